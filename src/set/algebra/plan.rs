@@ -1,0 +1,121 @@
+//! Orders an expression by the sizes of its operands, and estimates its cost.
+
+use super::Expr;
+use super::stream::Stream;
+use crate::set::directory::Directory;
+use crate::set::position::Span;
+use crate::set::sorted::{Op, Sorted};
+use crate::set::{Form, Set};
+
+/// Rough nanoseconds: to merge one integer, one string or one bitmap, and to look up one member.
+const INT_COST: usize = 2;
+const TEXT_COST: usize = 8;
+const BITMAP_COST: usize = 1000;
+const LOOKUP_COST: usize = 150;
+/// To hash and sort one member of a packed set.
+const UNPACK_COST: usize = 40;
+
+pub struct Plan {
+    pub node: Node,
+    /// The result has at most this many members.
+    pub bound: usize,
+    pub cost: usize,
+    /// How many operands are named below.
+    leaves: usize,
+}
+
+pub enum Node {
+    Set(usize),
+    /// The terms of an intersection are in ascending order of size.
+    Apply(Op, Vec<Plan>),
+}
+
+fn reading_cost(set: &Set) -> usize {
+    match &set.0 {
+        Form::Intset(set) => set.len() * INT_COST,
+        Form::Packed(set) => set.len() * UNPACK_COST,
+        Form::Large(set) => {
+            (set.ints.len() * INT_COST).min(set.ints.segment_count() * BITMAP_COST)
+                + set.texts.len() * TEXT_COST
+        }
+    }
+}
+
+impl Plan {
+    pub fn new(expr: &Expr, sets: &[Option<&Set>]) -> Self {
+        let (op, terms) = match expr {
+            Expr::Set(index) => {
+                let (bound, cost) =
+                    sets[*index].map_or((0, 0), |set| (set.len(), reading_cost(set)));
+                return Self { node: Node::Set(*index), bound, cost, leaves: 1 };
+            }
+            Expr::Apply(op, terms) => (*op, terms),
+        };
+        let mut terms: Vec<Plan> = terms.iter().map(|term| Plan::new(term, sets)).collect();
+        if op == Op::And {
+            terms.sort_by_key(|term| term.bound);
+        }
+        let sum = |of: &dyn Fn(&Plan) -> usize| terms.iter().map(of).fold(0, usize::saturating_add);
+        let (bound, cost) = if op.keeps_right() {
+            // A member passes through each level of a balanced tree.
+            let levels = terms.len().next_power_of_two().ilog2().max(1) as usize;
+            (sum(&|term| term.bound), sum(&|term| term.cost).saturating_mul(levels))
+        } else {
+            let lookups = terms[0].bound.saturating_mul(LOOKUP_COST);
+            let cost = sum(&|term| match term.node {
+                Node::Set(_) => term.cost.min(lookups),
+                Node::Apply(..) => term.cost,
+            });
+            (terms[0].bound, cost.saturating_add(terms.len() * LOOKUP_COST))
+        };
+        let leaves = sum(&|term| term.leaves);
+        Self { node: Node::Apply(op, terms), bound, cost, leaves }
+    }
+
+    pub fn leaves(&self) -> usize {
+        self.leaves
+    }
+
+    /// The stream over one part of each operand; `None` if it is sure to be empty.
+    pub fn stream<'a, S: Sorted>(
+        &self,
+        parts: &[&'a Directory<S>],
+        span: Span,
+    ) -> Option<Stream<'a, S>> {
+        match &self.node {
+            Node::Set(index) => (parts[*index].len() > 0).then(|| Stream::of(parts[*index], span)),
+            Node::Apply(Op::Minus, terms) => {
+                let kept = terms[0].stream(parts, span)?;
+                Some(match balanced(Op::Or, &terms[1..], parts, span) {
+                    Some(removed) => Stream::pair(Op::Minus, kept, removed),
+                    None => kept,
+                })
+            }
+            Node::Apply(op, terms) => balanced(*op, terms, parts, span),
+        }
+    }
+}
+
+/// A balanced tree keeps the recursion shallow however many terms there are.
+fn balanced<'a, S: Sorted>(
+    op: Op,
+    terms: &[Plan],
+    parts: &[&'a Directory<S>],
+    span: Span,
+) -> Option<Stream<'a, S>> {
+    match terms {
+        [] => None,
+        [term] => term.stream(parts, span),
+        _ => {
+            // A short intersection is a chain, so that each large set meets only what is left.
+            let chain = op == Op::And && terms.len() <= 4;
+            let (left, right) =
+                terms.split_at(if chain { terms.len() - 1 } else { terms.len() / 2 });
+            match (balanced(op, left, parts, span), balanced(op, right, parts, span)) {
+                (Some(left), Some(right)) => Some(Stream::pair(op, left, right)),
+                _ if op == Op::And => None,
+                (left, right) => left.or(right),
+            }
+        }
+    }
+}

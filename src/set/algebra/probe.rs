@@ -1,0 +1,76 @@
+//! Evaluation by single lookups, for operands so small that setting up streams would cost more.
+
+use super::plan::{Node, Plan};
+use crate::set::packed::{self, Packed};
+use crate::set::sorted::Op;
+use crate::set::{Form, IntsetLimit, Member, Set};
+
+/// Up to this many candidates are looked up, whatever the form of the other operands.
+const FEW: usize = 8;
+/// Each candidate is looked up in each operand, so there must not be many of those.
+const MAX_LEAVES: usize = 8;
+
+pub fn suits(plan: &Plan, sets: &[Option<&Set>]) -> bool {
+    let any_packed = || sets.iter().flatten().any(|set| matches!(set.0, Form::Packed(_)));
+    plan.leaves() <= MAX_LEAVES
+        && (plan.bound <= FEW || plan.bound <= 2 * packed::MAX_MEMBERS && any_packed())
+}
+
+fn contains(plan: &Plan, sets: &[Option<&Set>], member: Member) -> bool {
+    let has = |term: &Plan| contains(term, sets, member);
+    match &plan.node {
+        Node::Set(index) => sets[*index].is_some_and(|set| set.contains(member)),
+        Node::Apply(Op::And, terms) => terms.iter().all(has),
+        Node::Apply(Op::Or, terms) => terms.iter().any(has),
+        Node::Apply(Op::Minus, terms) => has(&terms[0]) && !terms[1..].iter().any(has),
+        Node::Apply(Op::Xor, terms) => terms.iter().filter(|term| has(term)).count() % 2 == 1,
+    }
+}
+
+/// The distinct members of the result.
+fn members<'a>(plan: &Plan, sets: &[Option<&'a Set>]) -> Vec<Member<'a>> {
+    let mut found = Vec::with_capacity(plan.bound);
+    match &plan.node {
+        Node::Set(index) => sets[*index].iter().for_each(|set| set.for_each(|it| found.push(it))),
+        Node::Apply(op @ (Op::And | Op::Minus), terms) => {
+            found = members(&terms[0], sets);
+            for term in &terms[1..] {
+                found.retain(|&member| contains(term, sets, member) == (*op == Op::And));
+            }
+        }
+        Node::Apply(op, terms) => {
+            let mut terms: Vec<&Plan> = terms.iter().collect();
+            terms.sort_by_key(|term| std::cmp::Reverse(term.bound));
+            for (index, term) in terms.iter().enumerate() {
+                let is_new = |&it: &Member| !terms[..index].iter().any(|t| contains(t, sets, it));
+                found.extend(members(term, sets).into_iter().filter(is_new));
+            }
+            if *op == Op::Xor {
+                found.retain(|&member| contains(plan, sets, member));
+            }
+        }
+    }
+    found
+}
+
+pub fn evaluate(plan: &Plan, sets: &[Option<&Set>], limit: IntsetLimit) -> Set {
+    let members = members(plan, sets);
+    let as_bytes = |member: &Member<'_>| matches!(member, Member::Bytes(_));
+    let is_string = |member: &Member<'_>| as_bytes(&member.classified());
+    if members.iter().all(as_bytes) && members.iter().any(is_string) {
+        let strings: Vec<&[u8]> = members
+            .iter()
+            .filter_map(
+                |member| if let Member::Bytes(bytes) = member { Some(*bytes) } else { None },
+            )
+            .collect();
+        if let Some(packed) = Packed::from_distinct(&strings) {
+            return Set(Form::Packed(packed));
+        }
+    }
+    let mut set = Set::default();
+    for member in members {
+        set.insert(member, limit);
+    }
+    set
+}

@@ -1,0 +1,227 @@
+//! An expression as a tree of streams, each yielding ascending runs of members.
+//!
+//! An operator holds one run from each side, so no intermediate set is ever built. A side that
+//! cannot contribute is skipped through its directory, and a run that meets nothing passes
+//! through uncopied.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use crate::set::directory::{Directory, Walk};
+use crate::set::position::{Span, search_from};
+use crate::set::sorted::{Op, Slice, Sorted, push_segment};
+
+pub struct Run<'a, S: Sorted> {
+    segment: Cow<'a, S>,
+    range: Range<usize>,
+    /// The stream has no further member up to this position.
+    end: u64,
+}
+
+impl<'a, S: Sorted> Run<'a, S> {
+    pub fn len(&self) -> usize {
+        self.range.len()
+    }
+
+    fn slice(&self) -> Slice<'_, S> {
+        self.segment.slice(self.range.clone())
+    }
+
+    fn first(&self) -> u64 {
+        self.segment.position(self.range.start) & S::GRAIN
+    }
+
+    fn last(&self) -> u64 {
+        self.segment.position(self.range.end - 1)
+    }
+
+    /// How far one step may take this run.
+    fn reach(&self) -> u64 {
+        if self.len() > S::COMBINE_LIMIT {
+            self.segment.position(self.range.start + S::COMBINE_LIMIT / 2)
+        } else {
+            self.end
+        }
+    }
+
+    /// Removes the members up to `end` from the front, and returns their range.
+    fn take_through(&mut self, end: u64) -> Range<usize> {
+        let start = self.range.start;
+        self.range.start += if end >= self.end {
+            self.len()
+        } else {
+            search_from(self.len() / 2, self.len(), |i| self.segment.position(start + i) <= end)
+        };
+        start..self.range.start
+    }
+
+    fn split_through(&mut self, end: u64) -> Self {
+        let range = self.take_through(end);
+        Self { segment: self.segment.clone(), range, end: end.min(self.end) }
+    }
+
+    /// Whether the front of this run is dealt with apart from `other`, which starts at `first`.
+    fn leads(&self, other: &Self, first: u64) -> bool {
+        self.last() < first || self.first() < other.segment.window().start
+    }
+}
+
+pub struct Stream<'a, S: Sorted> {
+    source: Source<'a, S>,
+    /// Fetched, and not yet used up.
+    head: Option<Run<'a, S>>,
+}
+
+enum Source<'a, S: Sorted> {
+    Set { walk: Walk<'a, S>, span: Span },
+    Pair(Op, Box<[Stream<'a, S>; 2]>),
+}
+
+/// What an operator does next.
+enum Step<'r, 'a, S: Sorted> {
+    Pass(Run<'a, S>),
+    Meet(Slice<'r, S>, Slice<'r, S>, u64),
+    End,
+}
+
+impl<'a, S: Sorted> Stream<'a, S> {
+    /// The members of `directory` inside `span`, which is aligned to the grain.
+    pub fn of(directory: &'a Directory<S>, span: Span) -> Self {
+        Self { source: Source::Set { walk: directory.walk(span.start), span }, head: None }
+    }
+
+    pub fn pair(op: Op, left: Self, right: Self) -> Self {
+        Self { source: Source::Pair(op, Box::new([left, right])), head: None }
+    }
+
+    /// Drops the members below `position`, which is aligned to the grain and above zero.
+    fn seek(&mut self, position: u64) {
+        if let Some(head) = &mut self.head {
+            head.take_through(position - 1);
+            if head.len() > 0 {
+                return;
+            }
+        }
+        self.head = None;
+        match &mut self.source {
+            Source::Set { walk, span } => {
+                walk.seek(position);
+                span.start = span.start.max(position);
+            }
+            Source::Pair(_, sides) => sides.iter_mut().for_each(|side| side.seek(position)),
+        }
+    }
+
+    /// Whether `head` now holds members.
+    fn fill(&mut self) -> bool {
+        if self.head.as_ref().is_none_or(|head| head.len() == 0) {
+            self.head = self.fetch();
+        }
+        self.head.is_some()
+    }
+
+    /// The next non-empty run. Only for a stream that nobody has filled.
+    pub fn fetch(&mut self) -> Option<Run<'a, S>> {
+        loop {
+            let run = match &mut self.source {
+                Source::Set { walk, span } => {
+                    let (segment, covers) = walk.next().filter(|(_, it)| it.start <= span.end)?;
+                    let end = covers.end.min(segment.window().end);
+                    let mut run =
+                        Run { segment: Cow::Borrowed(segment), range: 0..segment.len(), end };
+                    if span.start > covers.start {
+                        run.take_through(span.start - 1);
+                    }
+                    if span.end < end { run.split_through(span.end) } else { run }
+                }
+                Source::Pair(op, sides) => match step(*op, sides) {
+                    Step::Pass(run) => run,
+                    Step::Meet(left, right, end) => {
+                        let segment = S::combine(*op, left, right);
+                        Run { range: 0..segment.len(), segment: Cow::Owned(segment), end }
+                    }
+                    Step::End => return None,
+                },
+            };
+            if run.len() > 0 {
+                return Some(run);
+            }
+        }
+    }
+
+    /// How many members there are, stopping once there are `limit`. The last operator only counts.
+    pub fn count(mut self, limit: usize) -> usize {
+        let mut count = 0;
+        while count < limit {
+            count += match &mut self.source {
+                Source::Set { .. } => match self.fetch() {
+                    Some(run) => run.len(),
+                    None => break,
+                },
+                Source::Pair(op, sides) => match step(*op, sides) {
+                    Step::Pass(run) => run.len(),
+                    Step::Meet(left, right, _) => {
+                        op.len(left.range.len(), right.range.len(), S::common(left, right))
+                    }
+                    Step::End => break,
+                },
+            };
+        }
+        count
+    }
+
+    /// The members as segments, stopping once there are `limit`.
+    pub fn collect(mut self, limit: usize) -> Vec<S> {
+        let (mut segments, mut count) = (Vec::new(), 0);
+        let (mut scraps, mut scrap_len) = (Vec::<Run<S>>::new(), 0);
+        loop {
+            let run = if count < limit { self.fetch() } else { None };
+            let is_scrap = run.as_ref().is_some_and(|run| run.len() < S::SPARSE);
+            if scrap_len > 0 && (!is_scrap || scrap_len >= 4 * S::SPARSE) {
+                let slices: Vec<_> = scraps.iter().map(Run::slice).collect();
+                push_segment(&mut segments, S::concat(&slices));
+                scraps.clear();
+                scrap_len = 0;
+            }
+            let Some(run) = run else { return segments };
+            count += run.len();
+            if is_scrap {
+                scrap_len += run.len();
+                scraps.push(run);
+            } else if run.len() == run.segment.len() {
+                push_segment(&mut segments, run.segment.into_owned());
+            } else {
+                push_segment(&mut segments, S::concat(&[run.slice()]));
+            }
+        }
+    }
+}
+
+fn step<'r, 'a, S: Sorted>(op: Op, [left, right]: &'r mut [Stream<'a, S>; 2]) -> Step<'r, 'a, S> {
+    loop {
+        if !left.fill() && !op.keeps_right() || !right.fill() && !op.keeps_left() {
+            return Step::End;
+        }
+        let (Some(a), Some(b)) = (&mut left.head, &mut right.head) else {
+            return left.head.take().or_else(|| right.head.take()).map_or(Step::End, Step::Pass);
+        };
+        let (a_first, b_first) = (a.first(), b.first());
+        if a.leads(b, b_first) {
+            if op.keeps_left() {
+                return Step::Pass(a.split_through(b_first - 1));
+            }
+            left.seek(b_first);
+        } else if b.leads(a, a_first) {
+            if op.keeps_right() {
+                return Step::Pass(b.split_through(a_first - 1));
+            }
+            right.seek(a_first);
+        } else {
+            break;
+        }
+    }
+    let (Some(a), Some(b)) = (&mut left.head, &mut right.head) else { return Step::End };
+    let end = a.reach().min(b.reach());
+    let (x, y) = (a.take_through(end), b.take_through(end));
+    Step::Meet(a.segment.slice(x), b.segment.slice(y), end)
+}

@@ -1,0 +1,85 @@
+//! Fair draws. A rank is drawn uniformly from a cryptographic generator, and then looked up, so
+//! the layout cannot favour any member.
+
+use std::collections::HashSet;
+
+use rand::RngExt;
+
+use super::Set;
+use super::member::Member;
+
+/// A uniform rank below `len`, which is not zero.
+pub fn random_rank(len: usize) -> usize {
+    rand::rng().random_range(0..len)
+}
+
+impl Set {
+    pub fn random(&self) -> Option<Member<'_>> {
+        (!self.is_empty()).then(|| self.nth(random_rank(self.len())))
+    }
+
+    pub fn pop_random(&mut self) -> Option<Vec<u8>> {
+        let member = self.random()?.to_vec();
+        self.remove(Member::Bytes(&member));
+        Some(member)
+    }
+}
+
+/// Deals distinct ranks in uniformly random order, with memory in step with the number wanted.
+pub struct Deck {
+    len: usize,
+    left: usize,
+    dealt: Dealt,
+}
+
+enum Dealt {
+    Few(HashSet<usize>),
+    Bits(Vec<u64>),
+    /// The ranks that remain, once guessing one takes too many tries.
+    AllBut(Vec<usize>),
+}
+
+/// A guess is retried at most this many times on average.
+const TRIES: usize = 32;
+
+impl Deck {
+    pub fn new(len: usize, wanted: usize) -> Self {
+        let dealt = if len / 64 <= wanted + 16 {
+            Dealt::Bits(vec![0; len.div_ceil(64)])
+        } else {
+            Dealt::Few(HashSet::new())
+        };
+        Self { len, left: len, dealt }
+    }
+}
+
+impl Iterator for Deck {
+    type Item = usize;
+
+    fn next(&mut self) -> Option<usize> {
+        self.left = self.left.checked_sub(1)?;
+        if let Dealt::Bits(words) = &self.dealt
+            && self.left < self.len / TRIES
+        {
+            let mut rest = Vec::with_capacity(self.left + 64);
+            for (index, word) in words.iter().enumerate() {
+                let mut free = !word;
+                while free != 0 {
+                    rest.push(index * 64 + free.trailing_zeros() as usize);
+                    free &= free - 1;
+                }
+            }
+            rest.truncate(self.left + 1);
+            self.dealt = Dealt::AllBut(rest);
+        }
+        let mut guesses = std::iter::repeat_with(|| random_rank(self.len));
+        match &mut self.dealt {
+            Dealt::Few(dealt) => guesses.find(|&rank| dealt.insert(rank)),
+            Dealt::Bits(words) => guesses.find(|&rank| {
+                let (word, bit) = (&mut words[rank / 64], 1 << (rank % 64));
+                std::mem::replace(word, *word | bit) & bit == 0
+            }),
+            Dealt::AllBut(rest) => Some(rest.swap_remove(random_rank(rest.len()))),
+        }
+    }
+}

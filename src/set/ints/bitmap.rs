@@ -1,0 +1,160 @@
+//! One bit for each of 65,536 consecutive integers.
+
+use std::mem::MaybeUninit;
+
+use triomphe::Arc;
+
+use crate::set::simd::vectorised;
+use crate::set::sorted::Op;
+
+pub const WORDS: usize = 1024;
+pub type Words = [u64; WORDS];
+
+/// Boxed inside the `Arc`, because a count beside 8,192 bytes would take a 10,240-byte block.
+#[derive(Clone)]
+pub struct Bitmap(Arc<Box<Words>>);
+
+#[inline(always)]
+fn ones(words: &[u64]) -> usize {
+    words.iter().map(|word| u64::from(word.count_ones())).sum::<u64>() as usize
+}
+
+impl Bitmap {
+    pub fn new(words: Box<Words>) -> Self {
+        Self(Arc::new(words))
+    }
+
+    pub fn from_values(values: &[u16]) -> Self {
+        let mut words = Box::new([0; WORDS]);
+        for &value in values {
+            words[usize::from(value / 64)] |= 1 << (value % 64);
+        }
+        Self::new(words)
+    }
+
+    pub fn words(&self) -> &Words {
+        &self.0
+    }
+
+    pub fn count(&self) -> usize {
+        vectorised(
+            #[inline(always)]
+            || ones(self.words()),
+        )
+    }
+
+    pub fn contains(&self, value: u16) -> bool {
+        self.0[usize::from(value / 64)] >> (value % 64) & 1 == 1
+    }
+
+    pub fn flip(&mut self, value: u16) {
+        Arc::make_mut(&mut self.0)[usize::from(value / 64)] ^= 1 << (value % 64);
+    }
+
+    /// Applies `op` in place with `values` on the right, and returns how many of them were set.
+    pub fn apply(&mut self, op: Op, values: &[u16]) -> usize {
+        let words = Arc::make_mut(&mut self.0);
+        let mut common = 0;
+        for &value in values {
+            let (word, bit) = (&mut words[usize::from(value / 64)], 1 << (value % 64));
+            common += usize::from(*word & bit != 0);
+            *word = match op {
+                Op::Or => *word | bit,
+                Op::Xor => *word ^ bit,
+                Op::Minus => *word & !bit,
+                Op::And => unreachable!("an intersection filters the values instead"),
+            };
+        }
+        common
+    }
+
+    /// The value with `rank` smaller ones.
+    pub fn select(&self, mut rank: usize) -> u16 {
+        vectorised(
+            #[inline(always)]
+            || {
+                let mut index = 0;
+                for stride in [64, 8, 1] {
+                    while let Some(rest) = rank.checked_sub(ones(&self.0[index..index + stride])) {
+                        (rank, index) = (rest, index + stride);
+                    }
+                }
+                let word = (0..rank).fold(self.0[index], |word, _| word & (word - 1));
+                (index * 64) as u16 + word.trailing_zeros() as u16
+            },
+        )
+    }
+
+    /// Visits the values from `start` until `visit` says false; true if it never did.
+    pub fn visit(&self, start: u16, mut visit: impl FnMut(u16) -> bool) -> bool {
+        let mut mask = u64::MAX << (start % 64);
+        for index in usize::from(start / 64)..WORDS {
+            let mut word = self.0[index] & std::mem::replace(&mut mask, u64::MAX);
+            while word != 0 {
+                if !visit((index * 64) as u16 + word.trailing_zeros() as u16) {
+                    return false;
+                }
+                word &= word - 1;
+            }
+        }
+        true
+    }
+
+    /// The values in order; `len` is their number.
+    pub fn values(&self, len: usize) -> Vec<u16> {
+        let mut values = Vec::with_capacity(len + 64);
+        #[cfg(target_arch = "x86_64")]
+        if crate::set::simd::has_avx512() {
+            // SAFETY: the processor has the features.
+            unsafe { super::avx512::bit_values(self.words(), &mut values) };
+            return values;
+        }
+        self.visit(0, |value| {
+            values.push(value);
+            true
+        });
+        values
+    }
+
+    /// The result and its number of values.
+    pub fn combine(&self, op: Op, right: &Bitmap) -> (Bitmap, usize) {
+        match op {
+            Op::And => self.zip(right, |a, b| a & b),
+            Op::Or => self.zip(right, |a, b| a | b),
+            Op::Minus => self.zip(right, |a, b| a & !b),
+            Op::Xor => self.zip(right, |a, b| a ^ b),
+        }
+    }
+
+    fn zip(&self, right: &Bitmap, op: impl Fn(u64, u64) -> u64) -> (Bitmap, usize) {
+        #[inline(always)]
+        fn fill(
+            out: &mut [MaybeUninit<u64>],
+            left: &Words,
+            right: &Words,
+            op: impl Fn(u64, u64) -> u64,
+        ) -> u64 {
+            let mut count = 0;
+            for ((out, &a), &b) in out.iter_mut().zip(left).zip(right) {
+                count += u64::from(out.write(op(a, b)).count_ones());
+            }
+            count
+        }
+        let mut words = Box::new_uninit_slice(WORDS);
+        let count = vectorised(
+            #[inline(always)]
+            || fill(&mut words, self.words(), right.words(), op),
+        );
+        // SAFETY: `fill` wrote all `WORDS` words. Zeroing them first costs a third more.
+        let words = unsafe { words.assume_init() };
+        (Self::new(words.try_into().expect("the length is WORDS")), count as usize)
+    }
+
+    pub fn common(&self, right: &Bitmap) -> usize {
+        let (left, right) = (self.words(), right.words());
+        vectorised(
+            #[inline(always)]
+            || left.iter().zip(right).map(|(a, b)| u64::from((a & b).count_ones())).sum::<u64>(),
+        ) as usize
+    }
+}

@@ -1,0 +1,246 @@
+//! The set and its algebra. No I/O, no lock and no clock; cloning a set freezes it for free.
+
+pub mod algebra;
+mod buf;
+mod builder;
+mod deadline;
+mod directory;
+mod draw;
+mod ints;
+mod intset;
+mod large;
+mod member;
+mod packed;
+mod position;
+mod scan;
+mod simd;
+mod sorted;
+mod table;
+#[cfg(test)]
+mod tests;
+mod text;
+
+use triomphe::Arc;
+
+pub use self::buf::Buf;
+pub use self::builder::SetBuilder;
+pub use self::deadline::Deadline;
+pub use self::directory::NEVER;
+pub use self::draw::{Deck, random_rank};
+use self::ints::{Store, value_at};
+use self::intset::Intset;
+use self::large::Large;
+pub use self::member::{Hashed, Member, parse_int};
+use self::packed::Packed;
+pub use self::scan::Cursor;
+pub use self::table::{Expiring, Table};
+
+/// A large set packs again only this far below the packed limit, so that it cannot flip to and fro.
+const REPACK_AT: usize = 16;
+
+/// `set-max-intset-entries`.
+#[derive(Clone, Copy, Debug)]
+pub struct IntsetLimit(pub usize);
+
+impl Default for IntsetLimit {
+    fn default() -> Self {
+        Self(512)
+    }
+}
+
+#[derive(Clone)]
+pub struct Set(Form);
+
+#[derive(Clone)]
+enum Form {
+    Intset(Intset),
+    Packed(Packed),
+    Large(Arc<Large>),
+}
+
+impl Default for Set {
+    fn default() -> Self {
+        Self(Form::Intset(Intset::default()))
+    }
+}
+
+impl Set {
+    /// In the smallest form that holds the members.
+    fn from_large(large: Large, limit: IntsetLimit) -> Self {
+        if large.texts.len() == 0 && large.ints.len() <= limit.0 {
+            let mut values = Vec::with_capacity(large.ints.len());
+            for (segment, _) in large.ints.walk(0) {
+                segment.visit(0, |position| {
+                    values.push(value_at(position));
+                    true
+                });
+            }
+            return Self(Form::Intset(Intset::from_sorted(&values)));
+        }
+        let mut set = Self(Form::Large(Arc::new(large)));
+        set.pack_if_within(packed::MAX_MEMBERS);
+        set
+    }
+
+    pub fn len(&self) -> usize {
+        match &self.0 {
+            Form::Intset(set) => set.len(),
+            Form::Packed(set) => set.len(),
+            Form::Large(set) => set.len(),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    pub fn contains(&self, member: Member) -> bool {
+        match &self.0 {
+            Form::Intset(set) => {
+                matches!(member.classified(), Member::Int(value) if set.contains(value))
+            }
+            Form::Packed(set) => member.with_bytes(|bytes| set.contains(bytes)),
+            Form::Large(set) => set.contains(member),
+        }
+    }
+
+    /// Whether the member is new.
+    pub fn insert(&mut self, member: Member, limit: IntsetLimit) -> bool {
+        if let Form::Intset(set) = &mut self.0 {
+            match member.classified() {
+                Member::Int(value) if set.len() < limit.0 => return set.insert(value),
+                Member::Int(value) if set.contains(value) => return false,
+                _ => self.pack_if_within(packed::MAX_MEMBERS - 1),
+            }
+        }
+        if let Form::Packed(set) = &mut self.0
+            && let Some(new) = member.with_bytes(|bytes| set.insert(bytes))
+        {
+            return new;
+        }
+        self.make_large().insert(member)
+    }
+
+    /// Whether the member was there. Its deadline goes with it.
+    pub fn remove(&mut self, member: Member) -> bool {
+        match &mut self.0 {
+            Form::Intset(set) => {
+                matches!(member.classified(), Member::Int(value) if set.remove(value))
+            }
+            Form::Packed(set) => member.with_bytes(|bytes| set.remove(bytes)),
+            Form::Large(set) => {
+                if !Arc::make_mut(set).remove(member) {
+                    return false;
+                }
+                if set.deadlines.is_some() {
+                    member.with_bytes(|bytes| self.clear_deadline(bytes));
+                }
+                self.shrink();
+                true
+            }
+        }
+    }
+
+    /// The member at `rank`, which is below `len`. Ranks hold until the set changes.
+    pub fn nth(&self, rank: usize) -> Member<'_> {
+        match &self.0 {
+            Form::Intset(set) => Member::Int(set.nth(rank)),
+            Form::Packed(set) => Member::Bytes(set.nth(rank)),
+            Form::Large(set) => set.nth(rank),
+        }
+    }
+
+    /// Visits the members from `rank` on until `visit` says false; true if it never did.
+    pub fn visit<'a>(&'a self, rank: usize, mut visit: impl FnMut(Member<'a>) -> bool) -> bool {
+        match &self.0 {
+            Form::Intset(set) => set.visit(rank, |value| visit(Member::Int(value))),
+            Form::Packed(set) => set.iter().skip(rank).all(|bytes| visit(Member::Bytes(bytes))),
+            Form::Large(set) => set.visit(rank, visit),
+        }
+    }
+
+    pub fn for_each<'a>(&'a self, mut visit: impl FnMut(Member<'a>)) {
+        self.visit(0, |member| {
+            visit(member);
+            true
+        });
+    }
+
+    fn to_large(&self) -> Large {
+        let mut builder = SetBuilder::new(0);
+        self.for_each(|member| builder.push(member));
+        builder.into_large()
+    }
+
+    fn make_large(&mut self) -> &mut Large {
+        if !matches!(self.0, Form::Large(_)) {
+            self.0 = Form::Large(Arc::new(self.to_large()));
+        }
+        match &mut self.0 {
+            Form::Large(large) => Arc::make_mut(large),
+            _ => unreachable!("it was just converted"),
+        }
+    }
+
+    fn shrink(&mut self) {
+        self.pack_if_within(REPACK_AT);
+    }
+
+    fn pack_if_within(&mut self, members: usize) {
+        if self.len() > members || self.deadline_table().is_some() {
+            return;
+        }
+        let (mut numbers, mut strings) = (Vec::new(), Vec::new());
+        self.for_each(|member| match member {
+            Member::Int(value) => numbers.push(value.to_string()),
+            Member::Bytes(bytes) => strings.push(bytes),
+        });
+        strings.extend(numbers.iter().map(String::as_bytes));
+        if let Some(packed) = Packed::from_distinct(&strings) {
+            self.0 = Form::Packed(packed);
+        }
+    }
+
+    pub fn is_intset(&self) -> bool {
+        matches!(self.0, Form::Intset(_))
+    }
+
+    /// Counts shared segments in full.
+    pub fn heap_bytes(&self) -> usize {
+        match &self.0 {
+            Form::Intset(set) => set.heap_bytes(),
+            Form::Packed(set) => set.heap_bytes(),
+            Form::Large(set) => set.heap_bytes(),
+        }
+    }
+
+    /// About how many allocations dropping the set frees.
+    pub fn allocations(&self) -> usize {
+        match &self.0 {
+            Form::Large(set) => {
+                set.ints.segment_count() + set.texts.len() / 16 + self.deadline_count() / 16
+            }
+            _ => 1,
+        }
+    }
+
+    /// The real layout, as `name:value` pairs.
+    pub fn describe(&self) -> String {
+        let set = match &self.0 {
+            Form::Intset(_) => return "layout:intset".into(),
+            Form::Packed(_) => return "layout:packed".into(),
+            Form::Large(set) => set,
+        };
+        let is_bitmap = |(ints, _): &(&ints::Ints, _)| matches!(ints.store(), Store::Bitmap(_));
+        let bitmaps = set.ints.walk(0).filter(is_bitmap).count();
+        format!(
+            "layout:segments integers:{} bitmap_segments:{bitmaps} array_segments:{} strings:{} \
+             string_segments:{} deadlines:{}",
+            set.ints.len(),
+            set.ints.segment_count() - bitmaps,
+            set.texts.len(),
+            set.texts.segment_count(),
+            self.deadline_count(),
+        )
+    }
+}

@@ -1,0 +1,111 @@
+//! A small set of short strings in one allocation, with two bytes of overhead each.
+
+use super::buf::Buf;
+
+/// Lookups scan a byte for each member, so this many stay within two cache lines.
+pub const MAX_MEMBERS: usize = 128;
+const MAX_LEN: usize = u8::MAX as usize;
+
+/// The count; a tag for each member; a length for each; then their bytes.
+#[derive(Clone, Default)]
+pub struct Packed(Buf<u8>);
+
+/// A cheap digest that spares most comparisons. Colliding tags cost at most `MAX_MEMBERS` of them.
+fn tag(member: &[u8]) -> u8 {
+    let mix =
+        |state: u64, word: u64| (state ^ word).wrapping_mul(0x9E37_79B9_7F4A_7C15).rotate_left(29);
+    let (words, rest) = member.as_chunks::<8>();
+    let tail = rest.iter().fold(member.len() as u64, |tail, &byte| tail << 8 | u64::from(byte));
+    let state = words.iter().fold(0, |state, word| mix(state, u64::from_le_bytes(*word)));
+    (mix(mix(state, tail), 0) >> 21) as u8
+}
+
+fn total(lens: &[u8]) -> usize {
+    lens.iter().map(|&len| u16::from(len)).sum::<u16>().into()
+}
+
+impl Packed {
+    /// From distinct members, or `None` if they do not fit.
+    pub fn from_distinct(members: &[&[u8]]) -> Option<Self> {
+        if members.len() > MAX_MEMBERS || members.iter().any(|member| member.len() > MAX_LEN) {
+            return None;
+        }
+        let size: usize = members.iter().map(|member| member.len() + 2).sum();
+        let mut bytes = Vec::with_capacity(1 + size);
+        bytes.push(members.len() as u8);
+        bytes.extend(members.iter().map(|member| tag(member)));
+        bytes.extend(members.iter().map(|member| member.len() as u8));
+        members.iter().for_each(|member| bytes.extend_from_slice(member));
+        Some(Self(bytes.into()))
+    }
+
+    /// Tags, lengths and bytes.
+    fn parts(&self) -> (&[u8], &[u8], &[u8]) {
+        let (&count, rest) = self.0.split_first().unwrap_or((&0, &[]));
+        let (tags, rest) = rest.split_at(count.into());
+        let (lens, bytes) = rest.split_at(count.into());
+        (tags, lens, bytes)
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.first().map_or(0, |&count| count.into())
+    }
+
+    pub fn heap_bytes(&self) -> usize {
+        self.0.heap_bytes()
+    }
+
+    fn find(&self, member: &[u8]) -> Option<usize> {
+        let (tags, lens, _) = self.parts();
+        memchr::memchr_iter(tag(member), tags)
+            .find(|&index| usize::from(lens[index]) == member.len() && self.nth(index) == member)
+    }
+
+    pub fn contains(&self, member: &[u8]) -> bool {
+        self.find(member).is_some()
+    }
+
+    /// Whether the member is new, or `None` if it is and does not fit.
+    pub fn insert(&mut self, member: &[u8]) -> Option<bool> {
+        if self.contains(member) {
+            return Some(false);
+        }
+        if self.len() == MAX_MEMBERS || member.len() > MAX_LEN {
+            return None;
+        }
+        let (tags, lens, bytes) = self.parts();
+        let (count, len) = (tags.len() as u8 + 1, member.len() as u8);
+        self.0 = Buf::concat(&[&[count], tags, &[tag(member)], lens, &[len], bytes, member]);
+        Some(true)
+    }
+
+    pub fn remove(&mut self, member: &[u8]) -> bool {
+        let Some(index) = self.find(member) else { return false };
+        let (tags, lens, bytes) = self.parts();
+        let offset = total(&lens[..index]);
+        self.0 = Buf::concat(&[
+            &[tags.len() as u8 - 1],
+            &tags[..index],
+            &tags[index + 1..],
+            &lens[..index],
+            &lens[index + 1..],
+            &bytes[..offset],
+            &bytes[offset + member.len()..],
+        ]);
+        true
+    }
+
+    pub fn nth(&self, index: usize) -> &[u8] {
+        let (_, lens, bytes) = self.parts();
+        &bytes[total(&lens[..index])..][..lens[index].into()]
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &[u8]> {
+        let (_, lens, mut bytes) = self.parts();
+        lens.iter().map(move |&len| {
+            let (member, rest) = bytes.split_at(len.into());
+            bytes = rest;
+            member
+        })
+    }
+}

@@ -1,0 +1,143 @@
+//! What algebra needs of a segment of members, be they integers or strings.
+
+use std::ops::Range;
+
+use super::directory::{Directory, Segment};
+use super::position::{Span, cut_index, roundest};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Op {
+    And,
+    Or,
+    Minus,
+    Xor,
+}
+
+impl Op {
+    /// Whether a member found only on the left is in the result.
+    pub const fn keeps_left(self) -> bool {
+        !matches!(self, Op::And)
+    }
+
+    pub const fn keeps_right(self) -> bool {
+        matches!(self, Op::Or | Op::Xor)
+    }
+
+    pub const fn keeps_common(self) -> bool {
+        matches!(self, Op::And | Op::Or)
+    }
+
+    /// The result's length, from the operands' and the number that they share.
+    pub fn len(self, left: usize, right: usize, common: usize) -> usize {
+        usize::from(self.keeps_left()) * (left - common)
+            + usize::from(self.keeps_right()) * (right - common)
+            + usize::from(self.keeps_common()) * common
+    }
+}
+
+/// Calls `$kernel::<KEEPS_LEFT, KEEPS_RIGHT, KEEPS_COMMON>`, so that its loop tests no operator.
+macro_rules! specialised {
+    ($op:expr, $kernel:ident $(::<$type:ty>)? ($($arg:expr),*)) => {
+        match $op {
+            Op::And => $kernel::<$($type,)? false, false, true>($($arg),*),
+            Op::Or => $kernel::<$($type,)? true, true, true>($($arg),*),
+            Op::Minus => $kernel::<$($type,)? true, false, false>($($arg),*),
+            Op::Xor => $kernel::<$($type,)? true, true, false>($($arg),*),
+        }
+    };
+}
+pub(super) use specialised;
+
+/// Consecutive members of a segment.
+pub struct Slice<'a, S> {
+    pub segment: &'a S,
+    pub range: Range<usize>,
+}
+
+pub trait Sorted: Segment + Send + Sync {
+    /// Positions that agree under this mask are never cut apart.
+    const GRAIN: u64;
+    /// The most members of one operand that `combine` takes at once.
+    const COMBINE_LIMIT: usize;
+
+    /// The position of the member at `index`, exact under `GRAIN`.
+    fn position(&self, index: usize) -> u64;
+
+    /// The positions that the segment's layout can hold.
+    fn window(&self) -> Span;
+
+    /// Whether the segment is too long to be stored as it is.
+    fn is_oversized(&self) -> bool;
+
+    /// Both slices must lie in both windows.
+    fn combine(op: Op, left: Slice<Self>, right: Slice<Self>) -> Self;
+
+    /// How many members the slices share. Both must lie in both windows.
+    fn common(left: Slice<Self>, right: Slice<Self>) -> usize;
+
+    /// One segment from ascending slices.
+    fn concat(slices: &[Slice<Self>]) -> Self;
+
+    fn whole(&self) -> Slice<'_, Self> {
+        self.slice(0..self.len())
+    }
+
+    fn slice(&self, range: Range<usize>) -> Slice<'_, Self> {
+        Slice { segment: self, range }
+    }
+
+    /// Cuts the segment near its middle, and gives the position where the upper half starts.
+    fn halves(&self) -> Option<(Self, u64, Self)> {
+        let cut = cut_index(0..self.len(), Self::GRAIN, |index| self.position(index))?;
+        Some((
+            Self::concat(&[self.slice(0..cut)]),
+            roundest(self.position(cut - 1), self.position(cut)),
+            Self::concat(&[self.slice(cut..self.len())]),
+        ))
+    }
+}
+
+/// Appends a segment, cut into several if it is oversized.
+pub fn push_segment<S: Sorted>(segments: &mut Vec<S>, segment: S) {
+    match segment.is_oversized().then(|| segment.halves()).flatten() {
+        Some((lower, _, upper)) => {
+            push_segment(segments, lower);
+            push_segment(segments, upper);
+        }
+        None if segment.len() > 0 => segments.push(segment),
+        None => {}
+    }
+}
+
+/// The directory of non-empty, ascending segments.
+pub fn directory_of<S: Sorted>(mut segments: Vec<S>) -> Directory<S> {
+    if segments.len() <= 1 {
+        return Directory::One(segments.pop().unwrap_or_default());
+    }
+    let mut previous = None;
+    let with_start = |segment: S| {
+        let below = previous.replace(segment.position(segment.len() - 1));
+        (below.map_or(0, |below| roundest(below, segment.position(0))), segment)
+    };
+    Directory::from_segments(segments.into_iter().map(with_start).collect())
+}
+
+/// Cuts `range` of ascending positions into pieces that `fit`, at round boundaries.
+pub fn partition(
+    range: Range<usize>,
+    grain: u64,
+    at: &impl Fn(usize) -> u64,
+    fits: &impl Fn(Range<usize>) -> bool,
+    emit: &mut impl FnMut(Range<usize>),
+) {
+    if range.is_empty() {
+        return;
+    }
+    match (!fits(range.clone())).then(|| cut_index(range.clone(), grain, at)).flatten() {
+        Some(cut) => {
+            partition(range.start..cut, grain, at, fits, emit);
+            partition(cut..range.end, grain, at, fits, emit);
+        }
+        None => emit(range),
+    }
+}

@@ -1,0 +1,210 @@
+//! A map from byte strings to values, on the same directory as a set: it grows without a pause,
+//! freezes for free, scans by position, and knows where its deadlines are.
+
+use super::buf::Buf;
+use super::directory::{Directory, NEVER, Segment};
+use super::member::Hashed;
+use super::position::{Span, cut_index, roundest, search_from};
+
+/// Entries are 32 or 40 bytes, so an insert moves about half a kilobyte.
+const BUCKET_ENTRIES: usize = 32;
+/// What fits in 24 bytes beside the hash, the length and the variant.
+const INLINE: usize = 18;
+
+pub trait Expiring: Clone + Default {
+    /// No deadline in the value is earlier than this; `NEVER` if it has none.
+    fn due(&self) -> u64;
+}
+
+#[derive(Clone)]
+#[repr(u8)]
+enum Name {
+    Inline { len: u8, bytes: [u8; INLINE], position: u32 },
+    Heap { position: u32, bytes: Buf<u8> },
+}
+
+impl Name {
+    fn new(name: Hashed) -> Self {
+        let position = name.position() as u32;
+        let mut bytes = [0; INLINE];
+        match bytes.get_mut(..name.bytes.len()) {
+            Some(prefix) => {
+                prefix.copy_from_slice(name.bytes);
+                Name::Inline { len: name.bytes.len() as u8, bytes, position }
+            }
+            None => Name::Heap { position, bytes: name.bytes.into() },
+        }
+    }
+
+    fn position(&self) -> u64 {
+        let (Name::Inline { position, .. } | Name::Heap { position, .. }) = self;
+        (*position).into()
+    }
+
+    fn bytes(&self) -> &[u8] {
+        match self {
+            Name::Inline { len, bytes, .. } => &bytes[..usize::from(*len)],
+            Name::Heap { bytes, .. } => bytes,
+        }
+    }
+}
+
+#[derive(Clone)]
+struct Bucket<V> {
+    entries: Buf<(Name, V)>,
+    len: usize,
+    due: u64,
+}
+
+impl<V> Default for Bucket<V> {
+    fn default() -> Self {
+        Self { entries: Buf::default(), len: 0, due: NEVER }
+    }
+}
+
+impl<V: Expiring> Bucket<V> {
+    fn new(entries: Vec<(Name, V)>) -> Self {
+        let due = entries.iter().map(|(_, value)| value.due()).min().unwrap_or(NEVER);
+        Self { len: entries.len(), entries: entries.into(), due }
+    }
+
+    #[inline]
+    fn search(&self, name: Hashed, span: Span) -> Result<usize, usize> {
+        let (entries, position) = (&self.entries[..self.len], name.position());
+        let guess =
+            if self.len > 1 { span.within(Span::HASHES).guess(position, self.len) } else { 0 };
+        let mut index = search_from(guess, self.len, |i| entries[i].0.position() < position);
+        while let Some((found, _)) = entries.get(index)
+            && found.position() == position
+        {
+            if found.bytes() == name.bytes {
+                return Ok(index);
+            }
+            index += 1;
+        }
+        Err(index)
+    }
+
+    #[cold]
+    fn split(&mut self) -> Option<(u64, Self)> {
+        let at = |index: usize| self.entries[index].0.position();
+        let cut = cut_index(0..self.len, u64::MAX, at)?;
+        let upper = (roundest(at(cut - 1), at(cut)), Self::new(self.entries[cut..].to_vec()));
+        *self = Self::new(self.entries[..cut].to_vec());
+        Some(upper)
+    }
+}
+
+impl<V: Expiring> Segment for Bucket<V> {
+    const SPARSE: usize = BUCKET_ENTRIES / 4;
+
+    fn len(&self) -> usize {
+        self.len
+    }
+
+    fn join(&self, next: &Self) -> Option<Self> {
+        (self.len + next.len <= BUCKET_ENTRIES / 2)
+            .then(|| Self::new([&self.entries[..], &next.entries[..]].concat()))
+    }
+
+    fn due(&self) -> u64 {
+        self.due
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Table<V: Expiring>(Directory<Bucket<V>>);
+
+impl<V: Expiring> Table<V> {
+    /// What one entry takes, beyond what its value owns.
+    pub fn entry_bytes(name: &[u8]) -> usize {
+        size_of::<(Name, V)>() + if name.len() > INLINE { name.len() + 8 } else { 0 }
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    #[inline]
+    pub fn get(&self, name: Hashed) -> Option<&V> {
+        let (bucket, span) = self.0.find(name.position());
+        bucket.search(name, span).ok().map(|index| &bucket.entries[index].1)
+    }
+
+    /// Lets `update` read, fill, change or empty the slot of `name`.
+    #[inline]
+    pub fn update<R>(&mut self, name: Hashed, update: impl FnOnce(&mut Option<V>) -> R) -> R {
+        self.0.edit(name.position(), |bucket, span| {
+            let found = bucket.search(name, span);
+            let mut slot = found.ok().map(|i| std::mem::take(&mut bucket.entries.make_mut()[i].1));
+            let result = update(&mut slot);
+            bucket.due = bucket.due.min(slot.as_ref().map_or(NEVER, V::due));
+            match (found, slot) {
+                (Ok(index), Some(value)) => bucket.entries.make_mut()[index].1 = value,
+                (Ok(index), None) => drop(bucket.entries.remove(index)),
+                (Err(index), Some(value)) => bucket.entries.insert(index, (Name::new(name), value)),
+                (Err(_), None) => {}
+            }
+            bucket.len = bucket.entries.len();
+            (result, if bucket.len > BUCKET_ENTRIES { bucket.split() } else { None })
+        })
+    }
+
+    pub fn nth(&self, rank: usize) -> (&[u8], &V) {
+        let (bucket, index) = self.0.select(rank);
+        let (name, value) = &bucket.entries[index];
+        (name.bytes(), value)
+    }
+
+    /// Positions, names and values in order, from `start` on.
+    pub fn iter_from(&self, start: u64) -> impl Iterator<Item = (u64, &[u8], &V)> {
+        self.0
+            .walk(start)
+            .flat_map(|(bucket, _)| bucket.entries.iter())
+            .map(|(name, value)| (name.position(), name.bytes(), value))
+            .skip_while(move |&(position, ..)| position < start)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&[u8], &V)> {
+        self.iter_from(0).map(|(_, name, value)| (name, value))
+    }
+
+    /// No deadline in the table is earlier than this.
+    pub fn due(&self) -> u64 {
+        self.0.due()
+    }
+
+    /// The values that may hold a deadline at or before `now`.
+    pub fn overdue(&self, now: u64) -> impl Iterator<Item = &V> {
+        let entries = self.0.overdue(now).flat_map(|bucket| bucket.entries.iter());
+        entries.map(|(_, value)| value).filter(move |value| value.due() <= now)
+    }
+
+    /// Shows `keep` the overdue entries of one bucket, and removes those that it refuses.
+    /// False once nothing is overdue.
+    pub fn sweep(&mut self, now: u64, mut keep: impl FnMut(&[u8], &mut V) -> bool) -> bool {
+        let Some(start) = self.0.next_overdue(now) else { return false };
+        self.0.edit(start, |bucket, _| {
+            let mut due = NEVER;
+            for index in (0..bucket.len).rev() {
+                let (name, value) = &mut bucket.entries.make_mut()[index];
+                if value.due() > now || keep(name.bytes(), value) {
+                    due = due.min(value.due());
+                } else {
+                    bucket.entries.remove(index);
+                }
+            }
+            (bucket.len, bucket.due) = (bucket.entries.len(), due);
+            (true, None)
+        })
+    }
+
+    /// Heap bytes, without long names and what the values own.
+    pub fn heap_bytes(&self) -> usize {
+        self.0.heap_bytes(|bucket| bucket.entries.heap_bytes())
+    }
+}

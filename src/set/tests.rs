@@ -1,0 +1,311 @@
+//! Every layout, and the moves between layouts, against `BTreeSet`.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
+
+use super::algebra::{Expr, Op, Query, parse};
+use super::*;
+
+type Model = BTreeSet<Vec<u8>>;
+
+const LIMIT: IntsetLimit = IntsetLimit(512);
+const SHAPES: u32 = 11;
+
+/// A member from one of several distributions, each of which leads to different layouts.
+fn member(rng: &mut StdRng, shape: u32, universe: u64) -> Vec<u8> {
+    let n = rng.random_range(0..universe);
+    let scattered = n.wrapping_mul(0x9E37_79B9_7F4A_7C15);
+    match shape {
+        0 => n.to_string(),
+        1 => (n as i64 - universe as i64 / 2).to_string(),
+        2 => (n * 37).to_string(),
+        3 => (scattered >> 32).to_string(),
+        4 => (scattered as i64).to_string(),
+        5 => [i64::MAX - n as i64, i64::MIN + n as i64][n as usize % 2].to_string(),
+        6 => ((n % 5) << (n % 3 * 20 + 14) | n).to_string(),
+        7 => format!("user:{n}"),
+        8 => format!("{n:0width$}", width = if n % 9 == 0 { n as usize % 400 } else { 20 }),
+        9 => "x".repeat(n as usize % 3) + &"7".repeat(n as usize % 23),
+        _ => {
+            return {
+                let shape = rng.random_range(0..10);
+                member(rng, shape, universe)
+            };
+        }
+    }
+    .into_bytes()
+}
+
+pub fn sample(rng: &mut StdRng) -> (Set, Model) {
+    let size = *[0, 1, 5, 60, 200, 700, 3000, 12_000].choose(rng).unwrap();
+    let universe = *[size + 1, 2 * size + 1, 20_000].choose(rng).unwrap();
+    let shape = rng.random_range(0..SHAPES);
+    let members: Vec<_> = (0..size).map(|_| member(rng, shape, universe)).collect();
+    let mut set = Set::default();
+    if rng.random() {
+        members.iter().for_each(|member| _ = set.insert(Member::Bytes(member), LIMIT));
+    } else {
+        let mut builder = SetBuilder::new(rng.random_range(0..100_000));
+        members.iter().for_each(|member| builder.push(Member::Bytes(member)));
+        set = builder.finish(LIMIT);
+    }
+    (set, members.into_iter().collect())
+}
+
+pub fn assert_same(set: &Set, model: &Model) {
+    let mut members = Vec::new();
+    set.for_each(|member| members.push(member.to_vec()));
+    assert_eq!((set.len(), members.len()), (model.len(), model.len()), "{}", set.describe());
+    for (rank, member) in members.iter().enumerate().step_by(members.len() / 200 + 1) {
+        assert!(set.contains(Member::Bytes(member)));
+        assert_eq!(&set.nth(rank).to_vec(), member);
+        assert!(!set.visit(rank, |first| {
+            assert_eq!(&first.to_vec(), member);
+            false
+        }));
+    }
+    members.sort();
+    assert!(members.iter().eq(model), "{}", set.describe());
+}
+
+#[test]
+fn growing_and_draining_matches_the_model_and_spares_frozen_views() {
+    for shape in 0..SHAPES {
+        let mut rng = StdRng::seed_from_u64(shape.into());
+        let (mut set, mut model) = (Set::default(), Model::new());
+        let mut frozen = (set.clone(), model.clone());
+        for step in 0..60_000u32 {
+            let member = member(&mut rng, shape, 50_000);
+            if rng.random_bool(0.85) {
+                assert_eq!(set.insert(Member::Bytes(&member), LIMIT), model.insert(member));
+            } else {
+                assert_eq!(set.contains(Member::Bytes(&member)), model.contains(&member));
+                assert_eq!(set.remove(Member::Bytes(&member)), model.remove(&member));
+            }
+            if step.is_power_of_two() {
+                assert_same(&frozen.0, &frozen.1);
+                frozen = (set.clone(), model.clone());
+            }
+        }
+        let full = set.heap_bytes();
+        while !model.is_empty() {
+            // Alternate between random removal and removal from one end.
+            let rank = if shape % 2 == 0 { rng.random_range(0..set.len()) } else { 0 };
+            let member = set.nth(rank).to_vec();
+            assert!(set.remove(Member::Bytes(&member)) && model.remove(&member));
+            if model.len().is_power_of_two() {
+                assert_same(&set, &model);
+            }
+            if model.len() == 1 {
+                assert!(set.heap_bytes() < 800.min(full), "{}", set.describe());
+            }
+        }
+        assert!(set.is_empty());
+        assert_same(&frozen.0, &frozen.1);
+    }
+}
+
+#[test]
+fn sets_move_through_the_layouts() {
+    let mut set = Set::default();
+    (0..512).for_each(|n| _ = set.insert(Member::Int(n), LIMIT));
+    assert_eq!(set.describe(), "layout:intset");
+    set.insert(Member::Int(512), LIMIT);
+    assert!(set.describe().contains("bitmap_segments:0 array_segments:1"));
+    (0..5000).for_each(|n| _ = set.insert(Member::Int(n), LIMIT));
+    set.insert(Member::Bytes(b"07"), LIMIT);
+    assert!(set.describe().contains("bitmap_segments:1 array_segments:0 strings:1"));
+    (3..5000).for_each(|n| _ = set.remove(Member::Int(n)));
+    assert_eq!(set.describe(), "layout:packed");
+    assert_same(&set, &["0", "1", "2", "07"].map(Vec::from).into());
+}
+
+fn random_expr(rng: &mut StdRng, sets: usize, depth: u32) -> Expr {
+    if depth == 0 || rng.random_bool(0.2) {
+        return Expr::Set(rng.random_range(0..sets));
+    }
+    let op = *[Op::And, Op::Or, Op::Minus, Op::Xor].choose(rng).unwrap();
+    let terms = *[1, 2, 2, 2, 3, 6].choose(rng).unwrap();
+    Expr::Apply(op, (0..terms).map(|_| random_expr(rng, sets, depth - 1)).collect())
+}
+
+fn expected(expr: &Expr, models: &[Model]) -> Model {
+    match expr {
+        Expr::Set(index) => models[*index].clone(),
+        Expr::Apply(op, terms) => {
+            let apply = |a: Model, b: Model| match op {
+                Op::And => &a & &b,
+                Op::Or => &a | &b,
+                Op::Minus => &a - &b,
+                Op::Xor => &a ^ &b,
+            };
+            terms.iter().map(|term| expected(term, models)).reduce(apply).unwrap()
+        }
+    }
+}
+
+fn check_algebra(seeds: std::ops::Range<u64>) {
+    for seed in seeds {
+        let mut rng = StdRng::seed_from_u64(seed);
+        let (mut sets, mut models): (Vec<_>, Vec<_>) = (0..4).map(|_| sample(&mut rng)).unzip();
+        for round in 0..8 {
+            let expr = random_expr(&mut rng, sets.len(), 1 + round % 2);
+            let operands: Vec<_> =
+                sets.iter().map(|set| (!set.is_empty()).then_some(set)).collect();
+            let query = Query::new(&expr, &operands);
+            let (mut set, mut model) =
+                (query.evaluate(usize::MAX, LIMIT), expected(&expr, &models));
+            assert_same(&set, &model);
+            let all_ints = model.iter().all(|member| parse_int(member).is_some());
+            assert_eq!(set.is_intset(), all_ints && model.len() <= LIMIT.0, "seed {seed}");
+            assert_eq!(query.count(usize::MAX), model.len(), "seed {seed}");
+            assert_eq!(query.count(40), model.len().min(40), "seed {seed}");
+            let some = query.evaluate(40, LIMIT);
+            assert!(some.len() >= model.len().min(40));
+            some.for_each(|member| assert!(model.contains(&member.to_vec())));
+            // A result is a set like any other: it is edited and used again.
+            for _ in 0..40 {
+                let member = member(&mut rng, SHAPES, 20_000);
+                assert_eq!(set.insert(Member::Bytes(&member), LIMIT), model.insert(member));
+            }
+            sets.push(set);
+            models.push(model);
+        }
+    }
+}
+
+#[test]
+fn expressions_match_the_model() {
+    check_algebra(0..60);
+}
+
+#[test]
+fn expressions_match_the_model_on_the_portable_kernels() {
+    simd::tests::PORTABLE.set(true);
+    check_algebra(100..125);
+}
+
+#[test]
+fn expressions_match_the_model_on_a_pool() {
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap();
+    pool.install(|| {
+        check_algebra(200..215);
+        let mut rng = StdRng::seed_from_u64(5);
+        let (sets, models): (Vec<_>, Vec<_>) = (0..2)
+            .map(|_| {
+                let model: Model =
+                    (0..400_000).map(|_| member(&mut rng, SHAPES, 600_000)).collect();
+                let mut builder = SetBuilder::new(model.len());
+                model.iter().for_each(|member| builder.push(Member::Bytes(member)));
+                (builder.finish(LIMIT), model)
+            })
+            .unzip();
+        let operands = [Some(&sets[0]), Some(&sets[1])];
+        for expr in [Op::And, Op::Xor].map(|op| Expr::over(op, 2)) {
+            let (query, model) = (Query::new(&expr, &operands), expected(&expr, &models));
+            assert!(query.cost() > 1_000_000, "large enough to be shared out");
+            assert_same(&query.evaluate(usize::MAX, LIMIT), &model);
+            assert_eq!(query.count(usize::MAX), model.len());
+        }
+    });
+}
+
+#[test]
+fn operators_bind_as_in_python() {
+    let same = |a: &str, b: &str| assert_eq!(parse(a.as_bytes(), 5), parse(b.as_bytes(), 5));
+    same("$1|$2^$3&$4-$5", "$1 | ($2 ^ ($3 & ($4 - $5)))");
+    same("$1-$2&$3^$4|$5", "((($1 - $2) & $3) ^ $4) | $5");
+    assert_eq!(parse(b"$1-$2-$3", 3), Ok(Expr::over(Op::Minus, 3)));
+}
+
+#[test]
+fn a_scan_returns_what_stayed_while_the_set_changes() {
+    for shape in 0..SHAPES {
+        let mut rng = StdRng::seed_from_u64(shape.into());
+        let mut set = Set::default();
+        let mut stayed: Model = (0..6000).map(|_| member(&mut rng, shape, 9000)).collect();
+        stayed.iter().for_each(|member| _ = set.insert(Member::Bytes(member), LIMIT));
+        let (mut seen, mut cursor) = (Model::new(), Cursor(0));
+        loop {
+            let mut returned = 0;
+            cursor = set.scan(cursor, 25, |member| {
+                seen.insert(member.to_vec());
+                returned += 1;
+            });
+            assert!(cursor.0 < 1 << 53 && returned <= 25 + 4096);
+            if cursor.0 == 0 {
+                break;
+            }
+            for _ in 0..60 {
+                let member = member(&mut rng, shape, 9000);
+                if shape % 2 == 0 {
+                    set.insert(Member::Bytes(&member), LIMIT);
+                } else {
+                    set.remove(Member::Bytes(&member));
+                    stayed.remove(&member);
+                }
+            }
+        }
+        assert!(stayed.is_subset(&seen), "shape {shape}");
+    }
+}
+
+#[test]
+fn a_deck_deals_each_rank_once() {
+    for (len, wanted) in [(1, 1), (63, 63), (64, 64), (5000, 5000), (100_000, 50)] {
+        let dealt: BTreeSet<usize> = Deck::new(len, wanted).take(wanted).collect();
+        assert_eq!(dealt.len(), wanted);
+        assert!(dealt.last() < Some(&len));
+    }
+}
+
+#[test]
+fn deadlines_match_the_model() {
+    let mut rng = StdRng::seed_from_u64(3);
+    let (mut set, mut model) = (Set::default(), BTreeMap::<Vec<u8>, Option<Deadline>>::new());
+    for now in 0..300 {
+        for _ in 0..if now < 150 { 200 } else { 2 } {
+            let member = member(&mut rng, SHAPES, 3000);
+            let deadline = Deadline(now + rng.random_range(1..100));
+            match rng.random_range(0..10) {
+                0 => {
+                    assert_eq!(set.remove(Member::Bytes(&member)), model.remove(&member).is_some())
+                }
+                1 => {
+                    let had = model.get_mut(&member).and_then(Option::take).is_some();
+                    assert_eq!(set.clear_deadline(&member), had);
+                }
+                _ => {
+                    assert_eq!(set.deadline(&member), model.get(&member).copied().flatten());
+                    set.insert(Member::Bytes(&member), LIMIT);
+                    set.set_deadline(&member, deadline);
+                    model.insert(member, Some(deadline));
+                }
+            }
+        }
+        while !set.expire(now, &mut 7, |member| {
+            assert!(model.remove(member).flatten().is_some_and(|deadline| deadline.0 <= now));
+        }) {}
+        assert!(
+            model.values().flatten().all(|deadline| now < set.due() && set.due() <= deadline.0)
+        );
+        assert_eq!(set.deadline_count(), model.values().flatten().count());
+        assert_eq!(set.len(), model.len());
+    }
+    assert_same(&set, &model.into_keys().collect());
+}
+
+/// The segments of a full set share one bitmap, so this takes a few megabytes.
+#[test]
+fn counts_and_ranks_hold_at_the_documented_maximum() {
+    let full = ints::bitmap::Bitmap::new(Box::new([u64::MAX; 1024]));
+    let block = |n: i64| ints::Ints::from_bitmap(ints::position_of(n << 16), full.clone(), 1 << 16);
+    let ints = sorted::directory_of((0..1 << 16).map(block).collect());
+    let mut set = Set::from_large(Large { ints, ..Large::default() }, LIMIT);
+    assert!(set.remove(Member::Int(5)));
+    assert_eq!(set.len(), u32::MAX as usize);
+    assert_eq!(set.nth(set.len() - 1).to_vec(), b"4294967295");
+    let operands = [Some(&set), None];
+    assert_eq!(Query::new(&Expr::over(Op::Or, 2), &operands).count(usize::MAX), set.len());
+}

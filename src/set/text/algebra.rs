@@ -1,0 +1,246 @@
+//! Set algebra on two string segments: merge by stored hash, then confirm the matches by bytes.
+
+use std::cmp::Ordering;
+use std::hint::select_unpredictable;
+
+use super::{CAPACITY, Entry, LONG, Text};
+use crate::set::buf::Buf;
+use crate::set::position::{Span, search_from};
+use crate::set::simd::prefetch;
+use crate::set::sorted::{Op, Slice, Sorted, specialised};
+
+/// When one slice is this many times longer, searching it beats stepping through it.
+const SKEW: usize = 12;
+
+/// Short members are copied as one fixed-size move of this many bytes, which needs no call.
+const MOVE: usize = 32;
+
+impl<'a> Slice<'a, Text> {
+    fn entries(&self) -> &'a [Entry] {
+        &self.segment.entries[self.range.clone()]
+    }
+}
+
+#[inline]
+fn same(a: &[u8], b: &[u8]) -> bool {
+    if a.len() == b.len()
+        && a.len() <= MOVE
+        && let (Some(a_head), Some(b_head)) = (a.first_chunk::<16>(), b.first_chunk::<16>())
+    {
+        return (a_head == b_head) & (a.last_chunk::<16>() == b.last_chunk::<16>());
+    }
+    a == b
+}
+
+/// The result's entries, those from the right marked. `None` if two different members share a
+/// hash, which happens about once in 2^32 pairs.
+fn pick_by_hash<const LEFT: bool, const RIGHT: bool, const COMMON: bool>(
+    left: &Slice<Text>,
+    right: &Slice<Text>,
+) -> Option<Vec<Entry>> {
+    let (a, b) = (left.entries(), right.entries());
+    let mut picks = vec![Entry::default(); a.len() + if RIGHT { b.len() } else { 0 } + 1];
+    let mut pairs = vec![(0u32, 0u32); a.len().min(b.len()) + 1];
+    let (mut i, mut j, mut picked, mut paired) = (0, 0, 0, 0);
+    while i < a.len() && j < b.len() {
+        let (x, y) = (a[i], b[j]);
+        let (less, more) = (x.position() < y.position(), y.position() < x.position());
+        let equal = x.position() == y.position();
+        picks[picked] = select_unpredictable(RIGHT & more, Entry(y.0 | Entry::MARK), x);
+        picked += usize::from((LEFT & less) | (RIGHT & more) | (COMMON & equal));
+        pairs[paired] = (x.0 as u32, y.0 as u32);
+        paired += usize::from(equal);
+        i += usize::from(!more);
+        j += usize::from(!less);
+    }
+    let confirmed = pairs[..paired].iter().all(|&(x, y)| {
+        same(left.segment.bytes(Entry(x.into())), right.segment.bytes(Entry(y.into())))
+    });
+    picks.truncate(picked);
+    if LEFT {
+        picks.extend_from_slice(&a[i..]);
+    }
+    if RIGHT {
+        picks.extend(b[j..].iter().map(|entry| Entry(entry.0 | Entry::MARK)));
+    }
+    confirmed.then_some(picks)
+}
+
+/// The same result by exact comparisons, leaping over stretches that only one side has.
+fn pick_exactly(op: Op, left: &Slice<Text>, right: &Slice<Text>) -> Vec<Entry> {
+    let (mut a, mut b) = (left.entries(), right.entries());
+    let mut picks = Vec::new();
+    let stretch = |entries: &[Entry], other: Option<&Entry>| {
+        let limit = other.map_or(u64::MAX, |entry| entry.position());
+        search_from(0, entries.len(), |i| entries[i].position() < limit).max(1)
+    };
+    loop {
+        let order = match (a.first(), b.first()) {
+            (None, None) => return picks,
+            (Some(_), None) => Ordering::Less,
+            (None, Some(_)) => Ordering::Greater,
+            (Some(&x), Some(&y)) => (x.position().cmp(&y.position()))
+                .then_with(|| left.segment.bytes(x).cmp(right.segment.bytes(y))),
+        };
+        match order {
+            Ordering::Less => {
+                let (only, rest) = a.split_at(stretch(a, b.first()));
+                if op.keeps_left() {
+                    picks.extend_from_slice(only);
+                }
+                a = rest;
+            }
+            Ordering::Greater => {
+                let (only, rest) = b.split_at(stretch(b, a.first()));
+                if op.keeps_right() {
+                    picks.extend(only.iter().map(|entry| Entry(entry.0 | Entry::MARK)));
+                }
+                b = rest;
+            }
+            Ordering::Equal => {
+                if op.keeps_common() {
+                    picks.push(a[0]);
+                }
+                (a, b) = (&a[1..], &b[1..]);
+            }
+        }
+    }
+}
+
+fn pick(op: Op, left: &Slice<Text>, right: &Slice<Text>) -> Vec<Entry> {
+    let (a, b) = (left.range.len(), right.range.len());
+    if a.min(b) * SKEW >= a.max(b) {
+        // The arenas arrive while the hashes are merged.
+        for slice in [left, right] {
+            prefetch(slice.entries());
+        }
+        for slice in [left, right] {
+            prefetch(&slice.segment.arena);
+        }
+        if let Some(picks) = specialised!(op, pick_by_hash(left, right)) {
+            return picks;
+        }
+    }
+    pick_exactly(op, left, right)
+}
+
+/// Copies members into a new, tight arena.
+struct Gather {
+    arena: Vec<u8>,
+    used: usize,
+    long: Vec<Buf<u8>>,
+}
+
+impl Gather {
+    fn for_entries(entries: &[Entry]) -> Self {
+        let bytes: usize = entries.iter().map(|entry| (entry.len() + 1) % (LONG + 1)).sum();
+        Self { arena: vec![0; bytes + MOVE], used: 0, long: Vec::new() }
+    }
+
+    #[inline]
+    fn adopt(&mut self, entry: &mut Entry, source: &Text, arena: &[u8]) {
+        let (offset, len) = (entry.offset(), entry.len());
+        if len == LONG {
+            *entry = Entry::new(entry.position(), self.long.len(), LONG);
+            return self.long.push(source.long[offset].clone());
+        }
+        match arena[offset..].first_chunk::<MOVE>() {
+            Some(chunk) if len <= MOVE => self.arena[self.used..][..MOVE].copy_from_slice(chunk),
+            _ => self.arena[self.used..][..len].copy_from_slice(&arena[offset..][..len]),
+        }
+        *entry = Entry::new(entry.position(), self.used, len);
+        self.used += len;
+    }
+
+    fn finish(self, entries: &[Entry]) -> Text {
+        Text {
+            entries: entries.into(),
+            arena: self.arena[..self.used].into(),
+            long: self.long.into(),
+            len: entries.len() as u32,
+            waste: 0,
+        }
+    }
+}
+
+impl Sorted for Text {
+    const GRAIN: u64 = u64::MAX;
+    /// Keeps a result's arena far below the 23 bits of an offset.
+    const COMBINE_LIMIT: usize = 4 * CAPACITY;
+
+    fn position(&self, index: usize) -> u64 {
+        self.entries[index].position()
+    }
+
+    fn window(&self) -> Span {
+        Span::ALL
+    }
+
+    fn is_oversized(&self) -> bool {
+        self.len as usize > 2 * CAPACITY
+    }
+
+    fn combine(op: Op, left: Slice<Self>, right: Slice<Self>) -> Self {
+        let mut entries = pick(op, &left, &right);
+        let mut gather = Gather::for_entries(&entries);
+        let sources = [left.segment, right.segment].map(|text| (text, &text.arena[..]));
+        for entry in &mut entries {
+            let (source, arena) = sources[usize::from(entry.0 & Entry::MARK != 0)];
+            gather.adopt(entry, source, arena);
+        }
+        gather.finish(&entries)
+    }
+
+    fn common(left: Slice<Self>, right: Slice<Self>) -> usize {
+        pick(Op::And, &left, &right).len()
+    }
+
+    fn concat(slices: &[Slice<Self>]) -> Self {
+        let mut entries = Vec::new();
+        slices.iter().for_each(|slice| entries.extend_from_slice(slice.entries()));
+        let mut gather = Gather::for_entries(&entries);
+        let mut rest = entries.iter_mut();
+        for slice in slices {
+            for entry in rest.by_ref().take(slice.range.len()) {
+                gather.adopt(entry, slice.segment, &slice.segment.arena);
+            }
+        }
+        gather.finish(&entries)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use rand::{RngExt, SeedableRng, rngs::StdRng};
+
+    use super::*;
+    use crate::set::member::Hashed;
+
+    #[test]
+    fn members_that_share_a_hash_stay_apart() {
+        let mut rng = StdRng::seed_from_u64(7);
+        for _ in 0..300 {
+            let [(a, a_model), (b, b_model)] = [(); 2].map(|()| {
+                let (mut text, mut model) = (Text::default(), BTreeSet::new());
+                for _ in 0..rng.random_range(1..12) {
+                    let byte = rng.random_range(0..16u8);
+                    let member = Hashed { bytes: &[byte], hash: u64::from(byte / 4) << 32 };
+                    assert_eq!(text.insert(member, Span::ALL).0, model.insert(byte));
+                }
+                (text, model)
+            });
+            for (op, expected) in [
+                (Op::And, &a_model & &b_model),
+                (Op::Or, &a_model | &b_model),
+                (Op::Minus, &a_model - &b_model),
+                (Op::Xor, &a_model ^ &b_model),
+            ] {
+                let result = Text::combine(op, a.whole(), b.whole());
+                let found: Vec<u8> = (0..result.len as usize).map(|i| result.nth(i)[0]).collect();
+                assert_eq!(found, Vec::from_iter(expected), "{op:?}");
+            }
+        }
+    }
+}

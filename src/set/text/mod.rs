@@ -1,0 +1,189 @@
+//! A segment of byte strings: entries sorted by hash, over an arena of the bytes.
+
+mod algebra;
+
+use super::buf::Buf;
+use super::directory::{Segment, Spill};
+use super::member::Hashed;
+use super::position::{Span, search_from};
+use super::simd::prefetch;
+use super::sorted::{Sorted, partition};
+
+/// A segment splits beyond this: an insert then moves about a kilobyte of entries.
+const CAPACITY: usize = 256;
+/// Members this long are allocated singly, so that algebra shares them instead of copying.
+const LONG: usize = 255;
+
+/// 32 bits of hash, a bit that the kernels use, 23 bits of offset and 8 of length. A length of
+/// `LONG` makes the offset an index into `Text::long`.
+#[derive(Clone, Copy, Default)]
+struct Entry(u64);
+
+impl Entry {
+    const MARK: u64 = 1 << 31;
+
+    fn new(position: u64, offset: usize, len: usize) -> Self {
+        debug_assert!(offset < 1 << 23);
+        Self(position << 32 | (offset as u64) << 8 | len as u64)
+    }
+
+    fn position(self) -> u64 {
+        self.0 >> 32
+    }
+
+    fn offset(self) -> usize {
+        (self.0 & (Self::MARK - 1)) as usize >> 8
+    }
+
+    fn len(self) -> usize {
+        usize::from(self.0 as u8)
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Text {
+    /// Ordered by hash, then by bytes.
+    entries: Buf<Entry>,
+    arena: Buf<u8>,
+    long: Buf<Buf<u8>>,
+    /// Repeats the length of `entries`, so that a search need not wait for that cache line.
+    len: u32,
+    /// Arena bytes, and slots of `long`, that belong to removed members.
+    waste: u32,
+}
+
+impl Text {
+    /// Segments for distinct members, which are ordered by position and then by bytes.
+    pub fn pack(members: &[Hashed], segments: &mut Vec<Self>) {
+        partition(
+            0..members.len(),
+            Self::GRAIN,
+            &|index| members[index].position(),
+            &|range| range.len() <= CAPACITY,
+            &mut |range| segments.push(Self::from_sorted(&members[range])),
+        );
+    }
+
+    fn from_sorted(members: &[Hashed]) -> Self {
+        let short = members.iter().map(|member| member.bytes.len()).filter(|&len| len < LONG);
+        let (mut arena, mut long) = (Vec::with_capacity(short.sum()), Vec::new());
+        let mut entries = Vec::with_capacity(members.len());
+        for member in members {
+            if member.bytes.len() < LONG {
+                entries.push(Entry::new(member.position(), arena.len(), member.bytes.len()));
+                arena.extend_from_slice(member.bytes);
+            } else {
+                entries.push(Entry::new(member.position(), long.len(), LONG));
+                long.push(Buf::from(member.bytes));
+            }
+        }
+        let len = entries.len() as u32;
+        Self { entries: entries.into(), arena: arena.into(), long: long.into(), len, waste: 0 }
+    }
+
+    #[inline]
+    fn bytes(&self, entry: Entry) -> &[u8] {
+        match entry.len() {
+            LONG => &self.long[entry.offset()],
+            len => &self.arena[entry.offset()..entry.offset() + len],
+        }
+    }
+
+    pub fn nth(&self, index: usize) -> &[u8] {
+        self.bytes(self.entries[index])
+    }
+
+    pub fn heap_bytes(&self) -> usize {
+        let long: usize = self.long.iter().map(Buf::heap_bytes).sum();
+        self.entries.heap_bytes() + self.arena.heap_bytes() + self.long.heap_bytes() + long
+    }
+
+    /// The first index whose position is not below `position`.
+    #[inline]
+    pub fn rank(&self, position: u64, span: Span) -> usize {
+        let guess = span.within(Span::HASHES).guess(position, self.len());
+        let entries = &self.entries[..self.len()];
+        prefetch(
+            &entries[guess.saturating_sub(8).min(entries.len())..(guess + 9).min(entries.len())],
+        );
+        search_from(guess, entries.len(), |i| entries[i].position() < position)
+    }
+
+    #[inline]
+    fn search(&self, member: Hashed, span: Span) -> Result<usize, usize> {
+        let mut index = self.rank(member.position(), span);
+        while let Some(&entry) = self.entries.get(index)
+            && entry.position() == member.position()
+        {
+            match self.bytes(entry).cmp(member.bytes) {
+                std::cmp::Ordering::Less => index += 1,
+                std::cmp::Ordering::Equal => return Ok(index),
+                std::cmp::Ordering::Greater => break,
+            }
+        }
+        Err(index)
+    }
+
+    pub fn contains(&self, member: Hashed, span: Span) -> bool {
+        self.search(member, span).is_ok()
+    }
+
+    /// Whether the member is new, and the upper half if the segment split.
+    pub fn insert(&mut self, member: Hashed, span: Span) -> (bool, Spill<Self>) {
+        let Err(index) = self.search(member, span) else { return (false, None) };
+        let entry = if member.bytes.len() < LONG {
+            let end = self.arena.len();
+            self.arena.splice(end..end, member.bytes);
+            Entry::new(member.position(), end, member.bytes.len())
+        } else {
+            let end = self.long.len();
+            self.long.insert(end, member.bytes.into());
+            Entry::new(member.position(), end, LONG)
+        };
+        self.entries.splice(index..index, &[entry]);
+        self.len += 1;
+        if self.len() > CAPACITY
+            && let Some((lower, start, upper)) = self.halves()
+        {
+            *self = lower;
+            return (true, Some((start, upper)));
+        }
+        (true, None)
+    }
+
+    pub fn remove(&mut self, member: Hashed, span: Span) -> bool {
+        let Ok(index) = self.search(member, span) else { return false };
+        let entry = self.entries[index];
+        self.entries.splice(index..index + 1, &[]);
+        self.len -= 1;
+        self.waste += if entry.len() == LONG {
+            self.long.make_mut()[entry.offset()] = Buf::default();
+            size_of::<Buf<u8>>() as u32
+        } else {
+            entry.len() as u32
+        };
+        if self.waste as usize * 3 > self.arena.len() + size_of_val(&self.long[..]) {
+            *self = Self::concat(&[self.whole()]);
+        }
+        true
+    }
+
+    /// Visits positions and members from `index` until `visit` says false; true if it never did.
+    pub fn visit<'a>(&'a self, index: usize, mut visit: impl FnMut(u64, &'a [u8]) -> bool) -> bool {
+        let entries = self.entries.get(index..).unwrap_or_default();
+        entries.iter().all(|&entry| visit(entry.position(), self.bytes(entry)))
+    }
+}
+
+impl Segment for Text {
+    const SPARSE: usize = 48;
+
+    fn len(&self) -> usize {
+        self.len as usize
+    }
+
+    fn join(&self, next: &Self) -> Option<Self> {
+        (self.len() + next.len() <= CAPACITY / 2)
+            .then(|| Self::concat(&[self.whole(), next.whole()]))
+    }
+}
