@@ -1,0 +1,209 @@
+//! Reads settings from files and flags, in the syntax of `redis.conf`.
+
+use std::ffi::OsStr;
+use std::io::{self, Read};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use super::foreign::{self, Verdict};
+use super::{Config, Invalid, SETTINGS, Setting};
+use crate::glob;
+use crate::resp::{Args, split_words};
+
+/// Deeper than this, files are including each other.
+const MAX_INCLUDE_DEPTH: usize = 16;
+/// Far beyond any real file; it stops a wrong path, such as a device, from filling memory.
+const MAX_FILE_BYTES: u64 = 16 << 20;
+
+/// A setting that cannot be used, with where it was found.
+#[derive(Debug, thiserror::Error)]
+#[error("{place}: {problem}")]
+pub struct ConfigError {
+    place: String,
+    problem: Problem,
+}
+
+impl ConfigError {
+    pub(super) fn new(place: String, problem: Problem) -> Self {
+        Self { place, problem }
+    }
+}
+
+/// None of these quotes a value, which may be a password.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Problem {
+    #[error("cannot read the file: {0}")]
+    Unreadable(io::Error),
+    #[error("unbalanced quotes")]
+    Quotes,
+    #[error("unknown setting '{0}'; the nearest is '{1}'")]
+    Unknown(String, &'static str),
+    #[error("'{0}' is not supported, and is not safe to ignore: {1}")]
+    Refused(String, &'static str),
+    #[error("wrong number of values for '{0}'")]
+    Count(&'static str),
+    #[error("bad value for '{0}': {1}")]
+    Value(&'static str, Invalid),
+    #[error("includes are nested more than {MAX_INCLUDE_DEPTH} deep")]
+    TooDeep,
+    #[error("{0}")]
+    Included(Box<ConfigError>),
+}
+
+pub(super) fn unknown(name: &str) -> Problem {
+    // What follows an `=` or the like is a value.
+    let name = name.split(['=', ':']).next().unwrap_or_default();
+    let name: String = name.chars().take(64).flat_map(char::escape_debug).collect();
+    let known = SETTINGS.iter().flat_map(Setting::names).chain(["include"]).chain(foreign::names());
+    let nearest = known.min_by_key(|known| strsim::osa_distance(&name, known));
+    Problem::Unknown(name, nearest.unwrap_or_default())
+}
+
+/// The file's text without a byte-order mark, and in UTF-8 if it was UTF-16.
+fn decode(bytes: &[u8]) -> io::Result<Vec<u8>> {
+    let (units, unit): (_, fn([u8; 2]) -> u16) = match bytes {
+        [0xFF, 0xFE, rest @ ..] => (rest, u16::from_le_bytes),
+        [0xFE, 0xFF, rest @ ..] => (rest, u16::from_be_bytes),
+        [1..=255, 0, ..] => (bytes, u16::from_le_bytes),
+        [0, 1..=255, ..] => (bytes, u16::from_be_bytes),
+        [0xEF, 0xBB, 0xBF, rest @ ..] | rest => return Ok(rest.into()),
+    };
+    let (pairs, odd) = units.as_chunks();
+    let text: Result<String, _> = char::decode_utf16(pairs.iter().copied().map(unit)).collect();
+    let text = text.ok().filter(|_| odd.is_empty());
+    text.map(String::into_bytes).ok_or_else(|| io::Error::other("it is damaged UTF-16"))
+}
+
+pub(super) fn read_bytes(path: &Path) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    std::fs::File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > MAX_FILE_BYTES {
+        Err(io::ErrorKind::FileTooLarge.into())
+    } else {
+        Ok(bytes)
+    }
+}
+
+/// The lines of a file, whichever of LF, CRLF and CR ends them.
+pub(super) fn lines(bytes: &[u8]) -> io::Result<Vec<Vec<u8>>> {
+    let text = decode(bytes)?;
+    let text = text.strip_suffix(b"\n").unwrap_or(&text);
+    let lines =
+        text.split(|&byte| byte == b'\n').map(|line| line.strip_suffix(b"\r").unwrap_or(line));
+    Ok(lines.flat_map(|line| line.split(|&byte| byte == b'\r')).map(Vec::from).collect())
+}
+
+pub struct Reader {
+    config: Config,
+    /// `save` lines add up, once the first has replaced the default.
+    has_saves: bool,
+    /// The files being read, outermost first.
+    open: Vec<PathBuf>,
+}
+
+impl Reader {
+    pub fn new(config: Config) -> Self {
+        Self { config, has_saves: false, open: Vec::new() }
+    }
+
+    pub fn finish(self) -> Config {
+        self.config
+    }
+
+    /// Reads the file that `CONFIG REWRITE` will write.
+    pub fn main_file(&mut self, path: &Path) -> Result<(), ConfigError> {
+        self.file(path)?;
+        self.config.origin.file = Some(path.canonicalize().unwrap_or_else(|_| path.into()));
+        Ok(())
+    }
+
+    fn file(&mut self, path: &Path) -> Result<(), ConfigError> {
+        let name = path.display().to_string();
+        let bytes =
+            read_bytes(path).map_err(|e| ConfigError::new(name.clone(), Problem::Unreadable(e)))?;
+        self.open.push(path.into());
+        let result = self.text(&name, &bytes);
+        self.open.pop();
+        result
+    }
+
+    pub fn text(&mut self, name: &str, bytes: &[u8]) -> Result<(), ConfigError> {
+        let lines =
+            lines(bytes).map_err(|e| ConfigError::new(name.into(), Problem::Unreadable(e)))?;
+        for (index, line) in lines.iter().enumerate() {
+            if !line.trim_ascii_start().starts_with(b"#") {
+                let words = split_words(line).ok_or(Problem::Quotes);
+                words.and_then(|words| self.directive(words.args())).map_err(|problem| {
+                    ConfigError::new(format!("{name}:{}", index + 1), problem)
+                })?;
+            }
+        }
+        Ok(())
+    }
+
+    /// A flag's name, without its dashes, and its values.
+    pub fn flag(&mut self, words: Args) -> Result<(), ConfigError> {
+        self.directive(words).map_err(|problem| ConfigError::new("command line".into(), problem))
+    }
+
+    fn directive(&mut self, mut words: Args) -> Result<(), Problem> {
+        let Some(name) = words.next() else { return Ok(()) };
+        let name = String::from_utf8_lossy(name).to_ascii_lowercase();
+        let mut value = words.collect::<Vec<_>>().join(&b' ');
+        if name == "include" {
+            return if words.len() == 1 {
+                self.include(&value)
+            } else {
+                Err(Problem::Count("include"))
+            };
+        }
+        let Some(setting) = Setting::find(name.as_bytes()) else {
+            let ignored = &mut self.config.origin.ignored;
+            match foreign::judge(&name, &value).ok_or_else(|| unknown(&name))? {
+                Verdict::Refuse(why) => return Err(Problem::Refused(name, why)),
+                Verdict::Ignore if !ignored.contains(&name) => ignored.push(name),
+                Verdict::Ignore => {}
+            }
+            return Ok(());
+        };
+        if words.is_empty() || (words.len() > 1 && !(setting.is_list)()) {
+            return Err(Problem::Count(setting.name));
+        }
+        if name == "save" && std::mem::replace(&mut self.has_saves, true) && !value.is_empty() {
+            value = [(setting.get)(&self.config), value].join(&b' ');
+        }
+        (setting.set)(&mut self.config, &value).map_err(|why| Problem::Value(setting.name, why))
+    }
+
+    /// A relative path starts from the working directory as in Redis, or else from the including
+    /// file. The file name may be a pattern.
+    fn include(&mut self, path: &[u8]) -> Result<(), Problem> {
+        if self.open.len() >= MAX_INCLUDE_DEPTH {
+            return Err(Problem::TooDeep);
+        }
+        let path = Path::new(OsStr::from_bytes(path));
+        let beside =
+            self.open.last().and_then(|file| file.parent()).map(|folder| folder.join(path));
+        let is_pattern = path.as_os_str().as_bytes().iter().any(|byte| b"*?[".contains(byte));
+        let mut found =
+            [Some(Path::new(".").join(path)), beside].into_iter().flatten().map(matching);
+        let missing = || if is_pattern { Vec::new() } else { vec![path.into()] };
+        let files = found.find(|files| !files.is_empty()).unwrap_or_else(missing);
+        files.iter().try_for_each(|file| self.file(file)).map_err(|error| match error.problem {
+            Problem::TooDeep => Problem::TooDeep,
+            _ => Problem::Included(Box::new(error)),
+        })
+    }
+}
+
+fn matching(path: PathBuf) -> Vec<PathBuf> {
+    let (Some(folder), Some(pattern), false) = (path.parent(), path.file_name(), path.exists())
+    else {
+        return vec![path];
+    };
+    let entries = folder.read_dir().into_iter().flatten().flatten();
+    let matches = entries.filter(|it| glob::matches(pattern.as_bytes(), it.file_name().as_bytes()));
+    let mut files: Vec<_> = matches.map(|entry| entry.path()).collect();
+    files.sort();
+    files
+}

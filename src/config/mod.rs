@@ -1,0 +1,106 @@
+//! One table of settings, which serves the file, the flags and `CONFIG`.
+
+mod file;
+mod foreign;
+mod kinds;
+mod rewrite;
+mod table;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::{Mutex, MutexGuard, RwLock};
+
+pub use self::file::{ConfigError, Reader};
+pub use self::kinds::{Bind, Endpoint, Invalid, OutputLimit};
+pub use self::rewrite::rewrite;
+pub use self::table::{Change, Config, SETTINGS, Setting};
+
+/// What a server is started with beside its settings.
+#[derive(Clone, Default)]
+pub struct Origin {
+    pub file: Option<PathBuf>,
+    /// Directives of Redis that were read and have no effect.
+    pub ignored: Vec<String>,
+    /// Listen on a port that the system picks.
+    pub any_port: bool,
+    /// Neither read nor write data files.
+    pub diskless: bool,
+}
+
+impl Config {
+    /// Settings for a test: a free port on `127.0.0.1`, and no data files.
+    pub fn ephemeral() -> Self {
+        let origin = Origin { any_port: true, diskless: true, ..Origin::default() };
+        let bind = vec![Bind { address: "127.0.0.1".into(), optional: false }];
+        Self { origin, bind, save: Vec::new(), ..Self::default() }
+    }
+
+    /// Reads a configuration file.
+    pub fn from_file(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        let mut reader = Reader::new(Self::default());
+        reader.main_file(path.as_ref())?;
+        Ok(reader.finish())
+    }
+
+    /// Changes one setting, named and written as for `CONFIG SET`.
+    pub fn with(mut self, name: &str, value: &str) -> Result<Self, ConfigError> {
+        let problem = |problem| ConfigError::new(name.into(), problem);
+        let setting = Setting::find(name.as_bytes()).ok_or_else(|| problem(file::unknown(name)))?;
+        (setting.set)(&mut self, value.as_bytes())
+            .map_err(|why| problem(file::Problem::Value(setting.name, why)))?;
+        self.origin.any_port &= setting.name != "port";
+        self.origin.diskless &= setting.name != "dir";
+        Ok(self)
+    }
+
+    /// As in Redis, a relative path starts from `dir`. An empty one means none.
+    pub(crate) fn resolve(&self, path: &Path) -> Option<PathBuf> {
+        (!path.as_os_str().is_empty()).then(|| self.dir.join(path))
+    }
+
+    pub(crate) fn thread_count(&self) -> usize {
+        match self.threads {
+            0 => std::thread::available_parallelism().map_or(1, usize::from),
+            threads => threads,
+        }
+    }
+}
+
+/// The settings of a running server. Readers keep a copy, and check `version` to renew it.
+pub struct Settings {
+    current: RwLock<Arc<Config>>,
+    version: AtomicU64,
+    changing: Mutex<()>,
+}
+
+impl Settings {
+    pub fn new(config: Config) -> Self {
+        let (version, changing) = Default::default();
+        Self { current: RwLock::new(Arc::new(config)), version, changing }
+    }
+
+    pub fn get(&self) -> Arc<Config> {
+        self.current.read().clone()
+    }
+
+    pub fn version(&self) -> u64 {
+        self.version.load(Ordering::Acquire)
+    }
+
+    /// Held from reading the settings until the file holds them, so that rewrites do not mix.
+    pub fn rewriting(&self) -> MutexGuard<'_, ()> {
+        self.changing.lock()
+    }
+
+    /// Applies all of `change`, or nothing if it fails.
+    pub fn update<E>(&self, change: impl FnOnce(&mut Config) -> Result<(), E>) -> Result<(), E> {
+        let mut current = self.current.write();
+        let mut next = Config::clone(&current);
+        change(&mut next)?;
+        *current = Arc::new(next);
+        self.version.fetch_add(1, Ordering::Release);
+        Ok(())
+    }
+}

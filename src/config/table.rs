@@ -1,0 +1,141 @@
+//! Every setting: its field, names, kind, default, and whether it can change while running.
+
+use std::path::PathBuf;
+
+use super::Origin;
+use super::kinds::*;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Change {
+    Live,
+    Fixed,
+    /// Fixed, because it says where files are written.
+    Protected,
+}
+
+pub struct Setting {
+    pub name: &'static str,
+    pub aliases: &'static [&'static str],
+    pub change: Change,
+    pub is_list: fn() -> bool,
+    pub get: fn(&Config) -> Vec<u8>,
+    pub set: fn(&mut Config, &[u8]) -> Result<(), Invalid>,
+}
+
+impl Setting {
+    pub fn names(&self) -> impl Iterator<Item = &'static str> {
+        [self.name].into_iter().chain(self.aliases.iter().copied())
+    }
+
+    pub fn find(name: &[u8]) -> Option<&'static Setting> {
+        SETTINGS
+            .iter()
+            .find(|it| it.names().any(|known| name.eq_ignore_ascii_case(known.as_bytes())))
+    }
+}
+
+fn is_list<T, K: Kind<T>>(_: K) -> bool {
+    K::IS_LIST
+}
+
+macro_rules! settings {
+    ($($change:ident $name:literal $(| $alias:literal)* => $field:ident: $type:ty = $kind:expr, $default:literal;)*) => {
+        /// The settings of a server. `Config::default()` is what `redis-set` starts with.
+        #[derive(Clone)]
+        pub struct Config {
+            $(pub(crate) $field: $type,)*
+            pub(crate) origin: Origin,
+        }
+
+        impl Default for Config {
+            fn default() -> Self {
+                let mut config = Self { $($field: Default::default(),)* origin: Origin::default() };
+                $($kind.read($default.as_bytes(), &mut config.$field).expect("defaults are valid");)*
+                config
+            }
+        }
+
+        pub static SETTINGS: &[Setting] = &[$(Setting {
+            name: $name,
+            aliases: &[$($alias),*],
+            change: Change::$change,
+            is_list: || is_list::<$type, _>($kind),
+            get: |config| $kind.show(&config.$field),
+            set: |config, text| $kind.read(text, &mut config.$field),
+        }),*];
+    };
+}
+
+const INT: i64 = i32::MAX as i64;
+const LONG: i64 = i64::MAX;
+const MB: i64 = 1 << 20;
+
+settings! {
+    Fixed "port" => port: u16 = Int(0, 65535), "6379";
+    Fixed "bind" => bind: Vec<Bind> = Addresses, "127.0.0.1 -::1";
+    Fixed "unixsocket" => unixsocket: PathBuf = Text, "";
+    Fixed "unixsocketperm" => unixsocketperm: u32 = Mode, "0";
+    Fixed "tcp-backlog" => tcp_backlog: i32 = Int(0, INT), "511";
+    Live "tcp-keepalive" => tcp_keepalive: u64 = Int(0, INT), "300";
+    Live "timeout" => timeout: u64 = Int(0, INT), "0";
+    Live "protected-mode" => protected_mode: bool = Flag, "yes";
+    Live "requirepass" => requirepass: Vec<u8> = Text, "";
+    Fixed "enable-debug-command" => enable_debug_command: &'static str = OneOf(&["no", "yes", "local"]), "no";
+
+    Fixed "databases" => databases: usize = Int(1, 4096), "16";
+    Fixed "threads" => threads: usize = Int(0, 1024), "0";
+    Live "set-max-intset-entries" => set_max_intset_entries: usize = Int(0, LONG), "512";
+    Live "notify-keyspace-events" => notify_keyspace_events: () = Only("", "keyspace notifications are not supported"), "";
+
+    Live "loglevel" => loglevel: &'static str = OneOf(&["debug", "verbose", "notice", "warning", "nothing"]), "notice";
+    Fixed "logfile" => logfile: PathBuf = Text, "";
+    Fixed "pidfile" => pidfile: PathBuf = Text, "";
+    Fixed "daemonize" => daemonize: bool = Flag, "no";
+    Fixed "supervised" => supervised: &'static str = OneOf(&["no", "systemd", "auto"]), "no";
+    Live "slowlog-log-slower-than" => slowlog_slower_than: i64 = Int(-1, LONG), "10000";
+    Live "slowlog-max-len" => slowlog_max_len: usize = Int(0, LONG), "128";
+
+    Live "maxclients" => maxclients: usize = Int(1, u32::MAX as i64), "10000";
+    Live "maxmemory" => maxmemory: usize = Size(0, LONG), "0";
+    Live "maxmemory-policy" => maxmemory_policy: () = Only("noeviction", "nothing is ever evicted, so the only policy is noeviction"), "noeviction";
+    Live "proto-max-bulk-len" => proto_max_bulk_len: usize = Size(MB, INT), "512mb";
+    Live "client-query-buffer-limit" => query_buffer_limit: usize = Size(MB, LONG), "1gb";
+    Live "client-output-buffer-limit" => output_limits: OutputLimits = ByClass, "normal 0 0 0 replica 256mb 64mb 60 pubsub 32mb 8mb 60";
+
+    Fixed "tls-port" => tls_port: u16 = Int(0, 65535), "0";
+    Fixed "tls-cert-file" => tls_cert_file: PathBuf = Text, "";
+    Fixed "tls-key-file" => tls_key_file: PathBuf = Text, "";
+    Fixed "tls-ca-cert-file" => tls_ca_cert_file: PathBuf = Text, "";
+    Fixed "tls-ca-cert-dir" => tls_ca_cert_dir: PathBuf = Text, "";
+    Fixed "tls-auth-clients" => tls_auth_clients: &'static str = OneOf(&["yes", "no", "optional"]), "yes";
+    Fixed "tls-protocols" => tls_protocols: Vec<&'static str> = TlsVersions, "";
+    Fixed "tls-replication" => tls_replication: bool = Flag, "no";
+    Fixed "tls-client-cert-file" => tls_client_cert_file: PathBuf = Text, "";
+    Fixed "tls-client-key-file" => tls_client_key_file: PathBuf = Text, "";
+
+    Protected "dir" => dir: PathBuf = Text, ".";
+    Protected "dbfilename" => dbfilename: PathBuf = FileName, "dump.rdb";
+    Live "save" => save: Vec<(u64, u64)> = SavePoints, "3600 1 300 100 60 10000";
+    Live "stop-writes-on-bgsave-error" => stop_writes_on_bgsave_error: bool = Flag, "yes";
+    Live "appendonly" => appendonly: bool = Flag, "no";
+    Live "appendfsync" => appendfsync: &'static str = OneOf(&["everysec", "always", "no"]), "everysec";
+    Fixed "appendfilename" => appendfilename: PathBuf = FileName, "appendonly.aof";
+    Fixed "appenddirname" => appenddirname: PathBuf = FileName, "appendonlydir";
+    Live "auto-aof-rewrite-percentage" => rewrite_percentage: u64 = Int(0, INT), "100";
+    Live "auto-aof-rewrite-min-size" => rewrite_min_size: usize = Size(0, LONG), "64mb";
+    Live "skip-unsupported-types" => skip_unsupported_types: bool = Flag, "no";
+
+    Fixed "replicaof" | "slaveof" => replicaof: Option<Endpoint> = Primary, "";
+    Live "masterauth" | "primaryauth" => masterauth: Vec<u8> = Text, "";
+    Live "masteruser" | "primaryuser" => masteruser: Vec<u8> = Text, "";
+    Live "replica-read-only" | "slave-read-only" => replica_read_only: bool = Flag, "yes";
+    Live "replica-priority" | "slave-priority" => replica_priority: u32 = Int(0, INT), "100";
+    Live "replica-serve-stale-data" | "slave-serve-stale-data" => serve_stale_data: bool = Flag, "yes";
+    Live "replica-announce-ip" | "slave-announce-ip" => announce_ip: String = Host, "";
+    Live "replica-announce-port" | "slave-announce-port" => announce_port: u16 = Int(0, 65535), "0";
+    Live "repl-backlog-size" => repl_backlog_size: usize = Size(1, LONG), "1mb";
+    Live "repl-timeout" => repl_timeout: u64 = Int(1, INT), "60";
+    Live "repl-ping-replica-period" | "repl-ping-slave-period" => repl_ping_period: u64 = Int(1, INT), "10";
+    Live "min-replicas-to-write" | "min-slaves-to-write" => min_replicas: usize = Int(0, INT), "0";
+    Live "min-replicas-max-lag" | "min-slaves-max-lag" => min_replicas_max_lag: u64 = Int(0, INT), "10";
+}

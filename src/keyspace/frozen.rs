@@ -1,0 +1,217 @@
+//! The keyspace as a whole: counting it, freezing it, and replacing it.
+//!
+//! The methods of `Locked` here need every shard, and all but `census` need no key reserved.
+
+use super::locked::{Held, Locked};
+use super::shard::{Counters, Db, Shard};
+use super::value::{Entry, Slot, Value};
+use super::{Key, Keyspace, shard_index};
+use crate::set::{Cursor, Deadline, random_rank};
+
+/// After this many draws of expired keys, `random_key` looks for any live one.
+const DRAWS: usize = 100;
+
+/// Keys as they were at one instant, without those that had expired.
+pub struct Frozen {
+    /// By shard, then by database.
+    shards: Vec<Vec<Db>>,
+    now: u64,
+}
+
+impl Frozen {
+    pub fn databases(&self) -> usize {
+        self.shards.iter().map(Vec::len).max().unwrap_or(0)
+    }
+
+    /// The keys of `db` from `cursor` on, each with the cursor that would return it.
+    fn slots(&self, db: usize, cursor: Cursor) -> impl Iterator<Item = (Cursor, &[u8], &Slot)> {
+        let first = (cursor.0 >> 32) as usize;
+        let shards = self.shards.iter().enumerate().skip(first);
+        shards.filter_map(move |(index, dbs)| Some((index, dbs.get(db)?))).flat_map(
+            move |(index, db)| {
+                let start = if index == first { cursor.0 & u64::from(u32::MAX) } else { 0 };
+                let entries = db.table.iter_from(start);
+                entries.map(move |(position, key, slot)| {
+                    (Cursor((index as u64) << 32 | position), key, slot)
+                })
+            },
+        )
+    }
+
+    pub fn entries(&self, db: usize) -> impl Iterator<Item = (&[u8], &Value, Option<Deadline>)> {
+        self.slots(db, Cursor(0))
+            .filter(|(_, _, slot)| !slot.is_dead(self.now))
+            .filter_map(|(_, key, slot)| Some((key, slot.value()?, slot.deadline())))
+    }
+
+    /// Visits keys from `cursor` on while `visit` asks for more, and returns where to go on, or
+    /// zero at the end. An expired key is shown without its value.
+    pub fn scan<'a>(
+        &'a self,
+        db: usize,
+        cursor: Cursor,
+        mut visit: impl FnMut(&'a [u8], Option<&'a Value>) -> bool,
+    ) -> Cursor {
+        let (mut wanted, mut last) = (true, cursor);
+        for (cursor, key, slot) in self.slots(db, cursor) {
+            // Keys that share a cursor go out together.
+            if !wanted && cursor != last {
+                return cursor;
+            }
+            wanted = visit(key, slot.value().filter(|_| !slot.is_dead(self.now)));
+            last = cursor;
+        }
+        Cursor(0)
+    }
+}
+
+/// Keys that are loaded aside, to replace the live ones in one step.
+pub struct Dataset {
+    shards: Vec<Shard>,
+    pub databases: usize,
+}
+
+impl Dataset {
+    pub fn new(keyspace: &Keyspace) -> Self {
+        let shards = keyspace.shards.iter().map(|_| Shard::default()).collect();
+        Self { shards, databases: keyspace.databases }
+    }
+
+    pub fn insert(&mut self, db: usize, key: &[u8], entry: Entry) {
+        let key = Key::new(key);
+        let index = shard_index(key, self.shards.len());
+        self.shards[index].db_mut(db).update(key, |slot| *slot = Some(entry.into()));
+    }
+
+    pub fn key_count(&self) -> usize {
+        self.shards.iter().flat_map(|shard| &shard.dbs).map(|db| db.table.len()).sum()
+    }
+}
+
+impl Locked<'_> {
+    fn shards(&self) -> impl Iterator<Item = &Shard> {
+        let Held::Shards(guards) = &self.held else {
+            unreachable!("whole commands are not detached")
+        };
+        guards.iter().map(|guard| &*guard.1)
+    }
+
+    fn shards_mut(&mut self) -> impl Iterator<Item = &mut Shard> {
+        let Held::Shards(guards) = &mut self.held else {
+            unreachable!("whole commands are not detached")
+        };
+        guards.iter_mut().map(|guard| &mut *guard.1)
+    }
+
+    fn parts(&self) -> impl Iterator<Item = &Db> {
+        self.shards().filter_map(|shard| shard.dbs.get(self.db))
+    }
+
+    pub fn has_reservations(&self) -> bool {
+        self.shards().any(|shard| shard.reserved > 0)
+    }
+
+    /// The selected database.
+    pub fn freeze_db(&self) -> Frozen {
+        let only = |shard: &Shard| shard.dbs.get(self.db).cloned().into_iter().collect();
+        Frozen { shards: self.shards().map(only).collect(), now: self.now() }
+    }
+
+    /// Every database. Expired keys stay in, since later effects may still name them.
+    pub fn freeze_all(&self) -> Frozen {
+        Frozen { shards: self.shards().map(|shard| shard.dbs.clone()).collect(), now: 0 }
+    }
+
+    pub fn key_count(&self) -> usize {
+        let now = self.now();
+        let live =
+            |db: &Db| db.table.len() - db.table.overdue(now).filter(|it| it.is_dead(now)).count();
+        self.parts().map(live).sum()
+    }
+
+    pub fn random_key(&self) -> Option<&[u8]> {
+        let (total, now) = (self.parts().map(|db| db.table.len()).sum(), self.now());
+        let draw = |_| {
+            let mut rank = random_rank(total);
+            self.parts().find_map(|db| match rank.checked_sub(db.table.len()) {
+                Some(rest) => {
+                    rank = rest;
+                    None
+                }
+                None => Some(db.table.nth(rank)),
+            })
+        };
+        (0..DRAWS.min(total))
+            .filter_map(draw)
+            .chain(self.parts().flat_map(|db| db.table.iter()))
+            .find(|(_, slot)| !slot.is_dead(now))
+            .map(|(key, _)| key)
+    }
+
+    /// For each database in use: its number, its keys, those with a deadline, and the mean time
+    /// that a sample of these has left.
+    pub fn census(&self) -> Vec<(usize, usize, usize, u64)> {
+        let databases = self.shards().map(|shard| shard.dbs.len()).max().unwrap_or(0);
+        let count = |number: usize| {
+            let parts = || self.shards().filter_map(move |shard| shard.dbs.get(number));
+            let sample = parts().filter(|db| db.timed > 0).flat_map(|db| db.table.iter().take(16));
+            let (sum, sampled) = sample.filter_map(|(_, slot)| slot.deadline()).fold(
+                (0u128, 0u128),
+                |(sum, n), deadline| {
+                    (sum + u128::from(deadline.0.saturating_sub(self.now())), n + 1)
+                },
+            );
+            let (keys, timed) =
+                (parts().map(|db| db.table.len()).sum(), parts().map(|db| db.timed).sum());
+            (number, keys, timed, (sum / sampled.max(1)) as u64)
+        };
+        (0..databases).map(count).filter(|&(_, keys, ..)| keys > 0).collect()
+    }
+
+    pub fn counters(&self) -> Counters {
+        let mut total = Counters::default();
+        self.shards().for_each(|shard| total.add(shard.counters));
+        total
+    }
+
+    pub fn reset_counters(&mut self) {
+        for shard in self.shards_mut() {
+            shard.counters = Counters { changes: shard.counters.changes, ..Counters::default() };
+        }
+    }
+
+    /// Empties the databases that `chosen` picks, and returns their keys for the caller to free.
+    pub fn flush(&mut self, chosen: impl Fn(usize) -> bool) -> Box<dyn Send> {
+        let mut garbage = Vec::new();
+        for shard in self.shards_mut() {
+            for db in (0..shard.dbs.len()).filter(|&db| chosen(db)) {
+                shard.touch_existing(db);
+                shard.counters.changes += shard.dbs[db].table.len() as u64;
+                garbage.push(std::mem::take(&mut shard.dbs[db]));
+            }
+        }
+        self.changes += 1;
+        Box::new(garbage)
+    }
+
+    pub fn swap_dbs(&mut self, a: usize, b: usize) {
+        for shard in self.shards_mut().filter(|_| a != b) {
+            shard.db_mut(a.max(b));
+            [a, b].into_iter().for_each(|db| shard.touch_existing(db));
+            shard.dbs.swap(a, b);
+            [a, b].into_iter().for_each(|db| shard.touch_existing(db));
+        }
+        self.shards_mut().take(1).for_each(|shard| shard.counters.changes += 1);
+        self.changes += 1;
+    }
+
+    /// Replaces every key. This leaves no effect: the caller sees to the log and the replicas.
+    pub fn install(&mut self, dataset: Dataset) {
+        let garbage = self.flush(|_| true);
+        self.keyspace.workers.free_later(garbage);
+        for (shard, loaded) in self.shards_mut().zip(dataset.shards) {
+            shard.dbs = loaded.dbs;
+            (0..shard.dbs.len()).for_each(|db| shard.touch_existing(db));
+        }
+    }
+}

@@ -1,0 +1,276 @@
+//! What a command sees: its keys, locked, at one instant.
+
+use std::cell::Cell;
+
+use parking_lot::MutexGuard;
+use smallvec::SmallVec;
+
+use super::shard::{Shard, Watch};
+use super::value::{Entry, Slot, Value, WrongType};
+use super::{Effects, Key, Keyspace, shard_index};
+use crate::set::{Deadline, IntsetLimit, Set};
+
+/// A key that a command will use.
+#[derive(Clone, Copy)]
+pub struct Claim<'a> {
+    pub db: usize,
+    pub key: Key<'a>,
+    pub writes: bool,
+}
+
+pub(super) enum Held<'a> {
+    /// In index order.
+    Shards(SmallVec<[(usize, MutexGuard<'a, Shard>); 2]>),
+    /// Keys that were taken out of their shards.
+    Private(&'a mut Shard),
+}
+
+/// Dropping it hands the effects to the journal, and then unlocks.
+pub struct Locked<'a> {
+    pub(super) keyspace: &'a Keyspace,
+    pub(super) held: Held<'a>,
+    /// The database that keys are looked up in.
+    pub db: usize,
+    /// Nothing expires by the clock: these commands ran before, and their expiries are among them.
+    pub replaying: bool,
+    pub(super) now: Cell<Option<u64>>,
+    pub(super) effects: Effects,
+    pub(super) changes: usize,
+    pub(super) lookups: Cell<(u32, u32)>,
+}
+
+impl Keyspace {
+    /// Locks the shards of `claims`. Call `Locked::prepare` before using the keys.
+    #[inline]
+    pub fn lock(&self, claims: &[Claim]) -> Locked<'_> {
+        let index_of = |claim: &Claim| shard_index(claim.key, self.shards.len());
+        let mut guards = SmallVec::new();
+        if let [claim] = claims {
+            guards.push((index_of(claim), self.lock_shard(index_of(claim))));
+        } else {
+            let mut indices: SmallVec<[usize; 16]> = claims.iter().map(index_of).collect();
+            indices.sort_unstable();
+            indices.dedup();
+            guards.extend(indices.into_iter().map(|index| (index, self.lock_shard(index))));
+        }
+        Locked::new(self, Held::Shards(guards))
+    }
+
+    pub fn lock_all(&self) -> Locked<'_> {
+        let guards = (0..self.shards.len()).map(|index| (index, self.lock_shard(index)));
+        Locked::new(self, Held::Shards(guards.collect()))
+    }
+}
+
+impl<'a> Locked<'a> {
+    #[inline]
+    pub(super) fn new(keyspace: &'a Keyspace, held: Held<'a>) -> Self {
+        Self {
+            keyspace,
+            held,
+            db: 0,
+            replaying: false,
+            now: Cell::new(None),
+            effects: Effects::new(keyspace.journal.is_active()),
+            changes: 0,
+            lookups: Cell::new((0, 0)),
+        }
+    }
+
+    #[inline]
+    fn guard_index(&self, key: Key) -> usize {
+        match &self.held {
+            Held::Shards(guards) if guards.len() > 1 => {
+                let index = shard_index(key, self.keyspace.shards.len());
+                guards.binary_search_by_key(&index, |guard| guard.0).expect("the key was claimed")
+            }
+            _ => 0,
+        }
+    }
+
+    #[inline]
+    pub(super) fn shard(&self, key: Key) -> &Shard {
+        match &self.held {
+            Held::Shards(guards) => &guards[self.guard_index(key)].1,
+            Held::Private(shard) => shard,
+        }
+    }
+
+    /// The key's shard, and the effects, which are often needed together.
+    #[inline]
+    pub(super) fn shard_mut(&mut self, key: Key) -> (&mut Shard, &mut Effects) {
+        let index = self.guard_index(key);
+        match &mut self.held {
+            Held::Shards(guards) => (&mut guards[index].1, &mut self.effects),
+            Held::Private(shard) => (shard, &mut self.effects),
+        }
+    }
+
+    /// Unix milliseconds. Time stands still for a command or a transaction.
+    pub fn now(&self) -> u64 {
+        let now = self.now.get().unwrap_or_else(|| self.keyspace.clock.millis());
+        self.now.set(Some(now));
+        now
+    }
+
+    pub fn has_passed(&self, unix_millis: i64) -> bool {
+        !self.replaying && unix_millis <= self.now() as i64
+    }
+
+    pub fn intset_limit(&self) -> IntsetLimit {
+        self.keyspace.intset_limit()
+    }
+
+    pub fn databases(&self) -> usize {
+        self.keyspace.databases
+    }
+
+    /// The value, without counting a hit or a miss.
+    #[inline]
+    pub fn peek(&self, key: Key) -> Option<&Value> {
+        self.shard(key).slot(self.db, key)?.value()
+    }
+
+    #[inline]
+    pub fn get(&self, key: Key) -> Option<&Value> {
+        let (value, (hits, misses)) = (self.peek(key), self.lookups.get());
+        let hit = u32::from(value.is_some());
+        self.lookups.set((hits.wrapping_add(hit), misses.wrapping_add(1 - hit)));
+        value
+    }
+
+    #[inline]
+    pub fn set(&self, key: Key) -> Result<Option<&Set>, WrongType> {
+        self.get(key).map(Value::as_set).transpose()
+    }
+
+    pub fn deadline(&self, key: Key) -> Option<Deadline> {
+        self.shard(key).slot(self.db, key)?.deadline()
+    }
+
+    /// Changes the key's slot; `update` also says how many changes that made.
+    #[inline]
+    fn update<R>(&mut self, key: Key, update: impl FnOnce(&mut Option<Slot>) -> (R, usize)) -> R {
+        let db = self.db;
+        let (shard, _) = self.shard_mut(key);
+        let (result, changes) = shard.db_mut(db).update(key, update);
+        if changes > 0 {
+            shard.watches.touch(db, key.bytes);
+            shard.counters.changes += changes as u64;
+            self.changes += changes;
+        }
+        result
+    }
+
+    /// Runs `edit`, which returns how many changes it made, on the key's set. A missing key is an
+    /// empty set, and an empty set is no key.
+    #[inline]
+    pub fn edit_set(
+        &mut self,
+        key: Key,
+        edit: impl FnOnce(&mut Set) -> usize,
+    ) -> Result<usize, WrongType> {
+        self.update(key, |slot| {
+            let filled = slot.get_or_insert_with(|| Slot::Lasting(Value::Set(Set::default())));
+            let Some(Value::Set(set)) = filled.value_mut() else { return (Err(WrongType), 0) };
+            let changes = edit(set);
+            if set.is_empty() {
+                *slot = None;
+            }
+            (Ok(changes), changes)
+        })
+    }
+
+    /// Replaces whatever the key holds, and its deadline.
+    pub fn put(&mut self, key: Key, entry: impl Into<Entry>) {
+        let old = self.update(key, |slot| (slot.replace(entry.into().into()), 1));
+        self.keyspace.workers.dispose(old.and_then(Slot::into_entry));
+    }
+
+    /// Stores the result of a command: an empty set deletes the key.
+    pub fn store(&mut self, key: Key, set: Set) -> usize {
+        let len = set.len();
+        if len == 0 {
+            _ = self.delete(key)
+        } else {
+            self.put(key, Value::Set(set))
+        }
+        len
+    }
+
+    pub fn take(&mut self, key: Key) -> Option<Entry> {
+        self.update(key, |slot| {
+            let changes = usize::from(slot.is_some());
+            (slot.take().and_then(Slot::into_entry), changes)
+        })
+    }
+
+    pub fn delete(&mut self, key: Key) -> bool {
+        let old = self.take(key);
+        let existed = old.is_some();
+        self.keyspace.workers.dispose(old);
+        existed
+    }
+
+    /// Sets or clears the deadline of a key that exists.
+    pub fn set_deadline(&mut self, key: Key, deadline: Option<Deadline>) {
+        self.update(key, |slot| {
+            let entry = slot.take().and_then(Slot::into_entry);
+            *slot = entry.map(|entry| Entry { deadline, ..entry }.into());
+            ((), 1)
+        });
+    }
+
+    /// Runs `act` in another database.
+    pub fn in_db<R>(&mut self, db: usize, act: impl FnOnce(&mut Self) -> R) -> R {
+        let home = std::mem::replace(&mut self.db, db);
+        let result = act(self);
+        self.db = home;
+        result
+    }
+
+    pub fn watch(&mut self, key: Key) -> Watch {
+        let db = self.db;
+        self.shard_mut(key).0.watch(db, key)
+    }
+
+    /// Ends a watch whose key is claimed, and says whether the key changed meanwhile.
+    pub fn unwatch(&mut self, watch: &Watch) -> bool {
+        self.shard_mut(watch.key()).0.unwatch(watch)
+    }
+
+    /// Whether anyone wants effects. If not, a command need not build them.
+    pub fn is_journaled(&self) -> bool {
+        self.effects.is_on()
+    }
+
+    /// Records `head` and `rest` as the command that repeats what this one did.
+    pub fn emit<'b>(&mut self, head: &[&[u8]], rest: impl ExactSizeIterator<Item = &'b [u8]>) {
+        self.effects.push(self.db, head, rest);
+    }
+
+    /// Changes made and effects emitted so far; a command that adds only changes is its own effect.
+    pub fn progress(&self) -> (usize, usize) {
+        (self.changes, self.effects.len())
+    }
+}
+
+impl Drop for Locked<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        let first = match &mut self.held {
+            Held::Shards(guards) => {
+                if !self.effects.is_empty() {
+                    self.keyspace.journal.append(&self.effects);
+                }
+                guards.first_mut().map(|guard| &mut *guard.1)
+            }
+            Held::Private(shard) => Some(&mut **shard),
+        };
+        if let Some(shard) = first {
+            let (hits, misses) = self.lookups.get();
+            shard.counters.hits += u64::from(hits);
+            shard.counters.misses += u64::from(misses);
+        }
+    }
+}

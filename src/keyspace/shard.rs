@@ -1,0 +1,139 @@
+//! The keys behind one lock.
+
+use std::collections::HashMap;
+
+use super::Key;
+use super::value::Slot;
+use crate::set::Table;
+
+/// One shard's part of one database.
+#[derive(Clone, Default)]
+pub(super) struct Db {
+    pub table: Table<Slot>,
+    /// How many keys have a deadline.
+    pub timed: usize,
+}
+
+impl Db {
+    #[inline]
+    pub fn update<R>(&mut self, key: Key, update: impl FnOnce(&mut Option<Slot>) -> R) -> R {
+        let timed = |slot: &Option<Slot>| usize::from(matches!(slot, Some(Slot::Timed(_))));
+        self.table.update(key, |slot| {
+            self.timed -= timed(slot);
+            let result = update(slot);
+            self.timed += timed(slot);
+            result
+        })
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Counters {
+    pub hits: u64,
+    pub misses: u64,
+    pub expired_keys: u64,
+    pub expired_members: u64,
+    /// Not reset with the statistics: snapshots are scheduled by it.
+    pub changes: u64,
+}
+
+impl Counters {
+    pub(super) fn add(&mut self, other: Counters) {
+        self.hits += other.hits;
+        self.misses += other.misses;
+        self.expired_keys += other.expired_keys;
+        self.expired_members += other.expired_members;
+        self.changes += other.changes;
+    }
+}
+
+/// One client's `WATCH` of one key.
+pub struct Watch {
+    pub db: usize,
+    name: Box<[u8]>,
+    hash: u64,
+    version: u64,
+}
+
+impl Watch {
+    pub fn key(&self) -> Key<'_> {
+        Key { bytes: &self.name, hash: self.hash }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Watched {
+    pub version: u64,
+    watchers: usize,
+}
+
+/// The watched keys, by database.
+#[derive(Default)]
+pub(super) struct Watches(pub HashMap<usize, HashMap<Box<[u8]>, Watched>>);
+
+impl Watches {
+    #[inline]
+    pub fn touch(&mut self, db: usize, key: &[u8]) {
+        if !self.0.is_empty()
+            && let Some(watched) = self.0.get_mut(&db).and_then(|keys| keys.get_mut(key))
+        {
+            watched.version += 1;
+        }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Shard {
+    /// Grown as databases are used.
+    pub dbs: Vec<Db>,
+    /// How many slots are `Slot::Reserved`.
+    pub reserved: usize,
+    pub watches: Watches,
+    pub counters: Counters,
+}
+
+impl Shard {
+    #[inline]
+    pub fn slot(&self, db: usize, key: Key) -> Option<&Slot> {
+        self.dbs.get(db)?.table.get(key)
+    }
+
+    #[inline]
+    pub fn db_mut(&mut self, db: usize) -> &mut Db {
+        if db >= self.dbs.len() {
+            self.dbs.resize_with(db + 1, Db::default);
+        }
+        &mut self.dbs[db]
+    }
+
+    pub fn watch(&mut self, db: usize, key: Key) -> Watch {
+        let watched = self.watches.0.entry(db).or_default().entry(key.bytes.into()).or_default();
+        watched.watchers += 1;
+        Watch { db, name: key.bytes.into(), hash: key.hash, version: watched.version }
+    }
+
+    /// Ends the watch, and says whether the key changed meanwhile.
+    pub fn unwatch(&mut self, watch: &Watch) -> bool {
+        let Some(keys) = self.watches.0.get_mut(&watch.db) else { return true };
+        let Some(watched) = keys.get_mut(&watch.name) else { return true };
+        let changed = watched.version != watch.version;
+        watched.watchers -= 1;
+        if watched.watchers == 0 {
+            keys.remove(&watch.name);
+        }
+        if keys.is_empty() {
+            self.watches.0.remove(&watch.db);
+        }
+        changed
+    }
+
+    /// Marks as changed every watched key of `db` that exists.
+    pub fn touch_existing(&mut self, db: usize) {
+        let (Some(keys), Some(db)) = (self.watches.0.get_mut(&db), self.dbs.get(db)) else {
+            return;
+        };
+        for (name, watched) in keys {
+            watched.version += u64::from(db.table.get(Key::new(name)).is_some());
+        }
+    }
+}

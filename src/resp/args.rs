@@ -1,0 +1,91 @@
+//! The arguments of a request, borrowed from the buffer that they arrived in.
+
+use std::ops::Range;
+
+/// A cursor over arguments.
+#[derive(Clone, Copy, Default)]
+pub struct Args<'a> {
+    bytes: &'a [u8],
+    spans: &'a [Range<usize>],
+}
+
+impl<'a> Args<'a> {
+    pub(super) fn new(bytes: &'a [u8], spans: &'a [Range<usize>]) -> Self {
+        Self { bytes, spans }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.spans.is_empty()
+    }
+
+    #[inline]
+    pub fn get(&self, index: usize) -> Option<&'a [u8]> {
+        self.spans.get(index).map(|span| &self.bytes[span.clone()])
+    }
+
+    /// The arguments from `index` on.
+    pub fn from(&self, index: usize) -> Self {
+        Self { bytes: self.bytes, spans: self.spans.get(index..).unwrap_or_default() }
+    }
+
+    /// Takes the next `count` arguments, if there are so many.
+    pub fn split_off(&mut self, count: usize) -> Option<Self> {
+        let (taken, rest) = self.spans.split_at_checked(count)?;
+        self.spans = rest;
+        Some(Self { bytes: self.bytes, spans: taken })
+    }
+
+    /// Takes the next argument if it is `keyword`, in any letter case.
+    pub fn keyword(&mut self, keyword: &str) -> bool {
+        let found = self.get(0).is_some_and(|arg| arg.eq_ignore_ascii_case(keyword.as_bytes()));
+        *self = Self::from(self, usize::from(found));
+        found
+    }
+}
+
+impl<'a> Iterator for Args<'a> {
+    type Item = &'a [u8];
+
+    #[inline]
+    fn next(&mut self) -> Option<&'a [u8]> {
+        let (span, rest) = self.spans.split_first()?;
+        self.spans = rest;
+        Some(&self.bytes[span.clone()])
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        (self.spans.len(), Some(self.spans.len()))
+    }
+}
+
+impl ExactSizeIterator for Args<'_> {}
+
+/// Arguments that outlive their buffer.
+#[derive(Default)]
+pub struct OwnedArgs {
+    pub(super) bytes: Vec<u8>,
+    pub(super) spans: Vec<Range<usize>>,
+}
+
+impl OwnedArgs {
+    pub fn push(&mut self, arg: &[u8]) {
+        self.spans.push(self.bytes.len()..self.bytes.len() + arg.len());
+        self.bytes.extend_from_slice(arg);
+    }
+
+    pub fn args(&self) -> Args<'_> {
+        Args::new(&self.bytes, &self.spans)
+    }
+
+    pub fn heap_bytes(&self) -> usize {
+        self.bytes.len() + size_of_val(&self.spans[..])
+    }
+}
+
+impl<T: AsRef<[u8]>> FromIterator<T> for OwnedArgs {
+    fn from_iter<I: IntoIterator<Item = T>>(args: I) -> Self {
+        let mut owned = Self::default();
+        args.into_iter().for_each(|arg| owned.push(arg.as_ref()));
+        owned
+    }
+}

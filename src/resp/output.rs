@@ -1,0 +1,186 @@
+//! A connection's replies, in order. Large ones are produced a chunk at a time, as they are sent.
+
+use std::collections::VecDeque;
+use std::ops::{Deref, DerefMut};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use super::Writer;
+
+/// A stream writes about this much at a time: a few hundred microseconds of work.
+pub const CHUNK: usize = 64 * 1024;
+/// With this much waiting, a stream does not even start until its turn comes.
+const EAGER_LIMIT: usize = 1 << 20;
+/// With this much waiting, the connection runs no more commands until its client reads.
+const PAUSE_LIMIT: usize = 16 << 20;
+/// A buffer's first allocation, which most batches of replies fit.
+const FIRST_CAPACITY: usize = 4096;
+
+/// A reply that is written in pieces.
+pub trait Stream: Send {
+    /// Writes about `CHUNK` bytes at most, and says whether that was all.
+    fn fill(&mut self, out: &mut Writer) -> bool;
+}
+
+enum Part {
+    Bytes(Vec<u8>),
+    Stream(Box<dyn Stream>),
+    Later(Pin<Box<dyn Future<Output = Vec<u8>> + Send>>),
+}
+
+pub enum Chunk<'a> {
+    Bytes(&'a [u8]),
+    /// A stream did some work; let other connections run before asking again.
+    Produced,
+    /// Everything has been sent.
+    Idle,
+}
+
+/// A point in the output to which it can be rewound, as long as nothing is sent meanwhile.
+#[derive(Clone, Copy)]
+pub struct Mark {
+    parts: usize,
+    tail: usize,
+}
+
+#[derive(Default)]
+pub struct Output {
+    /// Being sent; then come `parts`, then `tail`, where new replies are written.
+    front: Vec<u8>,
+    sent: usize,
+    parts: VecDeque<Part>,
+    part_bytes: usize,
+    tail: Writer,
+}
+
+impl Output {
+    /// Bytes that are written and not yet sent.
+    pub fn held(&self) -> usize {
+        self.front.len() - self.sent + self.part_bytes + self.tail.bytes.len()
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.held() == 0 && self.parts.is_empty()
+    }
+
+    /// Whether the connection may run another command.
+    pub fn has_room(&self) -> bool {
+        self.parts.is_empty() && self.held() < PAUSE_LIMIT
+    }
+
+    /// Whether so much is waiting that even a modest reply should be a stream.
+    pub fn is_crowded(&self) -> bool {
+        self.held() > EAGER_LIMIT
+    }
+
+    /// Makes room for a batch of replies.
+    pub fn prepare(&mut self) {
+        self.tail.bytes.reserve(FIRST_CAPACITY);
+    }
+
+    pub fn stream(&mut self, mut stream: impl Stream + 'static) {
+        if self.is_crowded() || !stream.fill(&mut self.tail) {
+            self.defer(Part::Stream(Box::new(stream)));
+        }
+    }
+
+    /// A reply that is not known yet. `reply` starts when those before it have been sent.
+    pub fn later(&mut self, reply: impl Future<Output = Vec<u8>> + Send + 'static) {
+        self.defer(Part::Later(Box::pin(reply)));
+    }
+
+    fn defer(&mut self, part: Part) {
+        self.part_bytes += self.tail.bytes.len();
+        self.parts.extend([Part::Bytes(std::mem::take(&mut self.tail.bytes)), part]);
+    }
+
+    pub fn mark(&self) -> Mark {
+        Mark { parts: self.parts.len(), tail: self.tail.bytes.len() }
+    }
+
+    /// Forgets the replies written since `mark`. Work that one of them waits for still happens.
+    pub fn rewind(&mut self, mark: Mark) {
+        let mut pending = Vec::new();
+        while self.parts.len() > mark.parts {
+            match self.parts.pop_back() {
+                Some(Part::Bytes(bytes)) => {
+                    self.part_bytes -= bytes.len();
+                    self.tail.bytes = bytes;
+                }
+                Some(Part::Later(reply)) => pending.push(reply),
+                _ => {}
+            }
+        }
+        self.tail.bytes.truncate(mark.tail);
+        for reply in pending.into_iter().rev() {
+            self.later(async {
+                reply.await;
+                Vec::new()
+            });
+        }
+    }
+
+    /// Forgets all replies, for a client that is gone.
+    pub fn discard(&mut self) {
+        self.consume(self.front.len() - self.sent);
+        self.parts.retain(|part| matches!(part, Part::Later(_)));
+        self.part_bytes = 0;
+        self.tail.bytes.clear();
+    }
+
+    /// What to send next. Report how much of it went with `consume`.
+    pub fn poll_chunk(&mut self, cx: &mut Context) -> Poll<Chunk<'_>> {
+        while self.front.is_empty() {
+            match self.parts.front_mut() {
+                None if self.tail.bytes.is_empty() => {
+                    // An idle connection holds no buffer.
+                    self.tail.bytes = Vec::new();
+                    self.parts.shrink_to_fit();
+                    return Poll::Ready(Chunk::Idle);
+                }
+                None => self.front = std::mem::take(&mut self.tail.bytes),
+                Some(Part::Bytes(bytes)) => {
+                    self.part_bytes -= bytes.len();
+                    self.front = std::mem::take(bytes);
+                    self.parts.pop_front();
+                }
+                Some(Part::Stream(stream)) => {
+                    let mut chunk = Writer::new(self.tail.protocol);
+                    chunk.bytes.reserve(CHUNK + FIRST_CAPACITY);
+                    let done = stream.fill(&mut chunk);
+                    self.front = chunk.bytes;
+                    if !done {
+                        return Poll::Ready(Chunk::Produced);
+                    }
+                    self.parts.pop_front();
+                }
+                Some(Part::Later(reply)) => {
+                    self.front = ready!(reply.as_mut().poll(cx));
+                    self.parts.pop_front();
+                }
+            }
+        }
+        Poll::Ready(Chunk::Bytes(&self.front[self.sent..]))
+    }
+
+    pub fn consume(&mut self, count: usize) {
+        self.sent += count;
+        if self.sent == self.front.len() {
+            (self.front, self.sent) = (Vec::new(), 0);
+        }
+    }
+}
+
+impl Deref for Output {
+    type Target = Writer;
+
+    fn deref(&self) -> &Writer {
+        &self.tail
+    }
+}
+
+impl DerefMut for Output {
+    fn deref_mut(&mut self) -> &mut Writer {
+        &mut self.tail
+    }
+}

@@ -1,0 +1,163 @@
+//! A flat request parser that resumes where the last read ended.
+//!
+//! It keeps offsets, not bytes, so its memory follows what has arrived and never what is declared.
+
+use super::{Args, OwnedArgs, split_words};
+
+/// The longest inline request or length line, as in Redis.
+const MAX_LINE: usize = 64 * 1024;
+/// The offsets of a request with more arguments than this are not kept for the next one.
+const KEPT_SPANS: usize = 1024;
+
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub bulk_len: usize,
+    /// Before `AUTH`, only requests as small as `HELLO` are read.
+    pub authenticated: bool,
+}
+
+impl Limits {
+    /// For the log and the primary, whose commands were accepted once already.
+    pub const TRUSTED: Limits = Limits { bulk_len: i32::MAX as usize, authenticated: true };
+    const GUEST_ARGUMENTS: i64 = 10;
+    const GUEST_BULK_LEN: usize = 16 * 1024;
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ProtocolError {
+    #[error("too big inline request")]
+    InlineTooBig,
+    #[error("unbalanced quotes in request")]
+    UnbalancedQuotes,
+    #[error("too big mbulk count string")]
+    CountLineTooBig,
+    #[error("invalid multibulk length")]
+    BadCount,
+    #[error("unauthenticated multibulk length")]
+    GuestCount,
+    #[error("too big bulk count string")]
+    LengthLineTooBig,
+    #[error("expected '$', got '{}'", char::from(*.0))]
+    NotBulk(u8),
+    #[error("invalid bulk length")]
+    BadLength,
+    #[error("unauthenticated bulk length")]
+    GuestLength,
+    #[error("invalid CRLF in request")]
+    BadTerminator,
+}
+
+#[derive(Default)]
+pub struct Parser {
+    /// `bytes` is used only by an inline request, whose words differ from the input.
+    request: OwnedArgs,
+    inline: bool,
+    /// How much of the unfinished request is parsed, and how many arguments it still lacks.
+    at: usize,
+    missing: usize,
+}
+
+/// The number on a line such as `$12\r\n`, if it is one, and the line's length.
+#[inline]
+fn number_line(
+    line: &[u8],
+    too_big: ProtocolError,
+) -> Result<Option<(Option<i64>, usize)>, ProtocolError> {
+    let digit = |byte: &u8| i64::from(byte - b'0');
+    match line {
+        [_, a @ b'0'..=b'9', b'\r', b'\n', ..] => return Ok(Some((Some(digit(a)), 4))),
+        [_, a @ b'1'..=b'9', b @ b'0'..=b'9', b'\r', b'\n', ..] => {
+            return Ok(Some((Some(digit(a) * 10 + digit(b)), 5)));
+        }
+        _ => {}
+    }
+    match memchr::memchr(b'\r', &line[..line.len().min(MAX_LINE)]) {
+        None if line.len() > MAX_LINE => Err(too_big),
+        Some(end) if end + 1 < line.len() => {
+            let digits = line.get(1..end).filter(|_| line[end + 1] == b'\n');
+            let canonical = digits
+                .filter(|digits| matches!(digits, [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..]));
+            let number = canonical.and_then(|digits| str::from_utf8(digits).ok()?.parse().ok());
+            Ok(Some((number, end + 2)))
+        }
+        _ => Ok(None),
+    }
+}
+
+impl Parser {
+    /// Parses the request at the start of `input`, and returns its length once it is whole. Until
+    /// then, call again with the same bytes and more.
+    #[inline]
+    pub fn parse(&mut self, input: &[u8], limits: Limits) -> Result<Option<usize>, ProtocolError> {
+        if self.missing == 0 {
+            self.request.spans.clear();
+            match input.first() {
+                None => return Ok(None),
+                Some(b'*') => self.inline = false,
+                Some(_) => return self.parse_inline(input),
+            }
+            let Some((count, used)) = number_line(input, ProtocolError::CountLineTooBig)? else {
+                return Ok(None);
+            };
+            let count = count.filter(|&n| n <= i32::MAX.into()).ok_or(ProtocolError::BadCount)?;
+            if count > Limits::GUEST_ARGUMENTS && !limits.authenticated {
+                return Err(ProtocolError::GuestCount);
+            }
+            (self.at, self.missing) = (used, count.max(0) as usize);
+        }
+        while self.missing > 0 {
+            let rest = &input[self.at..];
+            let Some((len, used)) = number_line(rest, ProtocolError::LengthLineTooBig)? else {
+                return Ok(None);
+            };
+            if rest[0] != b'$' {
+                return Err(ProtocolError::NotBulk(rest[0]));
+            }
+            let len = len.and_then(|len| usize::try_from(len).ok());
+            let len = len.filter(|&len| len <= limits.bulk_len).ok_or(ProtocolError::BadLength)?;
+            if len > Limits::GUEST_BULK_LEN && !limits.authenticated {
+                return Err(ProtocolError::GuestLength);
+            }
+            match rest.get(used + len..used + len + 2) {
+                None => return Ok(None),
+                Some(b"\r\n") => {}
+                Some(_) => return Err(ProtocolError::BadTerminator),
+            }
+            self.request.spans.push(self.at + used..self.at + used + len);
+            self.at += used + len + 2;
+            self.missing -= 1;
+        }
+        Ok(Some(self.at))
+    }
+
+    fn parse_inline(&mut self, input: &[u8]) -> Result<Option<usize>, ProtocolError> {
+        match memchr::memchr(b'\n', &input[..input.len().min(MAX_LINE)]) {
+            None if input.len() > MAX_LINE => Err(ProtocolError::InlineTooBig),
+            None => Ok(None),
+            Some(end) => {
+                self.request = split_words(&input[..end]).ok_or(ProtocolError::UnbalancedQuotes)?;
+                self.inline = true;
+                Ok(Some(end + 1))
+            }
+        }
+    }
+
+    /// The arguments of the request that `parse` just found in `input`. There may be none.
+    #[inline]
+    pub fn args<'a>(&'a self, input: &'a [u8]) -> Args<'a> {
+        Args::new(if self.inline { &self.request.bytes } else { input }, &self.request.spans)
+    }
+
+    /// What the parser holds for the unfinished request.
+    pub fn heap_bytes(&self) -> usize {
+        size_of_val(&self.request.spans[..])
+    }
+
+    /// Gives back what an unusually large request took.
+    pub fn trim(&mut self) {
+        let large = self.request.spans.capacity() > KEPT_SPANS || self.request.bytes.capacity() > 0;
+        if large && self.missing == 0 {
+            self.request = OwnedArgs::default();
+        }
+    }
+}

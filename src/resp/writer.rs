@@ -1,0 +1,151 @@
+//! Encodes values in either version of the protocol.
+
+use std::mem::MaybeUninit;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Protocol {
+    #[default]
+    Resp2 = 2,
+    Resp3 = 3,
+}
+
+/// Appends a line such as `*3\r\n`.
+#[inline]
+pub fn push_header(out: &mut Vec<u8>, kind: u8, number: usize) {
+    let digit = |value: usize| b'0' + value as u8;
+    match number {
+        0..10 => out.extend_from_slice(&[kind, digit(number), b'\r', b'\n']),
+        10..100 => {
+            out.extend_from_slice(&[kind, digit(number / 10), digit(number % 10), b'\r', b'\n']);
+        }
+        _ => push_line(out, kind, itoa::Buffer::new().format(number).as_bytes()),
+    }
+}
+
+fn push_line(out: &mut Vec<u8>, kind: u8, text: &[u8]) {
+    out.push(kind);
+    out.extend_from_slice(text);
+    out.extend_from_slice(b"\r\n");
+}
+
+/// Copies `from` as two overlapping moves of `N` bytes, if its length is `N` to `2 * N`.
+#[inline(always)]
+fn copy_ends<const N: usize>(to: &mut [MaybeUninit<u8>], from: &[u8]) {
+    let len = from.len();
+    for at in [0, len - N] {
+        let chunk: [u8; N] = from[at..at + N].try_into().expect("the slice is N long");
+        to[at..at + N].copy_from_slice(&chunk.map(MaybeUninit::new));
+    }
+}
+
+#[inline]
+pub fn push_bulk(out: &mut Vec<u8>, bytes: &[u8]) {
+    let len = bytes.len();
+    push_header(out, b'$', len);
+    if !(4..=32).contains(&len) {
+        out.extend_from_slice(bytes);
+    } else {
+        // Most members are short, and a call to `memcpy` would double the cost of listing them.
+        out.reserve(32);
+        let room = &mut out.spare_capacity_mut()[..32];
+        match len {
+            16.. => copy_ends::<16>(room, bytes),
+            8.. => copy_ends::<8>(room, bytes),
+            _ => copy_ends::<4>(room, bytes),
+        }
+        // SAFETY: the two moves covered the `len` bytes after the old end.
+        unsafe { out.set_len(out.len() + len) };
+    }
+    out.extend_from_slice(b"\r\n");
+}
+
+/// Appends a command, as a client would send it.
+pub fn push_request(out: &mut Vec<u8>, args: &[&[u8]]) {
+    push_header(out, b'*', args.len());
+    args.iter().for_each(|arg| push_bulk(out, arg));
+}
+
+#[derive(Default)]
+pub struct Writer {
+    pub bytes: Vec<u8>,
+    pub protocol: Protocol,
+}
+
+impl Writer {
+    pub fn new(protocol: Protocol) -> Self {
+        Self { bytes: Vec::new(), protocol }
+    }
+
+    pub fn is_resp3(&self) -> bool {
+        self.protocol == Protocol::Resp3
+    }
+
+    /// `text` is ours, and has no line break.
+    pub fn status(&mut self, text: &str) {
+        push_line(&mut self.bytes, b'+', text.as_bytes());
+    }
+
+    /// `text` may quote a client, so line breaks are blanked.
+    pub fn error(&mut self, text: &[u8]) {
+        let blank = |&byte: &u8| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte };
+        push_line(&mut self.bytes, b'-', &text.iter().map(blank).collect::<Vec<_>>());
+    }
+
+    #[inline]
+    pub fn int(&mut self, value: i64) {
+        match usize::try_from(value) {
+            Ok(value) => push_header(&mut self.bytes, b':', value),
+            Err(_) => {
+                push_line(&mut self.bytes, b':', itoa::Buffer::new().format(value).as_bytes())
+            }
+        }
+    }
+
+    #[inline]
+    pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
+        push_bulk(&mut self.bytes, bytes.as_ref());
+    }
+
+    /// Text for people, which `redis-cli` prints as it is.
+    pub fn verbatim(&mut self, text: &str) {
+        if !self.is_resp3() {
+            return self.bulk(text);
+        }
+        push_header(&mut self.bytes, b'=', text.len() + 4);
+        self.bytes.extend_from_slice(&[b"txt:", text.as_bytes(), b"\r\n"].concat());
+    }
+
+    pub fn null(&mut self) {
+        let null: &[u8] = if self.is_resp3() { b"_\r\n" } else { b"$-1\r\n" };
+        self.bytes.extend_from_slice(null);
+    }
+
+    pub fn null_array(&mut self) {
+        let null: &[u8] = if self.is_resp3() { b"_\r\n" } else { b"*-1\r\n" };
+        self.bytes.extend_from_slice(null);
+    }
+
+    pub fn array(&mut self, len: usize) {
+        push_header(&mut self.bytes, b'*', len);
+    }
+
+    pub fn set(&mut self, len: usize) {
+        self.aggregate(b'~', len, len);
+    }
+
+    pub fn map(&mut self, pairs: usize) {
+        self.aggregate(b'%', pairs, pairs * 2);
+    }
+
+    pub fn push(&mut self, len: usize) {
+        self.aggregate(b'>', len, len);
+    }
+
+    fn aggregate(&mut self, kind: u8, len: usize, resp2_len: usize) {
+        if self.is_resp3() {
+            push_header(&mut self.bytes, kind, len)
+        } else {
+            self.array(resp2_len)
+        }
+    }
+}
