@@ -1,6 +1,59 @@
+//! A server that speaks the Redis protocol and specialises in sets.
+//!
+//! The library starts one inside your tests:
+//!
+//! ```
+//! use redis_set::{Config, Server};
+//!
+//! let server = Server::start(Config::ephemeral().with("databases", "2")?)?;
+//! let mut redis = redis::Client::open(format!("redis://{}", server.addr()))?;
+//! let added: usize = redis::cmd("SADD").arg("tags").arg(&["a", "b"]).query(&mut redis)?;
+//! assert_eq!(added, 2);
+//! server.stop();
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! # Modules
+//!
+//! Each imports only from those below it.
+//!
+//! | module | job |
+//! | --- | --- |
+//! | `cli` | flags, the daemon, the pid file |
+//! | `server` | listeners, the connection loop, housekeeping |
+//! | `command` | the command table, dispatch, and a file for each family of commands |
+//! | `clients` | the registry of connections, channels, monitors, the slow log |
+//! | `keyspace` | shards, locking, expiry, the journal of effects |
+//! | `logging`, `tls` | the log and the certificates, from the settings |
+//! | `config` | one table of settings, for the file, the flags and `CONFIG` |
+//! | `resp` | bytes to requests, replies to bytes |
+//! | `set` | the data structure and its algebra |
+//! | `glob`, `memory` | pattern matching; the allocator and its count |
+//!
+//! Only what is documented here is promised. The hidden modules serve the program, the tests and
+//! the benchmarks, and may change.
+
+#[doc(hidden)]
+pub mod cli;
+mod clients;
+mod command;
+#[doc(hidden)]
 pub mod config;
-pub mod glob;
-pub mod keyspace;
+mod glob;
+mod keyspace;
+mod logging;
+#[doc(hidden)]
 pub mod memory;
+#[doc(hidden)]
 pub mod resp;
+mod server;
+#[doc(hidden)]
 pub mod set;
+mod tls;
+
+pub use self::config::{Config, ConfigError};
+#[doc(hidden)]
+pub use self::keyspace::Clock;
+#[doc(hidden)]
+pub use self::server::Surroundings;
+pub use self::server::{Server, StartError};

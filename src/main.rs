@@ -1,1 +1,6 @@
-fn main() {}
+#[global_allocator]
+static ALLOCATOR: redis_set::memory::Allocator = redis_set::memory::Allocator;
+
+fn main() -> std::process::ExitCode {
+    redis_set::cli::main()
+}

@@ -2,7 +2,7 @@
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
-use std::sync::atomic::{AtomicIsize, Ordering};
+use std::sync::atomic::{AtomicIsize, AtomicUsize, Ordering};
 
 use mimalloc::MiMalloc;
 
@@ -86,5 +86,56 @@ pub fn release() {
     if is_counted() {
         // SAFETY: `mi_collect` may be called at any time, from any thread.
         unsafe { libmimalloc_sys::mi_collect(true) };
+    }
+}
+
+/// Counts calls to `request_release`.
+static RELEASES: AtomicUsize = AtomicUsize::new(0);
+
+thread_local! {
+    static RELEASED: Cell<usize> = const { Cell::new(0) };
+}
+
+/// Asks every thread that calls `release_if_requested` to release. Only it can reach its pages.
+pub fn request_release() {
+    RELEASES.fetch_add(1, Ordering::Relaxed);
+}
+
+pub fn release_if_requested() {
+    let requested = RELEASES.load(Ordering::Relaxed);
+    if RELEASED.replace(requested) != requested {
+        release();
+    }
+}
+
+/// Notices when much has been freed and is not being taken again.
+#[derive(Default)]
+pub struct Surplus {
+    /// The most that was in use since the last release.
+    peak: usize,
+    last: usize,
+    steady_looks: usize,
+}
+
+impl Surplus {
+    /// Less than this is not worth the system calls.
+    const LEAST: usize = 1 << 20;
+    /// Memory that is freed and taken again sooner should stay: a fresh page costs a fault.
+    const STEADY_LOOKS: usize = 5;
+
+    /// Call it at a steady pace.
+    pub fn is_worth_releasing(&mut self) -> bool {
+        let used = USED.load(Ordering::Relaxed).max(0) as usize;
+        let has_moved =
+            std::mem::replace(&mut self.last, used).abs_diff(used) > Self::LEAST.max(used / 64);
+        self.steady_looks = if has_moved { 0 } else { self.steady_looks + 1 };
+        self.peak = self.peak.max(used);
+        let is_due = self.steady_looks == Self::STEADY_LOOKS
+            || (self.steady_looks > Self::STEADY_LOOKS
+                && self.peak - used > Self::LEAST.max(used / 16));
+        if is_due {
+            self.peak = used;
+        }
+        is_due
     }
 }

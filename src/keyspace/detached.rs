@@ -7,7 +7,7 @@
 use super::locked::{Claim, Held, Locked};
 use super::shard::{Shard, Watch};
 use super::value::Slot;
-use super::{Effects, Keyspace};
+use super::{Effects, Keyspace, Obstacle};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Reserve {
@@ -44,12 +44,7 @@ impl<'a> Locked<'a> {
             shard.reserved += 1;
             reserved.push(private.watch(db, key));
         }
-        for &Claim { db, key, .. } in claims {
-            if let Some(found) = self.shard(key).slot(db, key).filter(|slot| slot.value().is_some())
-            {
-                private.db_mut(db).update(key, |slot| *slot = Some(found.clone()));
-            }
-        }
+        self.copy_into(&mut private, claims);
         Detached {
             keyspace: self.keyspace,
             claims,
@@ -58,6 +53,35 @@ impl<'a> Locked<'a> {
             effects: Effects::new(self.is_journaled()),
             now: self.now(),
             replaying: self.replaying,
+        }
+    }
+}
+
+impl Locked<'_> {
+    /// Runs `command` with `claims` prepared, however much has expired. None of them is reserved.
+    pub fn prepared(&mut self, claims: &[Claim], command: impl FnOnce(&mut Locked)) {
+        loop {
+            match self.prepare(claims) {
+                Err(Obstacle::Expiring) => {}
+                Err(Obstacle::Stale) => break,
+                _ => return command(self),
+            }
+        }
+        let mut copies = Shard::default();
+        self.copy_into(&mut copies, claims);
+        let mut locked = Locked::new(self.keyspace, Held::Private(&mut copies));
+        (locked.db, locked.effects) = (self.db, Effects::new(false));
+        locked.now.set(Some(self.now()));
+        _ = locked.reap_claims(claims, false, usize::MAX);
+        command(&mut locked);
+    }
+
+    fn copy_into(&self, private: &mut Shard, claims: &[Claim]) {
+        for &Claim { db, key, .. } in claims {
+            if let Some(found) = self.shard(key).slot(db, key).filter(|slot| slot.value().is_some())
+            {
+                private.db_mut(db).update(key, |slot| *slot = Some(found.clone()));
+            }
         }
     }
 }

@@ -23,6 +23,11 @@ impl Frozen {
         self.shards.iter().map(Vec::len).max().unwrap_or(0)
     }
 
+    /// Without the keys, which it shares with the live keyspace.
+    pub fn heap_bytes(&self) -> usize {
+        self.shards.iter().map(|dbs| size_of_val(dbs) + size_of_val(&dbs[..])).sum()
+    }
+
     /// The keys of `db` from `cursor` on, each with the cursor that would return it.
     fn slots(&self, db: usize, cursor: Cursor) -> impl Iterator<Item = (Cursor, &[u8], &Slot)> {
         let first = (cursor.0 >> 32) as usize;

@@ -55,6 +55,11 @@ pub struct Keyspace {
     follows_primary: AtomicBool,
 }
 
+/// What a key takes in its table, beside its value's own memory.
+pub fn entry_bytes(key: Key) -> usize {
+    crate::set::Table::<value::Slot>::entry_bytes(key.bytes)
+}
+
 fn shard_index(key: Key, shards: usize) -> usize {
     key.hash as usize & (shards - 1)
 }

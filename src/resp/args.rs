@@ -23,6 +23,12 @@ impl<'a> Args<'a> {
         self.spans.get(index).map(|span| &self.bytes[span.clone()])
     }
 
+    /// The bytes from the first argument to the last, with what lies between them.
+    #[inline]
+    pub fn extent(&self) -> usize {
+        self.spans.first().zip(self.spans.last()).map_or(0, |(first, last)| last.end - first.start)
+    }
+
     /// The arguments from `index` on.
     pub fn from(&self, index: usize) -> Self {
         Self { bytes: self.bytes, spans: self.spans.get(index..).unwrap_or_default() }

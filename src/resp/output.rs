@@ -15,11 +15,18 @@ const EAGER_LIMIT: usize = 1 << 20;
 const PAUSE_LIMIT: usize = 16 << 20;
 /// A buffer's first allocation, which most batches of replies fit.
 const FIRST_CAPACITY: usize = 4096;
+/// About what a waiting stream takes, beside its weight.
+const PART_OVERHEAD: usize = 192;
 
 /// A reply that is written in pieces.
 pub trait Stream: Send {
     /// Writes about `CHUNK` bytes at most, and says whether that was all.
     fn fill(&mut self, out: &mut Writer) -> bool;
+
+    /// The memory that it alone keeps until it is sent.
+    fn weight(&self) -> usize {
+        0
+    }
 }
 
 enum Part {
@@ -50,6 +57,7 @@ pub struct Output {
     sent: usize,
     parts: VecDeque<Part>,
     part_bytes: usize,
+    pinned: usize,
     tail: Writer,
 }
 
@@ -57,6 +65,16 @@ impl Output {
     /// Bytes that are written and not yet sent.
     pub fn held(&self) -> usize {
         self.front.len() - self.sent + self.part_bytes + self.tail.bytes.len()
+    }
+
+    /// The memory that streams have kept since none was waiting.
+    pub fn pinned(&self) -> usize {
+        if self.parts.is_empty() { 0 } else { self.pinned }
+    }
+
+    /// Whether the next thing to send is a reply that is not known yet.
+    pub fn is_waiting(&self) -> bool {
+        self.front.is_empty() && matches!(self.parts.front(), Some(Part::Later(_)))
     }
 
     pub fn is_idle(&self) -> bool {
@@ -90,6 +108,8 @@ impl Output {
     }
 
     fn defer(&mut self, part: Part) {
+        let weight = if let Part::Stream(stream) = &part { stream.weight() } else { 0 };
+        self.pinned = self.pinned() + PART_OVERHEAD + weight;
         self.part_bytes += self.tail.bytes.len();
         self.parts.extend([Part::Bytes(std::mem::take(&mut self.tail.bytes)), part]);
     }

@@ -51,6 +51,14 @@ impl Deck {
         };
         Self { len, left: len, dealt }
     }
+
+    pub fn heap_bytes(&self) -> usize {
+        8 * match &self.dealt {
+            Dealt::Few(dealt) => dealt.capacity(),
+            Dealt::Bits(words) => words.len(),
+            Dealt::AllBut(rest) => rest.len(),
+        }
+    }
 }
 
 impl Iterator for Deck {

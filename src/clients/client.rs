@@ -1,0 +1,237 @@
+//! The part of a connection that other connections can see, write to and close.
+
+use std::fmt::Write;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
+
+use atomic_waker::AtomicWaker;
+use parking_lot::Mutex;
+
+use crate::config::{Config, OutputLimit};
+use crate::resp::{Protocol, Writer};
+
+/// No connection holds more unsent bytes than this, whatever the settings say.
+pub const OUTPUT_CAP: usize = 1 << 30;
+
+/// Where a connection comes from.
+#[derive(Clone, Default)]
+pub struct Peer {
+    pub address: String,
+    pub local_address: String,
+    pub fd: i32,
+    /// Loopback, or a Unix socket.
+    pub is_local: bool,
+    pub is_unix: bool,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Class {
+    #[default]
+    Normal,
+    Subscriber,
+    Monitor,
+    Replica,
+    Primary,
+}
+
+impl Class {
+    pub fn output_limit(self, config: &Config) -> OutputLimit {
+        let limits = &config.output_limits;
+        let limit = match self {
+            Class::Normal | Class::Primary => limits.normal,
+            Class::Subscriber | Class::Monitor => limits.pubsub,
+            Class::Replica => limits.replica,
+        };
+        let hard = if limit.hard == 0 { OUTPUT_CAP } else { limit.hard.min(OUTPUT_CAP) };
+        OutputLimit { hard, ..limit }
+    }
+}
+
+/// What a connection last said about itself.
+#[derive(Default)]
+pub struct Status {
+    pub name: Box<str>,
+    pub library: Box<str>,
+    pub library_version: Box<str>,
+    pub class: Class,
+    pub db: usize,
+    pub protocol: Protocol,
+    pub channels: usize,
+    pub patterns: usize,
+    pub queued: Option<usize>,
+    pub queued_bytes: usize,
+    pub watches: usize,
+    pub input_bytes: usize,
+    pub command: Option<&'static str>,
+    /// The time from connecting to its latest activity.
+    pub active: Duration,
+    over_soft_limit: Option<Instant>,
+}
+
+pub struct Client {
+    pub id: u64,
+    pub peer: Peer,
+    pub connected: Instant,
+    pub status: Mutex<Status>,
+    /// Unsent bytes outside the mailbox.
+    pub output_bytes: AtomicUsize,
+    /// It waits for the server, so it is not idle.
+    pub is_waiting: AtomicBool,
+    /// Messages from other connections, encoded for this one.
+    mailbox: Mutex<Writer>,
+    has_mail: AtomicBool,
+    killed: AtomicBool,
+    overflowed: AtomicBool,
+    waker: AtomicWaker,
+}
+
+impl Client {
+    pub(super) fn new(id: u64, peer: Peer) -> Self {
+        let (status, output_bytes, mailbox, has_mail, killed, overflowed, waker) =
+            Default::default();
+        let connected = Instant::now();
+        Self {
+            id,
+            peer,
+            connected,
+            status,
+            output_bytes,
+            is_waiting: AtomicBool::new(false),
+            mailbox,
+            has_mail,
+            killed,
+            overflowed,
+            waker,
+        }
+    }
+
+    pub fn kill(&self) {
+        self.killed.store(true, Ordering::Release);
+        self.waker.wake();
+    }
+
+    pub fn is_killed(&self) -> bool {
+        self.killed.load(Ordering::Acquire)
+    }
+
+    /// Closes a client that has too much unsent output.
+    pub fn overflow(&self) {
+        self.overflowed.store(true, Ordering::Relaxed);
+        self.kill();
+    }
+
+    pub fn overflowed(&self) -> bool {
+        self.overflowed.load(Ordering::Relaxed)
+    }
+
+    /// Wakes the task at the next message or kill. Look for both after calling it.
+    pub fn wake_on_news(&self, cx: &Context) {
+        self.waker.register(cx.waker());
+    }
+
+    pub async fn killed(&self) {
+        std::future::poll_fn(|cx| {
+            self.wake_on_news(cx);
+            if self.is_killed() { Poll::Ready(()) } else { Poll::Pending }
+        })
+        .await;
+    }
+
+    pub fn set_protocol(&self, protocol: Protocol) {
+        self.mailbox.lock().protocol = protocol;
+    }
+
+    /// Queues a message, or closes a client that would then have more than `limit` unsent.
+    pub fn deliver(&self, limit: usize, write: impl FnOnce(&mut Writer)) {
+        let mut mailbox = self.mailbox.lock();
+        if self.is_killed() {
+            return;
+        }
+        write(&mut mailbox);
+        if mailbox.bytes.len() + self.output_bytes.load(Ordering::Relaxed) > limit {
+            mailbox.bytes = Vec::new();
+            return self.overflow();
+        }
+        self.has_mail.store(true, Ordering::Release);
+        self.waker.wake();
+    }
+
+    #[inline]
+    pub fn has_mail(&self) -> bool {
+        self.has_mail.load(Ordering::Acquire)
+    }
+
+    pub fn collect_mail(&self, out: &mut Writer) {
+        let mut mailbox = self.mailbox.lock();
+        self.has_mail.store(false, Ordering::Relaxed);
+        out.bytes.extend(std::mem::take(&mut mailbox.bytes));
+    }
+
+    pub fn unsent(&self) -> usize {
+        self.output_bytes.load(Ordering::Relaxed) + self.mailbox.lock().bytes.len()
+    }
+
+    pub(super) fn enforce_timeouts(&self, config: &Config) {
+        let (unsent, mut status) = (self.unsent(), self.status.lock());
+        let limit = status.class.output_limit(config);
+        if limit.soft == 0 || unsent <= limit.soft {
+            status.over_soft_limit = None;
+        } else if status.over_soft_limit.get_or_insert_with(Instant::now).elapsed().as_secs()
+            >= limit.soft_seconds
+        {
+            self.overflow();
+        }
+        let idle = self.connected.elapsed().saturating_sub(status.active);
+        let may_idle = config.timeout == 0
+            || status.class != Class::Normal
+            || self.is_waiting.load(Ordering::Relaxed);
+        if !may_idle && idle > Duration::from_secs(config.timeout) {
+            tracing::debug!("Closing idle client {}", self.peer.address);
+            self.kill();
+        }
+    }
+
+    /// Appends the client's line of `CLIENT LIST`.
+    pub fn describe(&self, line: &mut String) {
+        let (unsent, status, age) = (self.unsent(), self.status.lock(), self.connected.elapsed());
+        let flags = [
+            (status.class == Class::Monitor, 'O'),
+            (status.class == Class::Replica, 'S'),
+            (status.class == Class::Primary, 'M'),
+            (status.class == Class::Subscriber, 'P'),
+            (status.queued.is_some(), 'x'),
+            (self.is_waiting.load(Ordering::Relaxed), 'b'),
+            (self.peer.is_unix, 'U'),
+        ];
+        let flags: String = flags.iter().filter(|flag| flag.0).map(|flag| flag.1).collect();
+        _ = writeln!(
+            line,
+            "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={} sub={} psub={} \
+             ssub=0 multi={} watch={} qbuf={} qbuf-free=0 argv-mem=0 multi-mem={} rbs=0 rbp=0 \
+             obl=0 oll=0 omem={unsent} tot-mem={} events={} cmd={} user=default redir=-1 resp={} \
+             lib-name={} lib-ver={}",
+            self.id,
+            self.peer.address,
+            self.peer.local_address,
+            self.peer.fd,
+            status.name,
+            age.as_secs(),
+            age.saturating_sub(status.active).as_secs(),
+            if flags.is_empty() { "N" } else { &flags },
+            status.db,
+            status.channels,
+            status.patterns,
+            status.queued.map_or(-1, |queued| queued as i64),
+            status.watches,
+            status.input_bytes,
+            status.queued_bytes,
+            size_of::<Self>() + status.input_bytes + status.queued_bytes + unsent,
+            if unsent > 0 { "rw" } else { "r" },
+            status.command.unwrap_or("NULL"),
+            status.protocol as u8,
+            status.library,
+            status.library_version,
+        );
+    }
+}

@@ -1,0 +1,88 @@
+//! What connections know of each other: the registry, channels, monitors and the slow log.
+
+mod client;
+mod monitor;
+mod pubsub;
+mod slowlog;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::Mutex;
+
+pub use self::client::{Class, Client, OUTPUT_CAP, Peer, Status};
+pub use self::monitor::Monitors;
+pub use self::pubsub::{PubSub, Topic};
+pub use self::slowlog::Slowlog;
+use crate::config::Config;
+
+/// Totals for `INFO`.
+#[derive(Default)]
+pub struct Traffic {
+    pub accepted: AtomicU64,
+    pub rejected: AtomicU64,
+    pub bytes_in: AtomicU64,
+    pub bytes_out: AtomicU64,
+    pub input_limit_hits: AtomicU64,
+    pub output_limit_hits: AtomicU64,
+}
+
+impl Traffic {
+    pub fn reset(&self) {
+        let Self { accepted, rejected, bytes_in, bytes_out, input_limit_hits, output_limit_hits } =
+            self;
+        [accepted, rejected, bytes_in, bytes_out, input_limit_hits, output_limit_hits]
+            .iter()
+            .for_each(|counter| counter.store(0, Ordering::Relaxed));
+    }
+}
+
+#[derive(Default)]
+pub struct Clients {
+    connected: Mutex<BTreeMap<u64, Arc<Client>>>,
+    last_id: AtomicU64,
+    pub traffic: Traffic,
+}
+
+impl Clients {
+    /// A client that is not in the list yet.
+    pub fn create(&self, peer: Peer) -> Arc<Client> {
+        Arc::new(Client::new(self.last_id.fetch_add(1, Ordering::Relaxed) + 1, peer))
+    }
+
+    /// Lists the client, unless `limit` are connected.
+    pub fn admit(&self, client: &Arc<Client>, limit: usize) -> bool {
+        let mut connected = self.connected.lock();
+        let fits = connected.len() < limit;
+        if fits {
+            connected.insert(client.id, client.clone());
+        }
+        let counter = if fits { &self.traffic.accepted } else { &self.traffic.rejected };
+        counter.fetch_add(1, Ordering::Relaxed);
+        fits
+    }
+
+    pub fn remove(&self, client: &Client) {
+        self.connected.lock().remove(&client.id);
+        if client.overflowed() {
+            self.traffic.output_limit_hits.fetch_add(1, Ordering::Relaxed);
+            let address = &client.peer.address;
+            tracing::warn!("Closed client {address}: it passed client-output-buffer-limit");
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.connected.lock().is_empty()
+    }
+
+    /// Those that have not been told to close, oldest first.
+    pub fn list(&self) -> Vec<Arc<Client>> {
+        self.connected.lock().values().filter(|client| !client.is_killed()).cloned().collect()
+    }
+
+    /// Closes those that have been idle, or behind with their replies, for too long.
+    pub fn enforce_timeouts(&self, config: &Config) {
+        self.list().iter().for_each(|client| client.enforce_timeouts(config));
+    }
+}

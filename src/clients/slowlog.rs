@@ -1,0 +1,76 @@
+//! The latest commands that took too long.
+
+use std::collections::VecDeque;
+
+use parking_lot::Mutex;
+
+use super::Client;
+use crate::resp::{Args, OwnedArgs, Writer};
+
+/// An entry keeps this many arguments, and this many bytes of each, as in Redis.
+const ARGUMENTS: usize = 32;
+const ARGUMENT_BYTES: usize = 128;
+
+struct Entry {
+    id: u64,
+    unix_seconds: u64,
+    micros: u64,
+    args: OwnedArgs,
+    address: String,
+    name: Box<str>,
+}
+
+#[derive(Default)]
+struct Entries {
+    /// Newest first.
+    list: VecDeque<Entry>,
+    next_id: u64,
+}
+
+#[derive(Default)]
+pub struct Slowlog(Mutex<Entries>);
+
+fn shortened(args: Args) -> OwnedArgs {
+    let kept = if args.len() > ARGUMENTS { ARGUMENTS - 1 } else { args.len() };
+    let shorten = |arg: &[u8]| match arg.split_at_checked(ARGUMENT_BYTES) {
+        Some((start, rest)) if !rest.is_empty() => {
+            [start, format!("... ({} more bytes)", rest.len()).as_bytes()].concat()
+        }
+        _ => arg.to_vec(),
+    };
+    let more = (kept < args.len()).then(|| format!("... ({} more arguments)", args.len() - kept));
+    args.take(kept).map(shorten).chain(more.map(String::into_bytes)).collect()
+}
+
+impl Slowlog {
+    pub fn record(&self, unix_seconds: u64, micros: u64, args: Args, by: &Client, keep: usize) {
+        let (args, address) = (shortened(args), by.peer.address.clone());
+        let name = by.status.lock().name.clone();
+        let entries = &mut *self.0.lock();
+        let id = entries.next_id;
+        entries.next_id += 1;
+        entries.list.push_front(Entry { id, unix_seconds, micros, args, address, name });
+        entries.list.truncate(keep);
+    }
+
+    pub fn count(&self) -> usize {
+        self.0.lock().list.len()
+    }
+
+    pub fn clear(&self) {
+        self.0.lock().list.clear();
+    }
+
+    pub fn write_newest(&self, count: usize, out: &mut Writer) {
+        let list = &self.0.lock().list;
+        out.array(count.min(list.len()));
+        for entry in list.iter().take(count) {
+            out.array(6);
+            [entry.id, entry.unix_seconds, entry.micros].iter().for_each(|&n| out.int(n as i64));
+            out.array(entry.args.args().len());
+            entry.args.args().for_each(|arg| out.bulk(arg));
+            out.bulk(&entry.address);
+            out.bulk(&*entry.name);
+        }
+    }
+}

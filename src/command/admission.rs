@@ -1,0 +1,42 @@
+//! Whether a command may run now, checked in Redis's order.
+
+use super::table::{Command, flags};
+use super::{CommandError, Node, Session};
+use crate::memory;
+use crate::resp::{Args, Writer};
+
+fn forbid(condition: bool, error: impl FnOnce() -> CommandError) -> Result<(), CommandError> {
+    if condition { Err(error()) } else { Ok(()) }
+}
+
+#[inline]
+pub fn check(
+    _node: &Node,
+    session: &Session,
+    out: &Writer,
+    command: &Command,
+    request: Args,
+) -> Result<(), CommandError> {
+    let (config, own) = (&session.config, command.flags);
+    forbid(!command.accepts(request.len()), || CommandError::Arity(command.name))?;
+    if session.replaying {
+        return Ok(());
+    }
+    if own.has(flags::DEBUG) {
+        let is_local = config.enable_debug_command == "local" && session.client.peer.is_local;
+        forbid(config.enable_debug_command != "yes" && !is_local, || CommandError::DebugDisabled)?;
+    }
+    forbid(!session.is_trusted() && !own.has(flags::GUEST), || CommandError::NoAuth)?;
+    // `EXEC` stands for everything that it will run.
+    let mut all = own;
+    if let Some(transaction) = &session.transaction {
+        forbid(own.has(flags::NO_MULTI), || CommandError::NotInMulti)?;
+        if command.name == "exec" {
+            all = own | transaction.flags;
+        }
+    }
+    let is_full = || config.maxmemory > 0 && memory::used() > config.maxmemory;
+    forbid(all.has(flags::GROWS) && is_full(), || CommandError::OutOfMemory)?;
+    let is_listening = session.subscription_count() > 0 && !out.is_resp3();
+    forbid(is_listening && !own.has(flags::SUBSCRIBED), || CommandError::Subscribed(command.name))
+}

@@ -1,0 +1,93 @@
+//! Where a command's keys are among its arguments.
+
+use smallvec::SmallVec;
+
+use super::table::{Command, flags};
+use crate::keyspace::{Claim, Key};
+use crate::resp::Args;
+use crate::set::parse_int;
+
+pub type Claims<'a> = SmallVec<[Claim<'a>; 4]>;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Keys {
+    None,
+    First,
+    FirstTwo,
+    All,
+    /// Every other argument.
+    Pairs,
+    /// A number, and that many keys.
+    Counted,
+    /// A destination, and sources that are only read.
+    Store,
+    /// A destination, a number, and that many sources.
+    CountedStore,
+    /// One key, here and in the database that follows it.
+    Move,
+    /// A source, and a destination in the database that `DB` names.
+    Copy,
+    /// Every shard, with no key away in a heavy command.
+    Whole,
+    /// Every shard, only to count.
+    Census,
+}
+
+fn counted(mut args: Args) -> Args {
+    let count = args.next().and_then(parse_int).and_then(|count| usize::try_from(count).ok());
+    count.and_then(|count| args.split_off(count)).unwrap_or_default()
+}
+
+impl Keys {
+    /// Visits each key, and says whether it is a source that even a writing command only reads.
+    #[inline]
+    pub fn visit<'a>(self, args: Args<'a>, mut visit: impl FnMut(&'a [u8], bool)) {
+        match self {
+            Keys::None | Keys::Whole | Keys::Census => {}
+            Keys::First | Keys::Move => args.take(1).for_each(|key| visit(key, false)),
+            Keys::FirstTwo | Keys::Copy => args.take(2).for_each(|key| visit(key, false)),
+            Keys::All => args.for_each(|key| visit(key, false)),
+            Keys::Pairs => args.step_by(2).for_each(|key| visit(key, false)),
+            Keys::Counted => counted(args).for_each(|key| visit(key, false)),
+            Keys::Store | Keys::CountedStore => {
+                args.take(1).for_each(|key| visit(key, false));
+                let sources =
+                    if self == Keys::Store { args.from(1) } else { counted(args.from(1)) };
+                sources.for_each(|key| visit(key, true));
+            }
+        }
+    }
+
+    pub fn is_store(self) -> bool {
+        matches!(self, Keys::Store | Keys::CountedStore)
+    }
+}
+
+/// The database that an argument names, if there is one.
+pub fn db_named(arg: &[u8], databases: usize) -> Option<usize> {
+    parse_int(arg).and_then(|db| usize::try_from(db).ok()).filter(|&db| db < databases)
+}
+
+impl Command {
+    /// Adds what the command will use when it runs in `db`.
+    #[inline]
+    pub fn claim<'a>(&self, args: Args<'a>, db: usize, databases: usize, claims: &mut Claims<'a>) {
+        let writes = self.flags.has(flags::WRITE);
+        self.keys.visit(args, |key, is_source| {
+            claims.push(Claim { db, key: Key::new(key), writes: writes && !is_source });
+        });
+        let other = match self.keys {
+            Keys::Move => args.get(1),
+            Keys::Copy => {
+                let options = args.from(2).zip(args.from(3));
+                options.filter(|(name, _)| name.eq_ignore_ascii_case(b"db")).last().map(|it| it.1)
+            }
+            _ => return,
+        };
+        if let Some(db) = other.and_then(|arg| db_named(arg, databases))
+            && let Some(&last) = claims.last()
+        {
+            claims.push(Claim { db, ..last });
+        }
+    }
+}

@@ -1,0 +1,222 @@
+//! Every error reply.
+
+use crate::keyspace::WrongType;
+use crate::resp::{ProtocolError, Writer};
+use crate::set::algebra::ParseError;
+
+/// A client's bytes inside an error. Each is held as one character, and sent back as it came.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Echo(Box<str>);
+
+impl Echo {
+    /// As in Redis, an error repeats no more of an argument than this.
+    pub const LIMIT: usize = 128;
+
+    pub fn of(bytes: &[u8]) -> Self {
+        Self(Self::chars(bytes, Self::LIMIT).collect())
+    }
+
+    /// As many of the arguments as fit, each in quotes.
+    pub fn list<'a>(args: impl Iterator<Item = &'a [u8]>) -> Self {
+        let mut text = Vec::new();
+        for arg in args {
+            let Some(room @ 1..) = Self::LIMIT.checked_sub(text.len()) else { break };
+            text.extend(['\''].into_iter().chain(Self::chars(arg, room)).chain(['\'', ' ']));
+        }
+        Self(text.into_iter().collect())
+    }
+
+    fn chars(bytes: &[u8], limit: usize) -> impl Iterator<Item = char> {
+        bytes.iter().take(limit).take_while(|&&byte| byte != 0).map(|&byte| char::from(byte))
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum CommandError {
+    #[error("ERR Protocol error: {0}")]
+    Protocol(ProtocolError),
+    #[error("ERR Protocol error: the request passes client-query-buffer-limit")]
+    InputLimit,
+    #[error("ERR max number of clients reached")]
+    TooManyClients,
+    #[error(
+        "DENIED This server is in protected mode: it has no password, so it accepts only local \
+         connections. Set requirepass, or turn protected-mode off if the network is trusted."
+    )]
+    Protected,
+
+    #[error("ERR unknown command '{0}', with args beginning with: {1}")]
+    UnknownCommand(Echo, Echo),
+    #[error("ERR unknown subcommand '{0}'. Try {upper} HELP.", upper = .1.to_uppercase())]
+    UnknownSubcommand(Echo, &'static str),
+    #[error(
+        "ERR unknown subcommand or wrong number of arguments for '{0}'. Try {upper} HELP.",
+        upper = .1.to_uppercase()
+    )]
+    SubcommandSyntax(Echo, &'static str),
+    #[error("ERR wrong number of arguments for '{0}' command")]
+    Arity(&'static str),
+    #[error("ERR syntax error")]
+    Syntax,
+    #[error("WRONGTYPE Operation against a key holding the wrong kind of value")]
+    WrongType,
+    #[error("ERR value is not an integer or out of range")]
+    NotInteger,
+    #[error("ERR value is out of range, must be positive")]
+    NotPositive,
+    #[error("ERR value is out of range, value must between {0} and {1}")]
+    Range(i64, i64),
+    #[error("ERR increment or decrement would overflow")]
+    Overflow,
+    #[error("ERR decrement would overflow")]
+    DecrementOverflow,
+    #[error("ERR invalid cursor")]
+    Cursor,
+    #[error("ERR NOVALUES option can only be used in HSCAN")]
+    NoValues,
+
+    #[error("ERR no such key")]
+    NoSuchKey,
+    #[error("ERR source and destination objects are the same")]
+    SameObject,
+    #[error("ERR DB index is out of range")]
+    NoSuchDb,
+    #[error("ERR invalid {0} DB index")]
+    DbIndex(&'static str),
+    #[error("ERR invalid expire time in '{0}' command")]
+    ExpireTime(&'static str),
+    #[error("ERR Unsupported option {0}")]
+    UnsupportedOption(Echo),
+    #[error("ERR NX and XX, GT or LT options at the same time are not compatible")]
+    NxConflict,
+    #[error("ERR GT and LT options at the same time are not compatible")]
+    GtLtConflict,
+
+    #[error("ERR numkeys should be greater than 0")]
+    NoKeys,
+    #[error("ERR Number of keys can't be greater than number of args")]
+    TooFewKeys,
+    #[error("ERR LIMIT can't be negative")]
+    NegativeLimit,
+    #[error("ERR {0}")]
+    Expression(Box<ParseError>),
+    #[error("ERR invalid expire time, must be >= 0")]
+    NegativeExpireTime,
+    #[error("ERR Mandatory argument MEMBERS is missing or not at the right position")]
+    MembersKeyword,
+    #[error("ERR Parameter `numMembers` should be greater than 0")]
+    NoMembers,
+    #[error("ERR Number of members must be a positive integer")]
+    MemberCount,
+    #[error("ERR The `nummembers` parameter must match the number of arguments")]
+    MemberCountMismatch,
+
+    #[error("ERR MULTI calls can not be nested")]
+    NestedMulti,
+    #[error("ERR {0} without MULTI")]
+    NoMulti(&'static str),
+    #[error("ERR WATCH inside MULTI is not allowed")]
+    WatchInMulti,
+    #[error("ERR Command not allowed inside a transaction")]
+    NotInMulti,
+    #[error("ERR the transaction passes client-query-buffer-limit")]
+    TransactionLimit,
+    #[error("ERR the watched keys and subscriptions pass client-query-buffer-limit")]
+    InterestLimit,
+    #[error("EXECABORT Transaction discarded because of previous errors.")]
+    ExecAbort,
+    #[error("EXECABORT Transaction discarded because of: {}", .0.to_string().trim_start_matches("ERR "))]
+    ExecRefused(Box<CommandError>),
+
+    #[error("NOAUTH Authentication required.")]
+    NoAuth,
+    #[error(
+        "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO \
+         <proto> AUTH <user> <pass> option can be used to authenticate the client and select the \
+         RESP protocol version at the same time"
+    )]
+    HelloNoAuth,
+    #[error("WRONGPASS invalid username-password pair or user is disabled.")]
+    WrongPassword,
+    #[error(
+        "ERR AUTH <password> called without any password configured for the default user. Are you \
+         sure your configuration is correct?"
+    )]
+    NoPassword,
+    #[error("NOPROTO unsupported protocol version")]
+    NoProtocol,
+    #[error("ERR Protocol version is not an integer or out of range")]
+    ProtocolVersion,
+    #[error("ERR Syntax error in HELLO option '{0}'")]
+    HelloOption(Echo),
+    #[error("ERR {0} cannot contain spaces, newlines or special characters.")]
+    BadName(&'static str),
+    #[error("ERR Unrecognized option '{0}'")]
+    UnrecognizedOption(Echo),
+    #[error("ERR No such client")]
+    NoSuchClient,
+    #[error("ERR No such user '{0}'")]
+    NoSuchUser(Echo),
+    #[error("ERR client-id should be greater than 0")]
+    ClientIdRange,
+    #[error("ERR Invalid client ID")]
+    ClientId,
+    #[error("ERR Unknown client type '{0}'")]
+    ClientType(Echo),
+    #[error(
+        "ERR Can't execute '{0}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are \
+         allowed in this context"
+    )]
+    Subscribed(&'static str),
+
+    #[error("OOM command not allowed when used memory > 'maxmemory'.")]
+    OutOfMemory,
+    #[error("ERR Unknown option or number of arguments for CONFIG SET - '{0}'")]
+    UnknownSetting(Echo),
+    #[error("ERR CONFIG SET failed (possibly related to argument '{0}') - {1}")]
+    Setting(Echo, Box<str>),
+    #[error("ERR The server is running without a config file")]
+    NoConfigFile,
+    #[error("ERR Rewriting config file: {0}")]
+    Rewrite(std::io::Error),
+    #[error(
+        "ERR DEBUG command not allowed. If the enable-debug-command option is set to \"local\", \
+         you can run it from a local connection, otherwise you need to set this option in the \
+         configuration file, and then restart the server."
+    )]
+    DebugDisabled,
+    #[error("ERR count should be greater than or equal to -1")]
+    SlowlogCount,
+    #[error("ERR Invalid command specified")]
+    GetKeysCommand,
+    #[error("ERR The command has no key arguments")]
+    GetKeysNone,
+    #[error("ERR Invalid number of arguments specified for command")]
+    GetKeysArity,
+    #[error("ERR Invalid arguments specified for command")]
+    GetKeysArguments,
+    #[error("ERR No shutdown in progress.")]
+    NoShutdown,
+    #[error("ERR Errors trying to SHUTDOWN. Check logs.")]
+    ShutdownFailed,
+}
+
+impl CommandError {
+    pub fn write(&self, out: &mut Writer) {
+        let byte = |letter: char| u8::try_from(letter).unwrap_or(b'?');
+        out.error(&self.to_string().chars().map(byte).collect::<Vec<_>>());
+    }
+}
+
+impl From<WrongType> for CommandError {
+    fn from(_: WrongType) -> Self {
+        Self::WrongType
+    }
+}
+
+impl From<ParseError> for CommandError {
+    fn from(error: ParseError) -> Self {
+        Self::Expression(Box::new(error))
+    }
+}

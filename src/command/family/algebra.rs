@@ -1,0 +1,145 @@
+//! Set algebra. Every command here is one expression, given to one evaluator.
+
+use smallvec::SmallVec;
+
+use super::prelude::*;
+use crate::command::listing::Listing;
+use crate::command::schedule::HEAVY;
+use crate::keyspace::Value;
+use crate::set::Set;
+use crate::set::algebra::{self, Expr, Op, Query};
+
+commands! {
+    /// Lists the members that all the sets have.
+    "sinter" "key...", -2, READ, All => keyed!(list, AND), cost |keys, args| cost(keys, args, AND);
+    /// Lists the members that any of the sets has.
+    "sunion" "key...", -2, READ, All => keyed!(list, OR), cost |keys, args| cost(keys, args, OR);
+    /// Lists the members of the first set that no other has.
+    "sdiff" "key...", -2, READ, All => keyed!(list, MINUS), cost |keys, args| cost(keys, args, MINUS);
+    /// Puts the result of SINTER in a key, and counts it.
+    "sinterstore" "destination key...", -3, WRITE | GROWS, Store => keyed!(store, AND),
+        cost |keys, args| cost(keys, args.from(1), AND);
+    /// Puts the result of SUNION in a key, and counts it.
+    "sunionstore" "destination key...", -3, WRITE | GROWS, Store => keyed!(store, OR),
+        cost |keys, args| cost(keys, args.from(1), OR);
+    /// Puts the result of SDIFF in a key, and counts it.
+    "sdiffstore" "destination key...", -3, WRITE | GROWS, Store => keyed!(store, MINUS),
+        cost |keys, args| cost(keys, args.from(1), MINUS);
+    /// Counts the result of SINTER, up to a limit.
+    "sintercard" "numkeys key... [LIMIT limit]", -3, READ, Counted => keyed!(count, Form::Card(Op::And)),
+        cost |keys, args| cost(keys, args, Form::Card(Op::And));
+    /// Counts the result of SUNION, up to a limit. The count is exact even with APPROX.
+    "sunioncard" "numkeys key... [APPROX] [LIMIT limit]", -3, READ, Counted => keyed!(count, Form::Card(Op::Or)),
+        cost |keys, args| cost(keys, args, Form::Card(Op::Or));
+    /// Counts the result of SDIFF, up to a limit.
+    "sdiffcard" "numkeys key... [LIMIT limit]", -3, READ, Counted => keyed!(count, Form::Card(Op::Minus)),
+        cost |keys, args| cost(keys, args, Form::Card(Op::Minus));
+    /// Lists the result of a set expression, part of it, or a fair draw from it.
+    "squery" "numkeys key... expression [LIMIT limit|RANDOM count]", -4, READ, Counted => keyed!(list, Form::Query),
+        cost |keys, args| cost(keys, args, Form::Query);
+    /// Counts the result of a set expression, up to a limit.
+    "squerycard" "numkeys key... expression [LIMIT limit]", -4, READ, Counted => keyed!(count, Form::QueryCard),
+        cost |keys, args| cost(keys, args, Form::QueryCard);
+    /// Puts the result of a set expression in a key, and counts it.
+    "squerystore" "destination numkeys key... expression", -5, WRITE | GROWS, CountedStore => keyed!(store, Form::QueryStore),
+        cost |keys, args| cost(keys, args.from(1), Form::QueryStore);
+}
+
+/// How a command writes its expression, and which options it takes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Form {
+    Plain(Op),
+    Card(Op),
+    Query,
+    QueryCard,
+    QueryStore,
+}
+
+const AND: Form = Form::Plain(Op::And);
+const OR: Form = Form::Plain(Op::Or);
+const MINUS: Form = Form::Plain(Op::Minus);
+
+/// No plain operator takes more nanoseconds than this for a member of its operands.
+const WORST_MEMBER_COST: usize = 200;
+
+struct Request<'a> {
+    keys: Args<'a>,
+    expr: Expr,
+    limit: usize,
+    draws: Option<usize>,
+}
+
+impl<'a> Request<'a> {
+    fn parse(mut input: Input<'a>, form: Form) -> Result<Self> {
+        let keys = if let Form::Plain(_) = form {
+            input.take()?
+        } else {
+            let count = at_least(1, input.take()?).ok_or(CommandError::NoKeys)?;
+            input.args.split_off(count).ok_or(CommandError::TooFewKeys)?
+        };
+        let expr = match form {
+            Form::Plain(op) | Form::Card(op) => Expr::over(op, keys.len()),
+            _ => algebra::parse(input.take()?, keys.len())?,
+        };
+        let (mut limit, mut draws) = (None, None);
+        while !input.is_empty() && form != Form::QueryStore {
+            if draws.is_none()
+                && let Some(value) = input.option("limit")
+            {
+                limit = Some(at_least(0, value).ok_or(CommandError::NegativeLimit)?);
+            } else if (form, limit) == (Form::Query, None)
+                && let Some(value) = input.option("random")
+            {
+                draws = Some(at_least(0, value).ok_or(CommandError::NotPositive)?);
+            } else if form != Form::Card(Op::Or) || !input.keyword("approx") {
+                break;
+            }
+        }
+        input.finish()?;
+        Ok(Self { keys, expr, limit: limit.filter(|&n| n > 0).unwrap_or(usize::MAX), draws })
+    }
+
+    fn evaluate(&self, keys: &Locked) -> Result<Set> {
+        let sets = operands(self.keys, |key| keys.get(key))?;
+        Ok(Query::new(&self.expr, &sets).evaluate(self.limit, keys.intset_limit()))
+    }
+}
+
+fn operands<'v>(
+    names: Args,
+    look_up: impl Fn(Key) -> Option<&'v Value>,
+) -> Result<SmallVec<[Option<&'v Set>; 4]>> {
+    names.map(|name| Ok(look_up(Key::new(name)).map(Value::as_set).transpose()?)).collect()
+}
+
+fn cost(keys: &Locked, args: Args, form: Form) -> usize {
+    let estimate = || {
+        let request = Request::parse(Input::new(args, None), form)?;
+        let sets = operands(request.keys, |key| keys.peek(key))?;
+        let worst = sets.iter().flatten().map(|set| set.len() * WORST_MEMBER_COST).sum();
+        let is_light = matches!(form, Form::Plain(_) | Form::Card(_)) && worst < HEAVY;
+        Result::Ok(if is_light { worst } else { Query::new(&request.expr, &sets).cost() })
+    };
+    estimate().unwrap_or(0)
+}
+
+fn list(keys: &mut Locked, input: Input, form: Form) -> Result<Listing> {
+    let request = Request::parse(input, form)?;
+    let result = request.evaluate(keys)?;
+    let listing = match request.draws {
+        Some(count) => Listing::drawn(result, count).in_array(),
+        None => Listing::first(result, request.limit),
+    };
+    Ok(listing.computed())
+}
+
+fn store(keys: &mut Locked, (destination, input): (Key, Input), form: Form) -> Result<usize> {
+    let result = Request::parse(input, form)?.evaluate(keys)?;
+    Ok(keys.store(destination, result))
+}
+
+fn count(keys: &mut Locked, input: Input, form: Form) -> Result<usize> {
+    let request = Request::parse(input, form)?;
+    let sets = operands(request.keys, |key| keys.get(key))?;
+    Ok(Query::new(&request.expr, &sets).count(request.limit))
+}

@@ -1,0 +1,145 @@
+//! `CLIENT`: naming, listing and closing connections.
+
+use std::sync::Arc;
+
+use super::prelude::*;
+use crate::clients::{Class, Client};
+use crate::command::session::Replies;
+use crate::set::parse_int;
+
+commands! {
+    /// Names, lists and closes connections.
+    "client" "", -2, FAMILY, None => direct!(help, "client");
+    /// Gives this connection's number.
+    "client|id" "", 2, ANYTIME, None => direct!(|call: &mut Call, ()| Result::Ok(call.session.client.id));
+    /// Names this connection.
+    "client|setname" "connection-name", 3, ANYTIME, None => direct!(setname);
+    /// Gives this connection's name.
+    "client|getname" "", 2, ANYTIME, None => direct!(getname);
+    /// Records which library this connection uses.
+    "client|setinfo" "(LIB-NAME libname|LIB-VER libver)", 4, ANYTIME, None => direct!(setinfo);
+    /// Describes this connection.
+    "client|info" "", 2, ANYTIME, None => direct!(info);
+    /// Describes connections, one on each line.
+    "client|list" "[TYPE type|ID client-id...]", -2, ADMIN | ANYTIME, None => direct!(list);
+    /// Closes the connections that pass every filter, and counts them.
+    "client|kill" "(address|ID client-id|TYPE type|USER username|ADDR address|LADDR address|SKIPME yes-or-no|MAXAGE seconds)...",
+        -3, ADMIN | ANYTIME, None => direct!(kill);
+    /// Turns this connection's replies on or off, or drops the next one.
+    "client|reply" "(ON|OFF|SKIP)", 3, ANYTIME | NO_MULTI, None => direct!(reply);
+    /// Lists the subcommands.
+    "client|help" "", 2, ANYTIME, None => direct!(help, "client");
+}
+
+/// Text that cannot break a line of `CLIENT LIST`.
+pub fn label(bytes: &[u8], what: &'static str) -> Result<Box<str>> {
+    let text = str::from_utf8(bytes).ok().filter(|_| bytes.iter().all(u8::is_ascii_graphic));
+    text.map(Box::from).ok_or(CommandError::BadName(what))
+}
+
+fn setname(call: &mut Call, name: &[u8]) -> Result<Done> {
+    call.session.client.status.lock().name = label(name, "Client names")?;
+    Ok(Done)
+}
+
+fn getname(call: &mut Call, (): ()) -> Result<Option<String>> {
+    Ok(Some(call.session.client.status.lock().name.to_string()).filter(|name| !name.is_empty()))
+}
+
+fn setinfo(call: &mut Call, (attribute, value): (&[u8], &[u8])) -> Result<Done> {
+    let mut status = call.session.client.status.lock();
+    match &attribute.to_ascii_lowercase()[..] {
+        b"lib-name" => status.library = label(value, "lib-name")?,
+        b"lib-ver" => status.library_version = label(value, "lib-ver")?,
+        _ => return Err(CommandError::UnrecognizedOption(Echo::of(attribute))),
+    }
+    Ok(Done)
+}
+
+fn info(call: &mut Call, (): ()) -> Result<Verbatim> {
+    call.session.publish(call.node, call.out.protocol, 0);
+    let mut line = String::new();
+    call.session.client.describe(&mut line);
+    Ok(Verbatim(line))
+}
+
+fn retain_type(clients: &mut Vec<Arc<Client>>, name: &[u8]) -> Result<()> {
+    let classes: &[Class] = match &name.to_ascii_lowercase()[..] {
+        b"normal" => &[Class::Normal, Class::Monitor],
+        b"pubsub" => &[Class::Subscriber],
+        b"replica" | b"slave" => &[Class::Replica],
+        b"master" | b"primary" => &[Class::Primary],
+        _ => return Err(CommandError::ClientType(Echo::of(name))),
+    };
+    clients.retain(|client| classes.contains(&client.status.lock().class));
+    Ok(())
+}
+
+fn list(call: &mut Call, mut input: Input) -> Result<Verbatim> {
+    call.session.publish(call.node, call.out.protocol, 0);
+    let mut clients = call.node.clients.list();
+    if input.args.len() == 2
+        && let Some(name) = input.option("type")
+    {
+        retain_type(&mut clients, name)?;
+    } else if input.args.len() > 1 && input.keyword("id") {
+        let ids = input.args.map(|id| parse_int(id).ok_or(CommandError::ClientId));
+        let ids = ids.collect::<Result<std::collections::HashSet<_>>>()?;
+        clients.retain(|client| ids.contains(&(client.id as i64)));
+    } else {
+        input.finish()?;
+    }
+    let mut lines = String::new();
+    clients.iter().for_each(|client| client.describe(&mut lines));
+    Ok(Verbatim(lines))
+}
+
+fn kill(call: &mut Call, mut input: Input) -> Result<()> {
+    call.session.publish(call.node, call.out.protocol, 0);
+    let (mut clients, own_id) = (call.node.clients.list(), call.session.client.id);
+    let only_address = input.args.len() == 1;
+    let mut spares_self = !only_address;
+    while !input.is_empty() {
+        if let Some(address) = if only_address { input.args.next() } else { input.option("addr") } {
+            clients.retain(|client| client.peer.address.as_bytes() == address);
+        } else if let Some(address) = input.option("laddr") {
+            clients.retain(|client| client.peer.local_address.as_bytes() == address);
+        } else if let Some(id) = input.option("id") {
+            let id = at_least(1, id).ok_or(CommandError::ClientIdRange)?;
+            clients.retain(|client| client.id == id as u64);
+        } else if let Some(name) = input.option("type") {
+            retain_type(&mut clients, name)?;
+        } else if let Some(age) = input.option("maxage") {
+            let age = integer(age)?;
+            clients.retain(|client| client.connected.elapsed().as_secs() as i64 >= age);
+        } else if let Some(user) = input.option("user") {
+            (user == b"default").then_some(()).ok_or(CommandError::NoSuchUser(Echo::of(user)))?;
+        } else {
+            spares_self = match input.option("skipme").map(<[u8]>::to_ascii_lowercase).as_deref() {
+                Some(b"yes") => true,
+                Some(b"no") => false,
+                _ => return Err(CommandError::Syntax),
+            };
+        }
+    }
+    clients.retain(|client| client.id != own_id || !spares_self);
+    for client in &clients {
+        if client.id == own_id { call.session.closing = true } else { client.kill() }
+    }
+    match clients.len() {
+        0 if only_address => return Err(CommandError::NoSuchClient),
+        _ if only_address => Done.write(call.out),
+        count => count.write(call.out),
+    }
+    Ok(())
+}
+
+fn reply(call: &mut Call, mode: &[u8]) -> Result<Done> {
+    call.session.replies = match &mode.to_ascii_lowercase()[..] {
+        b"on" => Replies::On,
+        b"skip" if call.session.replies != Replies::Off => Replies::SkipNext,
+        b"skip" | b"off" => Replies::Off,
+        _ => return Err(CommandError::Syntax),
+    };
+    Ok(Done)
+}

@@ -1,0 +1,82 @@
+//! `CONFIG`: reading and changing the settings of a running server.
+
+use std::collections::BTreeMap;
+
+use super::prelude::*;
+use crate::config::{self, Change, SETTINGS, Setting};
+use crate::glob;
+
+commands! {
+    /// Reads and changes settings.
+    "config" "", -2, FAMILY, None => direct!(help, "config");
+    /// Gives the settings whose names match a pattern.
+    "config|get" "pattern...", -3, ADMIN | ANYTIME, None => direct!(get);
+    /// Changes settings: all of them, or none.
+    "config|set" "(setting value)...", -4, ADMIN | ANYTIME | SECRET, None => direct!(set);
+    /// Zeroes the statistics of INFO.
+    "config|resetstat" "", 2, ADMIN | ANYTIME, Census => direct!(resetstat);
+    /// Writes the settings in force to the configuration file.
+    "config|rewrite" "", 2, ADMIN | ANYTIME, None => direct!(rewrite);
+    /// Lists the subcommands.
+    "config|help" "", 2, ANYTIME, None => direct!(help, "config");
+}
+
+fn get(call: &mut Call, patterns: Args) -> Result<()> {
+    let mut found = BTreeMap::new();
+    for pattern in patterns.map(<[u8]>::to_ascii_lowercase) {
+        for setting in SETTINGS {
+            let names = setting.names().filter(|name| glob::matches(&pattern, name.as_bytes()));
+            found.extend(names.map(|name| (name, setting)));
+        }
+    }
+    let config = call.node.settings.get();
+    call.out.map(found.len());
+    for (name, setting) in found {
+        call.out.bulk(name);
+        call.out.bulk((setting.get)(&config));
+    }
+    Ok(())
+}
+
+fn set(call: &mut Call, mut args: Args) -> Result<impl Reply + use<>> {
+    if !args.len().is_multiple_of(2) {
+        return Err(CommandError::Syntax);
+    }
+    let failed = |name: &[u8], why: &str| CommandError::Setting(Echo::of(name), why.into());
+    let mut changes: Vec<(&Setting, &[u8], &[u8])> = Vec::new();
+    while let (Some(name), Some(value)) = (args.next(), args.next()) {
+        let setting = Setting::find(name).ok_or(CommandError::UnknownSetting(Echo::of(name)))?;
+        match setting.change {
+            Change::Fixed => return Err(failed(name, "can't set immutable config")),
+            Change::Protected => return Err(failed(name, "can't set protected config")),
+            Change::Live if changes.iter().any(|change| change.0.name == setting.name) => {
+                return Err(failed(name, "duplicate parameter"));
+            }
+            Change::Live => changes.push((setting, name, value)),
+        }
+    }
+    call.node.settings.update(|config| {
+        changes.iter().try_for_each(|&(setting, name, value)| {
+            (setting.set)(config, value).map_err(|why| failed(name, &why.to_string()))
+        })
+    })?;
+    call.node.apply_settings();
+    Ok(Done)
+}
+
+fn resetstat(call: &mut Call, (): ()) -> Result<Done> {
+    call.keys.reset_counters();
+    call.node.stats.reset();
+    call.node.clients.traffic.reset();
+    Ok(Done)
+}
+
+fn rewrite(call: &mut Call, (): ()) -> Result<impl Reply + use<>> {
+    let path = call.session.config.origin.file.clone().ok_or(CommandError::NoConfigFile)?;
+    let settings = call.node.settings.clone();
+    let write = move || {
+        let _alone = settings.rewriting();
+        config::rewrite(&path, &settings.get()).map(|()| Done).map_err(CommandError::Rewrite)
+    };
+    Ok(Later(async { tokio::task::block_in_place(write) }))
+}

@@ -1,0 +1,46 @@
+//! Commands on whole databases.
+
+use super::prelude::*;
+use crate::set::parse_int;
+
+commands! {
+    /// Counts the keys of the database.
+    "dbsize" "", 1, READ | FAST, Whole => keyed!(|keys: &mut Locked, ()| Result::Ok(keys.key_count()));
+    /// Deletes every key of the database. With ASYNC, the reply does not wait for the memory.
+    "flushdb" "[ASYNC|SYNC]", -1, WRITE, Whole => direct!(flush, false);
+    /// Deletes every key of every database. With ASYNC, the reply does not wait for the memory.
+    "flushall" "[ASYNC|SYNC]", -1, WRITE, Whole => direct!(flush, true);
+    /// Makes two databases change places.
+    "swapdb" "index1 index2", 3, WRITE | FAST, Whole => keyed!(swapdb);
+}
+
+fn flush(call: &mut Call, mut options: Input, all: bool) -> Result<()> {
+    let waits = options.keyword("sync") || !options.keyword("async");
+    options.finish()?;
+    let (selected, workers) = (call.keys.db, &call.node.keyspace.workers);
+    workers.free_later(call.keys.flush(|db| all || db == selected));
+    if waits {
+        let freed = workers.freed();
+        Later(async {
+            freed.await;
+            Done
+        })
+        .write(call.out);
+    } else {
+        Done.write(call.out);
+    }
+    Ok(())
+}
+
+fn swapdb(keys: &mut Locked, (first, second): (&[u8], &[u8])) -> Result<Done> {
+    let number = |arg, which| {
+        parse_int(arg).and_then(|db| i32::try_from(db).ok()).ok_or(CommandError::DbIndex(which))
+    };
+    let existing = |db: i32| {
+        usize::try_from(db).ok().filter(|&db| db < keys.databases()).ok_or(CommandError::NoSuchDb)
+    };
+    let (first, second) = (number(first, "first")?, number(second, "second")?);
+    let (first, second) = (existing(first)?, existing(second)?);
+    keys.swap_dbs(first, second);
+    Ok(Done)
+}

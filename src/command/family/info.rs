@@ -1,0 +1,195 @@
+//! `INFO`, with Redis's sections and field names. A field that has no true value here is left out.
+
+use std::fmt::{Display, Write};
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::prelude::*;
+use crate::clients::{Class, Topic};
+use crate::command::{Node, table};
+use crate::keyspace::Counters;
+use crate::memory;
+
+commands! {
+    /// Reports on the server: the usual sections, those named, or all.
+    "info" "[section...]", -1, ANYTIME, Census => direct!(info);
+}
+
+/// Clients choose features by this number.
+pub const REDIS_VERSION: &str = "7.2.4";
+
+pub struct Report {
+    text: String,
+    pub counters: Counters,
+    /// Number, keys, keys with a deadline, and mean time left.
+    databases: Vec<(usize, usize, usize, u64)>,
+}
+
+impl Report {
+    pub fn field(&mut self, name: impl Display, value: impl Display) {
+        let line = format!("{name}:{value}").replace(['\r', '\n'], " ");
+        _ = write!(self.text, "{line}\r\n");
+    }
+
+    fn size(&mut self, name: &str, bytes: usize) {
+        self.field(name, bytes);
+        let power = (bytes.max(1).ilog2() / 10).min(5);
+        let scaled = bytes as f64 / (1u64 << (10 * power)) as f64;
+        let (unit, decimals) = (b"BKMGTP"[power as usize] as char, if power == 0 { 0 } else { 2 });
+        self.field(format!("{name}_human"), format!("{scaled:.decimals$}{unit}"));
+    }
+}
+
+type Section = fn(&Node, &mut Report);
+
+const SECTIONS: &[(&str, Section)] = &[
+    ("Server", server),
+    ("Clients", clients),
+    ("Memory", memory),
+    ("Stats", stats),
+    ("CPU", cpu),
+    ("Modules", |_, _| {}),
+    ("Commandstats", commandstats),
+    ("Errorstats", errorstats),
+    ("Cluster", |_, report| report.field("cluster_enabled", 0)),
+    ("Keyspace", keyspace),
+];
+
+fn info(call: &mut Call, names: Args) -> Result<impl Reply + use<>> {
+    let asks = |name: &str| names.clone().any(|it| it.eq_ignore_ascii_case(name.as_bytes()));
+    let (all, usual) = (asks("all") || asks("everything"), names.is_empty() || asks("default"));
+    let is_wanted = |title| all || asks(title) || (usual && title != "Commandstats");
+    let wanted: Vec<_> = SECTIONS.iter().filter(|section| is_wanted(section.0)).collect();
+    let (counters, databases) = (call.keys.counters(), call.keys.census());
+    let (mut report, node) =
+        (Report { text: String::new(), counters, databases }, call.node.clone());
+    // The rest needs no shard.
+    Ok(Later(async move {
+        for (title, write) in wanted {
+            let gap = if report.text.is_empty() { "" } else { "\r\n" };
+            _ = write!(report.text, "{gap}# {title}\r\n");
+            write(&node, &mut report);
+        }
+        Verbatim(report.text)
+    }))
+}
+
+fn server(node: &Node, report: &mut Report) {
+    let (config, uptime) = (node.settings.get(), node.started.elapsed().as_secs());
+    report.field("redis_version", REDIS_VERSION);
+    report.field("server_name", env!("CARGO_PKG_NAME"));
+    report.field("redis_set_version", env!("CARGO_PKG_VERSION"));
+    report.field("redis_mode", "standalone");
+    report.field("os", format!("{} {}", std::env::consts::OS, std::env::consts::ARCH));
+    report.field("arch_bits", usize::BITS);
+    report.field("process_id", std::process::id());
+    report.field("process_supervised", config.supervised);
+    report.field("run_id", &node.run_id);
+    report.field("tcp_port", if config.port == 0 { config.tls_port } else { config.port });
+    report.field("server_time_usec", node.keyspace.clock.micros());
+    report.field("uptime_in_seconds", uptime);
+    report.field("uptime_in_days", uptime / 86_400);
+    report.field("executable", std::env::current_exe().unwrap_or_default().display());
+    report.field("config_file", config.origin.file.clone().unwrap_or_default().display());
+    report.field("threads", config.thread_count());
+}
+
+fn clients(node: &Node, report: &mut Report) {
+    let [mut connected, mut waiting, mut subscribed, mut watching, mut input, mut output] = [0; 6];
+    for client in node.clients.list() {
+        output = output.max(client.unsent());
+        let status = client.status.lock();
+        connected += usize::from(status.class != Class::Replica);
+        waiting += usize::from(client.is_waiting.load(Relaxed));
+        subscribed += usize::from(status.class == Class::Subscriber);
+        watching += usize::from(status.watches > 0);
+        input = input.max(status.input_bytes);
+    }
+    report.field("connected_clients", connected);
+    report.field("maxclients", node.settings.get().maxclients);
+    report.field("client_recent_max_input_buffer", input);
+    report.field("client_recent_max_output_buffer", output);
+    report.field("blocked_clients", waiting);
+    report.field("tracking_clients", 0);
+    report.field("pubsub_clients", subscribed);
+    report.field("watching_clients", watching);
+}
+
+fn memory(node: &Node, report: &mut Report) {
+    let (used, resident) = (memory::used(), memory::resident());
+    report.size("used_memory", used);
+    report.size("used_memory_rss", resident);
+    report.size(
+        "used_memory_peak",
+        used.max(node.stats.peak_memory.fetch_max(used as u64, Relaxed) as usize),
+    );
+    report.size("maxmemory", node.settings.get().maxmemory);
+    report.field("maxmemory_policy", "noeviction");
+    report.field("mem_fragmentation_ratio", format!("{:.2}", resident as f64 / used.max(1) as f64));
+    report.field("mem_fragmentation_bytes", resident as i64 - used as i64);
+    report.field("mem_allocator", if memory::is_counted() { "mimalloc" } else { "host" });
+}
+
+fn stats(node: &Node, report: &mut Report) {
+    let (traffic, counters) = (&node.clients.traffic, report.counters);
+    report.field("total_connections_received", traffic.accepted.load(Relaxed));
+    report.field("total_commands_processed", node.stats.total_calls());
+    report.field("instantaneous_ops_per_sec", node.stats.per_second.load(Relaxed));
+    report.field("total_net_input_bytes", traffic.bytes_in.load(Relaxed));
+    report.field("total_net_output_bytes", traffic.bytes_out.load(Relaxed));
+    report.field("rejected_connections", traffic.rejected.load(Relaxed));
+    report.field("expired_keys", counters.expired_keys);
+    report.field("expired_subkeys", counters.expired_members);
+    report.field("evicted_keys", 0);
+    report.field("keyspace_hits", counters.hits);
+    report.field("keyspace_misses", counters.misses);
+    report.field("pubsub_channels", node.pubsub.count(Topic::Channel));
+    report.field("pubsub_patterns", node.pubsub.count(Topic::Pattern));
+    report.field("total_error_replies", node.stats.errors.lock().values().sum::<u64>());
+    report
+        .field("client_query_buffer_limit_disconnections", traffic.input_limit_hits.load(Relaxed));
+    report.field(
+        "client_output_buffer_limit_disconnections",
+        traffic.output_limit_hits.load(Relaxed),
+    );
+}
+
+fn cpu(_: &Node, report: &mut Report) {
+    // SAFETY: all zeroes is a valid `rusage`, and `getrusage` writes only to it.
+    let usage = unsafe {
+        let mut usage: libc::rusage = std::mem::zeroed();
+        libc::getrusage(libc::RUSAGE_SELF, &mut usage);
+        usage
+    };
+    for (name, time) in [("used_cpu_sys", usage.ru_stime), ("used_cpu_user", usage.ru_utime)] {
+        report.field(name, format!("{}.{:06}", time.tv_sec, time.tv_usec));
+    }
+}
+
+fn commandstats(node: &Node, report: &mut Report) {
+    for command in table::all() {
+        let counts = node.stats.of(command);
+        let [calls, nanos, rejected, failed] =
+            [&counts.calls, &counts.nanos, &counts.rejected, &counts.failed]
+                .map(|it| it.load(Relaxed));
+        if calls + rejected > 0 {
+            let (micros, each) = (nanos / 1000, nanos as f64 / 1000.0 / calls.max(1) as f64);
+            let value = format!(
+                "calls={calls},usec={micros},usec_per_call={each:.2},rejected_calls={rejected},\
+                 failed_calls={failed}"
+            );
+            report.field(format!("cmdstat_{}", command.name), value);
+        }
+    }
+}
+
+fn errorstats(node: &Node, report: &mut Report) {
+    for (code, count) in node.stats.errors.lock().iter() {
+        report.field(format!("errorstat_{code}"), format!("count={count}"));
+    }
+}
+
+fn keyspace(_: &Node, report: &mut Report) {
+    for (db, keys, timed, mean) in std::mem::take(&mut report.databases) {
+        report.field(format!("db{db}"), format!("keys={keys},expires={timed},avg_ttl={mean}"));
+    }
+}

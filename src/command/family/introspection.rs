@@ -1,0 +1,246 @@
+//! `COMMAND`, and each family's `HELP`: the command table, as clients see it.
+
+use super::prelude::*;
+use super::syntax;
+use crate::command::claims::Keys;
+use crate::command::table::{self, Command, flags};
+use crate::glob;
+use crate::resp::Writer;
+
+commands! {
+    /// Describes every command.
+    "command" "", -1, FAMILY | ANYTIME, None => direct!(info);
+    /// Counts the commands.
+    "command|count" "", 2, ANYTIME, None => direct!(|_: &mut Call, ()| Result::Ok(top_level().count()));
+    /// Lists the names of commands.
+    "command|list" "[FILTERBY (MODULE module-name|ACLCAT category|PATTERN pattern)]", -2, ANYTIME, None => direct!(list);
+    /// Gives the arity, flags and key positions of commands.
+    "command|info" "[command-name...]", -2, ANYTIME, None => direct!(info);
+    /// Gives the summary and arguments of commands.
+    "command|docs" "[command-name...]", -2, ANYTIME, None => direct!(docs);
+    /// Picks out the keys of a request.
+    "command|getkeys" "command [arg...]", -3, ANYTIME, None => direct!(getkeys);
+    /// Lists the subcommands.
+    "command|help" "", 2, ANYTIME, None => direct!(help, "command");
+}
+
+/// Names that one request may ask about. Each answer is a hundred times its question's size.
+const MAX_NAMES: usize = 10_000;
+
+fn top_level() -> impl Iterator<Item = &'static Command> {
+    table::all().iter().filter(|command| command.words == 1)
+}
+
+fn named(name: &[u8]) -> Option<&'static Command> {
+    table::all().iter().find(|command| name.eq_ignore_ascii_case(command.name.as_bytes()))
+}
+
+pub fn help(_: &mut Call, (): (), family: &str) -> Result<impl Reply + use<>> {
+    let mut lines = vec![format!("{} <subcommand> [<arg> ...], one of:", family.to_uppercase())];
+    for (name, command) in table::find(family.as_bytes()).iter().flat_map(|it| it.subcommands()) {
+        lines.push(format!("{} {}", name.to_uppercase(), command.syntax).trim_end().into());
+        lines.push(format!("    {}", command.summary));
+    }
+    Ok(lines.into_iter().map(Line).collect::<Vec<_>>())
+}
+
+struct Line(String);
+
+impl Reply for Line {
+    fn write(self, out: &mut crate::resp::Output) {
+        out.status(&self.0);
+    }
+}
+
+fn flag_names(command: &Command) -> Vec<&'static str> {
+    let names = [
+        (flags::WRITE, "write"),
+        (flags::READ, "readonly"),
+        (flags::GROWS, "denyoom"),
+        (flags::ADMIN, "admin"),
+        (flags::PUBSUB, "pubsub"),
+        (flags::ANYTIME, "loading"),
+        (flags::ANYTIME, "stale"),
+        (flags::FAST, "fast"),
+        (flags::GUEST, "no_auth"),
+        (flags::NO_MULTI, "no_multi"),
+    ];
+    let movable =
+        matches!(command.keys, Keys::Counted | Keys::CountedStore).then_some("movablekeys");
+    names.iter().filter(|it| command.flags.has(it.0)).map(|it| it.1).chain(movable).collect()
+}
+
+fn categories(command: &Command) -> Vec<&'static str> {
+    let has = |flag| command.flags.has(flag);
+    let names = [
+        (command.group == "generic", "@keyspace"),
+        (has(flags::READ), "@read"),
+        (has(flags::WRITE), "@write"),
+        (command.group == "set", "@set"),
+        (command.group == "string", "@string"),
+        (has(flags::PUBSUB), "@pubsub"),
+        (has(flags::ADMIN), "@admin"),
+        (has(flags::FAST), "@fast"),
+        (!has(flags::FAST), "@slow"),
+        (has(flags::ADMIN), "@dangerous"),
+        (command.group == "connection", "@connection"),
+        (command.group == "transactions", "@transaction"),
+    ];
+    names.iter().filter(|it| it.0).map(|it| it.1).collect()
+}
+
+/// Keys from argument `.0` on, counted without the command's name.
+#[derive(Clone, Copy)]
+enum KeySpec {
+    One(i64),
+    /// To the end, in steps of `.1`.
+    Rest(i64, i64),
+    Counted(i64),
+}
+
+fn key_specs(keys: Keys) -> &'static [KeySpec] {
+    match keys {
+        Keys::None | Keys::Whole | Keys::Census => &[],
+        Keys::First | Keys::Move => &[KeySpec::One(0)],
+        Keys::FirstTwo | Keys::Copy => &[KeySpec::One(0), KeySpec::One(1)],
+        Keys::All => &[KeySpec::Rest(0, 1)],
+        Keys::Pairs => &[KeySpec::Rest(0, 2)],
+        Keys::Counted => &[KeySpec::Counted(0)],
+        Keys::Store => &[KeySpec::One(0), KeySpec::Rest(1, 1)],
+        Keys::CountedStore => &[KeySpec::One(0), KeySpec::Counted(1)],
+    }
+}
+
+fn write_statuses(names: &[&str], out: &mut Writer) {
+    out.set(names.len());
+    names.iter().for_each(|name| out.status(name));
+}
+
+fn write_search(name: &str, kind: &str, fields: &[(&str, i64)], out: &mut Writer) {
+    out.bulk(name);
+    out.map(2);
+    ["type", kind, "spec"].iter().for_each(|text| out.bulk(text));
+    out.map(fields.len());
+    for &(field, value) in fields {
+        out.bulk(field);
+        out.int(value);
+    }
+}
+
+fn write_key_spec(command: &Command, index: usize, spec: KeySpec, out: &mut Writer) {
+    let is_source =
+        (command.keys.is_store() && index > 0) || (command.keys == Keys::Copy && index == 0);
+    let writes = command.flags.has(flags::WRITE) && !is_source;
+    out.map(3);
+    out.bulk("flags");
+    write_statuses(if writes { &["RW", "update"] } else { &["RO", "access"] }, out);
+    let range = |last, step| ("range", [("lastkey", last), ("keystep", step), ("limit", 0)]);
+    let (start, (kind, fields)) = match spec {
+        KeySpec::One(start) => (start, range(0, 1)),
+        KeySpec::Rest(start, step) => (start, range(-1, step)),
+        KeySpec::Counted(start) => {
+            (start, ("keynum", [("keynumidx", 0), ("firstkey", 1), ("keystep", 1)]))
+        }
+    };
+    write_search("begin_search", "index", &[("index", command.words as i64 + start)], out);
+    write_search("find_keys", kind, &fields, out);
+}
+
+fn write_info(command: &Command, out: &mut Writer) {
+    let (specs, first) = (key_specs(command.keys), command.words as i64);
+    let positions = specs.iter().fold([0; 3], |so_far, spec| match *spec {
+        KeySpec::One(at) => [first, first + at, 1],
+        KeySpec::Rest(_, step) => [first, -1, step],
+        KeySpec::Counted(_) => so_far,
+    });
+    out.array(10);
+    out.bulk(command.name);
+    out.int(command.arity as i64);
+    write_statuses(&flag_names(command), out);
+    positions.into_iter().for_each(|number| out.int(number));
+    write_statuses(&categories(command), out);
+    write_statuses(&[], out);
+    // Not sets: some clients cannot hash the maps inside them.
+    out.array(specs.len());
+    specs.iter().enumerate().for_each(|(index, &spec)| write_key_spec(command, index, spec, out));
+    out.array(command.subcommands().count());
+    command.subcommands().for_each(|(_, subcommand)| write_info(subcommand, out));
+}
+
+fn asked(names: Args) -> Result<Vec<Option<&'static Command>>> {
+    match names.len() {
+        0 => Ok(top_level().map(Some).collect()),
+        1..=MAX_NAMES => Ok(names.map(named).collect()),
+        _ => Err(CommandError::Arity("command")),
+    }
+}
+
+fn info(call: &mut Call, names: Args) -> Result<()> {
+    let commands = asked(names)?;
+    call.out.array(commands.len());
+    for command in commands {
+        match command {
+            Some(command) => write_info(command, call.out),
+            None => call.out.null(),
+        }
+    }
+    Ok(())
+}
+
+fn write_docs(commands: &[&Command], out: &mut Writer) {
+    out.map(commands.len());
+    for command in commands {
+        let arguments = syntax::parse(command.syntax);
+        let subcommands: Vec<_> = command.subcommands().map(|(_, it)| it).collect();
+        out.bulk(command.name);
+        out.map(3 + usize::from(!arguments.is_empty()) + usize::from(!subcommands.is_empty()));
+        let fields = ["summary", command.summary, "since", "0.1.0", "group", command.group];
+        fields.iter().for_each(|text| out.bulk(text));
+        if !arguments.is_empty() {
+            out.bulk("arguments");
+            syntax::write(&arguments, key_specs(command.keys).len(), out);
+        }
+        if !subcommands.is_empty() {
+            out.bulk("subcommands");
+            write_docs(&subcommands, out);
+        }
+    }
+}
+
+fn docs(call: &mut Call, names: Args) -> Result<()> {
+    write_docs(&asked(names)?.into_iter().flatten().collect::<Vec<_>>(), call.out);
+    Ok(())
+}
+
+fn list(_: &mut Call, mut input: Input) -> Result<Vec<&'static str>> {
+    let mut commands: Vec<_> = table::all().iter().collect();
+    if input.keyword("filterby") {
+        let (kind, value): (&[u8], &[u8]) = input.take()?;
+        let value = value.to_ascii_lowercase();
+        match &kind.to_ascii_lowercase()[..] {
+            b"module" => commands.clear(),
+            b"pattern" => commands.retain(|it| glob::matches(&value, it.name.as_bytes())),
+            b"aclcat" => {
+                commands
+                    .retain(|it| categories(it).iter().any(|name| name.as_bytes()[1..] == value));
+            }
+            _ => return Err(CommandError::Syntax),
+        }
+    }
+    input.finish()?;
+    Ok(commands.iter().map(|command| command.name).collect())
+}
+
+fn getkeys<'a>(_: &mut Call, request: Args<'a>) -> Result<Vec<&'a [u8]>> {
+    let command = table::resolve(request).map_err(|_| CommandError::GetKeysCommand)?;
+    if key_specs(command.keys).is_empty() {
+        return Err(CommandError::GetKeysNone);
+    }
+    if !command.accepts(request.len()) {
+        return Err(CommandError::GetKeysArity);
+    }
+    let mut keys = Vec::new();
+    command.keys.visit(request.from(command.words), |key, _| keys.push(key));
+    let is_whole = keys.len() >= key_specs(command.keys).len();
+    is_whole.then_some(keys).ok_or(CommandError::GetKeysArguments)
+}

@@ -1,0 +1,99 @@
+//! Commands on keys of either type.
+
+use super::prelude::*;
+use crate::command::input::database;
+use crate::keyspace::{Entry, Value};
+
+commands! {
+    /// Deletes keys, and counts those that existed. Large values are freed in the background.
+    "del" "key...", -2, WRITE, All => keyed!(del);
+    /// The same as DEL.
+    "unlink" "key...", -2, WRITE | FAST, All => keyed!(del);
+    /// Counts those of the keys that exist.
+    "exists" "key...", -2, READ | FAST, All => keyed!(exists);
+    /// The same as EXISTS, since no access time is kept.
+    "touch" "key...", -2, READ | FAST, All => keyed!(exists);
+    /// Tells whether a key holds a set, a string or none.
+    "type" "key", 2, READ | FAST, First => keyed!(type_of);
+    /// Gives a key another name, in place of any key of that name.
+    "rename" "key newkey", 3, WRITE, FirstTwo => keyed!(|keys, names| rename(keys, names, true).map(|_| Done));
+    /// Gives a key another name, if that name is free.
+    "renamenx" "key newkey", 3, WRITE | FAST, FirstTwo => keyed!(rename, false);
+    /// Copies a key, in the same short time whatever its size.
+    "copy" "source destination [DB db] [REPLACE]", -3, WRITE | GROWS, Copy => keyed!(copy);
+    /// Takes a key to another database.
+    "move" "key db", 3, WRITE | FAST, Move => keyed!(move_key);
+    /// Looks inside a key.
+    "object" "", -2, FAMILY, None => direct!(help, "object");
+    /// Gives Redis's name for the way a value is stored.
+    "object|encoding" "key", 3, READ, First => keyed!(encoding);
+    /// Lists the subcommands.
+    "object|help" "", 2, ANYTIME, None => direct!(help, "object");
+}
+
+/// Redis calls a string up to this length `embstr`.
+const EMBEDDED_LENGTH: usize = 44;
+
+fn del(keys: &mut Locked, names: Args) -> Result<usize> {
+    Ok(names.filter(|name| keys.delete(Key::new(name))).count())
+}
+
+fn exists(keys: &mut Locked, names: Args) -> Result<usize> {
+    Ok(names.filter(|name| keys.get(Key::new(name)).is_some()).count())
+}
+
+fn type_of(keys: &mut Locked, key: Key) -> Result<Status> {
+    Ok(Status(keys.get(key).map_or("none", Value::type_name)))
+}
+
+fn rename(keys: &mut Locked, (from, to): (Key, Key), replaces: bool) -> Result<bool> {
+    keys.peek(from).ok_or(CommandError::NoSuchKey)?;
+    if from.bytes == to.bytes || (!replaces && keys.peek(to).is_some()) {
+        return Ok(false);
+    }
+    Ok(keys.take(from).map(|entry| keys.put(to, entry)).is_some())
+}
+
+fn copy(keys: &mut Locked, (from, to, mut options): (Key, Key, Input)) -> Result<bool> {
+    let (mut db, mut replaces) = (keys.db, false);
+    while !options.is_empty() {
+        if options.keyword("replace") {
+            replaces = true;
+        } else {
+            db = database(options.option("db").ok_or(CommandError::Syntax)?, keys.databases())?;
+        }
+    }
+    if db == keys.db && from.bytes == to.bytes {
+        return Err(CommandError::SameObject);
+    }
+    let Some(value) = keys.get(from).cloned() else { return Ok(false) };
+    let entry = Entry { value, deadline: keys.deadline(from) };
+    Ok(keys.in_db(db, |keys| {
+        (replaces || keys.peek(to).is_none()).then(|| keys.put(to, entry)).is_some()
+    }))
+}
+
+fn move_key(keys: &mut Locked, (key, db): (Key, &[u8])) -> Result<bool> {
+    let db = database(db, keys.databases())?;
+    if db == keys.db {
+        return Err(CommandError::SameObject);
+    }
+    if keys.in_db(db, |keys| keys.peek(key).is_some()) {
+        return Ok(false);
+    }
+    Ok(keys.take(key).map(|entry| keys.in_db(db, |keys| keys.put(key, entry))).is_some())
+}
+
+pub fn encoding_of(value: &Value) -> &'static str {
+    match value {
+        Value::Set(set) if set.is_intset() => "intset",
+        Value::Set(_) => "hashtable",
+        Value::Int(_) => "int",
+        Value::Text(bytes) if bytes.len() <= EMBEDDED_LENGTH => "embstr",
+        Value::Text(_) => "raw",
+    }
+}
+
+fn encoding(keys: &mut Locked, key: Key) -> Result<Option<&'static str>> {
+    Ok(keys.get(key).map(encoding_of))
+}

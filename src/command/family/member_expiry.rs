@@ -1,0 +1,157 @@
+//! Members that expire. But for `SADDEX`, each command answers as its twin for hash fields does.
+
+use super::key_expiry::{Condition, Time};
+use super::prelude::*;
+use crate::keyspace::Value;
+use crate::set::Deadline;
+
+commands! {
+    /// Adds members that expire, renews those that exist, and counts the new ones.
+    "saddex" "key [KEEPTTL] seconds member...", -4, WRITE | GROWS | FAST, First => keyed!(saddex);
+    /// Makes members expire in so many seconds.
+    "sexpire" "key seconds [NX|XX|GT|LT] (MEMBERS nummembers member...)", -6, WRITE | GROWS | FAST, First => keyed!(expire, Time::EX, "sexpire");
+    /// Makes members expire in so many milliseconds.
+    "spexpire" "key milliseconds [NX|XX|GT|LT] (MEMBERS nummembers member...)", -6, WRITE | GROWS | FAST, First => keyed!(expire, Time::PX, "spexpire");
+    /// Makes members expire at a Unix time in seconds.
+    "sexpireat" "key unix-time-seconds [NX|XX|GT|LT] (MEMBERS nummembers member...)", -6, WRITE | GROWS | FAST, First => keyed!(expire, Time::EXAT, "sexpireat");
+    /// Makes members expire at a Unix time in milliseconds.
+    "spexpireat" "key unix-time-milliseconds [NX|XX|GT|LT] (MEMBERS nummembers member...)", -6, WRITE | GROWS | FAST, First => keyed!(expire, Time::PXAT, "spexpireat");
+    /// Gives the seconds that each member has left.
+    "sttl" "key (MEMBERS nummembers member...)", -5, READ | FAST, First => keyed!(deadlines, Time::EX);
+    /// Gives the milliseconds that each member has left.
+    "spttl" "key (MEMBERS nummembers member...)", -5, READ | FAST, First => keyed!(deadlines, Time::PX);
+    /// Gives each member's deadline as a Unix time in seconds.
+    "sexpiretime" "key (MEMBERS nummembers member...)", -5, READ | FAST, First => keyed!(deadlines, Time::EXAT);
+    /// Gives each member's deadline as a Unix time in milliseconds.
+    "spexpiretime" "key (MEMBERS nummembers member...)", -5, READ | FAST, First => keyed!(deadlines, Time::PXAT);
+    /// Makes members stay for good.
+    "spersist" "key (MEMBERS nummembers member...)", -5, WRITE | FAST, First => keyed!(spersist);
+}
+
+/// The latest deadline that Redis gives a hash field: a day in the year 4199.
+const LATEST: i64 = (1 << 46) - 1;
+
+/// What a reply says of one member.
+const MISSING: i64 = -2;
+const LASTING: i64 = -1;
+const UNCHANGED: i64 = 0;
+const CHANGED: i64 = 1;
+const REMOVED: i64 = 2;
+
+fn deadline(keys: &Locked, amount: i64, time: Time, command: &'static str) -> Result<i64> {
+    let at = time.to_unix_millis(amount, keys.now()).filter(|&at| at <= LATEST);
+    at.ok_or(CommandError::ExpireTime(command))
+}
+
+/// `MEMBERS nummembers member...`
+fn members<'a>(mut input: Input<'a>, bad_count: CommandError) -> Result<Args<'a>> {
+    if !input.keyword("members") {
+        return Err(CommandError::MembersKeyword);
+    }
+    let count = at_least(1, input.take()?).ok_or(bad_count)?;
+    Some(input.args).filter(|args| args.len() == count).ok_or(CommandError::MemberCountMismatch)
+}
+
+fn emit_deadline(keys: &mut Locked, key: Key, at: i64, members: &[&[u8]]) {
+    if keys.is_journaled() && !members.is_empty() {
+        let (at, count) = (at.to_string(), members.len().to_string());
+        let head = [b"SPEXPIREAT", key.bytes, at.as_bytes(), b"MEMBERS", count.as_bytes()];
+        keys.emit(&head, members.iter().copied());
+    }
+}
+
+fn saddex(keys: &mut Locked, (key, mut input): (Key, Input)) -> Result<usize> {
+    let keeps = input.keyword("keepttl");
+    let (seconds, members): (i64, Args) = input.take()?;
+    if members.is_empty() {
+        return Err(CommandError::Arity("saddex"));
+    }
+    if seconds <= 0 {
+        return Err(CommandError::ExpireTime("saddex"));
+    }
+    let (at, limit) = (deadline(keys, seconds, Time::EX, "saddex")?, keys.intset_limit());
+    let (mut added, mut timed) = (0, smallvec::SmallVec::<[&[u8]; 8]>::new());
+    keys.edit_set(key, |set| {
+        for member in members {
+            let is_new = set.insert(member.into(), limit);
+            added += usize::from(is_new);
+            if is_new || !keeps {
+                set.set_deadline(member, Deadline(at as u64));
+                timed.push(member);
+            }
+        }
+        timed.len()
+    })?;
+    if added > 0 {
+        keys.emit(&[b"SADD", key.bytes], members);
+    }
+    emit_deadline(keys, key, at, &timed);
+    Ok(added)
+}
+
+fn expire(
+    keys: &mut Locked,
+    (key, mut input): (Key, Input),
+    time: Time,
+    command: &'static str,
+) -> Result<Vec<i64>> {
+    keys.peek(key).map(Value::as_set).transpose()?;
+    let amount: i64 = input.take()?;
+    if amount < 0 {
+        return Err(CommandError::NegativeExpireTime);
+    }
+    let at = deadline(keys, amount, time, command)?;
+    let mut condition = Condition::default();
+    condition.take_one(&mut input);
+    let members = members(input, CommandError::NoMembers)?;
+    let (has_passed, mut replies, mut changed) = (keys.has_passed(at), Vec::new(), Vec::new());
+    keys.edit_set(key, |set| {
+        replies.extend(members.map(|member| {
+            if !set.contains(member.into()) {
+                return MISSING;
+            }
+            if !condition.allows(set.deadline(member), at) {
+                return UNCHANGED;
+            }
+            changed.push(member);
+            if has_passed {
+                set.remove(member.into());
+                return REMOVED;
+            }
+            set.set_deadline(member, Deadline(at.max(1) as u64));
+            CHANGED
+        }));
+        changed.len()
+    })?;
+    if !has_passed {
+        emit_deadline(keys, key, at, &changed);
+    } else if !changed.is_empty() {
+        keys.emit(&[b"SREM", key.bytes], changed.into_iter());
+    }
+    Ok(replies)
+}
+
+fn deadlines(keys: &mut Locked, (key, input): (Key, Input), time: Time) -> Result<Vec<i64>> {
+    let set = keys.set(key)?;
+    let show = |member: &[u8]| match set.filter(|set| set.contains(member.into())) {
+        None => MISSING,
+        Some(set) => set.deadline(member).map_or(LASTING, |deadline| {
+            time.millis_to(deadline, keys.now()).div_ceil(time.unit as u64) as i64
+        }),
+    };
+    Ok(members(input, CommandError::MemberCount)?.map(show).collect())
+}
+
+fn spersist(keys: &mut Locked, (key, input): (Key, Input)) -> Result<Vec<i64>> {
+    keys.peek(key).map(Value::as_set).transpose()?;
+    let (members, mut replies) = (members(input, CommandError::MemberCount)?, Vec::new());
+    keys.edit_set(key, |set| {
+        replies.extend(members.map(|member| match set.contains(member.into()) {
+            false => MISSING,
+            true if set.clear_deadline(member) => CHANGED,
+            true => LASTING,
+        }));
+        replies.iter().filter(|&&reply| reply == CHANGED).count()
+    })?;
+    Ok(replies)
+}

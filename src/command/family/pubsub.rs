@@ -1,0 +1,90 @@
+//! Publish and subscribe.
+
+use super::prelude::*;
+use crate::clients::{Class, Topic};
+use crate::glob;
+
+commands! {
+    /// Listens to channels.
+    "subscribe" "channel...", -2, PUBSUB | ANYTIME | SUBSCRIBED, None => direct!(subscribe, Topic::Channel, "subscribe");
+    /// Listens to every channel that matches a pattern.
+    "psubscribe" "pattern...", -2, PUBSUB | ANYTIME | SUBSCRIBED, None => direct!(subscribe, Topic::Pattern, "psubscribe");
+    /// Stops listening to these channels, or to all.
+    "unsubscribe" "[channel...]", -1, PUBSUB | ANYTIME | SUBSCRIBED, None => direct!(unsubscribe, Topic::Channel, "unsubscribe");
+    /// Stops listening to these patterns, or to all.
+    "punsubscribe" "[pattern...]", -1, PUBSUB | ANYTIME | SUBSCRIBED, None => direct!(unsubscribe, Topic::Pattern, "punsubscribe");
+    /// Sends a message to a channel's listeners, and counts them.
+    "publish" "channel message", 3, PUBSUB | ANYTIME | FAST, None => direct!(publish);
+    /// Tells who listens to what.
+    "pubsub" "", -2, FAMILY, None => direct!(help, "pubsub");
+    /// Lists the channels that have a listener.
+    "pubsub|channels" "[pattern]", -2, PUBSUB | ANYTIME, None => direct!(channels);
+    /// Counts the listeners of each channel.
+    "pubsub|numsub" "[channel...]", -2, PUBSUB | ANYTIME, None => direct!(numsub);
+    /// Counts the patterns that have a listener.
+    "pubsub|numpat" "", 2, PUBSUB | ANYTIME, None => direct!(numpat);
+    /// Lists the subcommands.
+    "pubsub|help" "", 2, ANYTIME, None => direct!(help, "pubsub");
+}
+
+fn confirm(call: &mut Call, command: &str, name: Option<&[u8]>) {
+    call.out.push(3);
+    call.out.bulk(command);
+    name.write(call.out);
+    call.session.subscription_count().write(call.out);
+}
+
+fn subscribe(call: &mut Call, names: Args, topic: Topic, command: &str) -> Result<()> {
+    call.session.afford(names)?;
+    for name in names {
+        call.session.subscribe(call.node, topic, name);
+        confirm(call, command, Some(name));
+    }
+    Ok(())
+}
+
+fn unsubscribe(call: &mut Call, names: Args, topic: Topic, command: &str) -> Result<()> {
+    let names: Vec<Box<[u8]>> = match names.is_empty() {
+        true => call.session.subscriptions[topic as usize].iter().cloned().collect(),
+        false => names.map(Box::from).collect(),
+    };
+    for name in &names {
+        call.session.unsubscribe(call.node, topic, name);
+        // No message may follow the word that there will be no more.
+        call.session.client.collect_mail(call.out);
+        confirm(call, command, Some(name));
+    }
+    if names.is_empty() {
+        confirm(call, command, None);
+    }
+    Ok(())
+}
+
+fn publish(call: &mut Call, (channel, message): (&[u8], &[u8])) -> Result<usize> {
+    call.node.keyspace.journal.announce(&[b"PUBLISH", channel, message]);
+    let limit = Class::Subscriber.output_limit(&call.session.config).hard;
+    Ok(call.node.pubsub.publish(channel, message, limit))
+}
+
+fn channels(call: &mut Call, mut args: Args) -> Result<Vec<Box<[u8]>>> {
+    let pattern = args.next();
+    if !args.is_empty() {
+        return Err(CommandError::SubcommandSyntax(Echo::of(b"channels"), "pubsub"));
+    }
+    let mut channels = call.node.pubsub.channels();
+    channels.retain(|channel| pattern.is_none_or(|pattern| glob::matches(pattern, channel)));
+    Ok(channels)
+}
+
+fn numsub(call: &mut Call, channels: Args) -> Result<()> {
+    call.out.array(channels.len() * 2);
+    for channel in channels {
+        call.out.bulk(channel);
+        call.node.pubsub.subscribers(channel).write(call.out);
+    }
+    Ok(())
+}
+
+fn numpat(call: &mut Call, (): ()) -> Result<usize> {
+    Ok(call.node.pubsub.count(Topic::Pattern))
+}

@@ -1,0 +1,126 @@
+//! Commands for whoever runs the server.
+
+use super::keys::encoding_of;
+use super::prelude::*;
+use crate::command::Stop;
+use crate::keyspace::{Value, entry_bytes};
+use crate::memory;
+use crate::set::parse_int;
+
+commands! {
+    /// Gives the server's Unix time: seconds, and microseconds.
+    "time" "", 1, FAST | ANYTIME, None => direct!(time);
+    /// Stops the server, after a snapshot if the settings or SAVE ask for one.
+    "shutdown" "[NOSAVE|SAVE] [NOW] [FORCE] [ABORT]", -1, ADMIN | ANYTIME | NO_MULTI, None => direct!(shutdown);
+    /// Shows this connection every command that the server runs.
+    "monitor" "", 1, ADMIN | ANYTIME | NO_MULTI, None => direct!(monitor);
+    /// Shows the commands that took longest.
+    "slowlog" "", -2, FAMILY, None => direct!(help, "slowlog");
+    /// Lists slow commands, newest first: ten, so many, or all for -1.
+    "slowlog|get" "[count]", -2, ADMIN | ANYTIME, None => direct!(slowlog_get);
+    /// Counts the slow commands.
+    "slowlog|len" "", 2, ADMIN | ANYTIME, None => direct!(|call: &mut Call, ()| Result::Ok(call.node.slowlog.count()));
+    /// Forgets the slow commands.
+    "slowlog|reset" "", 2, ADMIN | ANYTIME, None => direct!(slowlog_reset);
+    /// Lists the subcommands.
+    "slowlog|help" "", 2, ANYTIME, None => direct!(help, "slowlog");
+    /// Measures and frees memory.
+    "memory" "", -2, FAMILY, None => direct!(help, "memory");
+    /// Counts the bytes that a key takes. It never samples.
+    "memory|usage" "key [SAMPLES count]", -3, READ, First => keyed!(memory_usage), cost measuring_cost;
+    /// Returns free memory to the operating system.
+    "memory|purge" "", 2, ANYTIME, None => direct!(memory_purge);
+    /// Lists the subcommands.
+    "memory|help" "", 2, ANYTIME, None => direct!(help, "memory");
+    /// Tools for finding faults, behind enable-debug-command.
+    "debug" "", -2, FAMILY | ADMIN | DEBUG, None => direct!(help, "debug");
+    /// Shows how a value is really laid out.
+    "debug|object" "key", 3, ADMIN | DEBUG, First => direct!(debug_object), cost measuring_cost;
+    /// Lists the subcommands.
+    "debug|help" "", 2, ADMIN | DEBUG | ANYTIME, None => direct!(help, "debug");
+}
+
+/// Nanoseconds to measure one of a set's allocations.
+const MEASURE_COST: usize = 10;
+
+fn time(call: &mut Call, (): ()) -> Result<Vec<String>> {
+    let micros = call.node.keyspace.clock.micros();
+    Ok(vec![(micros / 1_000_000).to_string(), (micros % 1_000_000).to_string()])
+}
+
+fn shutdown(call: &mut Call, options: Args) -> Result<impl Reply + use<>> {
+    let mut how = Stop::default();
+    for option in options {
+        match &option.to_ascii_lowercase()[..] {
+            b"save" if how.save != Some(false) => how.save = Some(true),
+            b"nosave" if how.save != Some(true) => how.save = Some(false),
+            b"force" => how.force = true,
+            b"now" => how.now = true,
+            b"abort" if options.len() == 1 => return Err(CommandError::NoShutdown),
+            _ => return Err(CommandError::Syntax),
+        }
+    }
+    let node = call.node.clone();
+    // A task of its own, since stopping ends this connection's.
+    Ok(Later(async move { tokio::spawn(node.stop(how)).await.unwrap_or(Ok(())) }))
+}
+
+fn monitor(call: &mut Call, (): ()) -> Result<()> {
+    if !std::mem::replace(&mut call.session.monitoring, true) {
+        call.node.monitors.add(&call.session.client);
+        Done.write(call.out);
+    }
+    Ok(())
+}
+
+fn slowlog_get(call: &mut Call, args: Args) -> Result<()> {
+    let count = match args.get(0).map(parse_int) {
+        _ if args.len() > 1 => {
+            return Err(CommandError::SubcommandSyntax(Echo::of(b"get"), "slowlog"));
+        }
+        None => 10,
+        Some(Some(count @ -1..)) => count as usize,
+        Some(_) => return Err(CommandError::SlowlogCount),
+    };
+    call.node.slowlog.write_newest(count, call.out);
+    Ok(())
+}
+
+fn slowlog_reset(call: &mut Call, (): ()) -> Result<Done> {
+    call.node.slowlog.clear();
+    Ok(Done)
+}
+
+fn measuring_cost(keys: &Locked, args: Args) -> usize {
+    match args.get(0).and_then(|key| keys.peek(Key::new(key))) {
+        Some(Value::Set(set)) => set.allocations() * MEASURE_COST,
+        _ => 0,
+    }
+}
+
+fn memory_usage(keys: &mut Locked, (key, mut options): (Key, Input)) -> Result<Option<usize>> {
+    while let Some(samples) = options.option("samples") {
+        integer(samples)?;
+        at_least(0, samples).ok_or(CommandError::Syntax)?;
+    }
+    options.finish()?;
+    Ok(keys.peek(key).map(|value| entry_bytes(key) + value.heap_bytes()))
+}
+
+fn memory_purge(call: &mut Call, (): ()) -> Result<impl Reply + use<>> {
+    let node = call.node.clone();
+    Ok(Later(async move {
+        node.keyspace.workers.freed().await;
+        node.keyspace.workers.release_memory();
+        memory::release();
+        Done
+    }))
+}
+
+fn debug_object(call: &mut Call, key: Key) -> Result<()> {
+    let value = call.keys.peek(key).ok_or(CommandError::NoSuchKey)?;
+    let layout = if let Value::Set(set) = value { set.describe() } else { "layout:string".into() };
+    let (encoding, bytes) = (encoding_of(value), value.heap_bytes());
+    call.out.status(&format!("Value at:0x0 refcount:1 encoding:{encoding} bytes:{bytes} {layout}"));
+    Ok(())
+}

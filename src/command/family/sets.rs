@@ -1,0 +1,210 @@
+//! Commands on the members of one set.
+
+use super::prelude::*;
+use super::scan::{ScanOptions, cursor};
+use crate::command::listing::Listing;
+use crate::keyspace::Value;
+use crate::resp::OwnedArgs;
+use crate::set::algebra::{Expr, Op, Query};
+use crate::set::{Deck, IntsetLimit, Member, Set, SetBuilder};
+
+commands! {
+    /// Adds members to a set, and counts those that are new.
+    "sadd" "key member...", -3, WRITE | GROWS | FAST, First => keyed!(sadd);
+    /// Removes members from a set, and counts those that were there.
+    "srem" "key member...", -3, WRITE | FAST, First => keyed!(srem);
+    /// Counts the members of a set.
+    "scard" "key", 2, READ | FAST, First => keyed!(scard);
+    /// Tells whether a set has a member.
+    "sismember" "key member", 3, READ | FAST, First => keyed!(sismember);
+    /// Tells, for each of several members, whether a set has it.
+    "smismember" "key member...", -3, READ | FAST, First => keyed!(smismember);
+    /// Lists a whole set.
+    "smembers" "key", 2, READ, First => keyed!(smembers);
+    /// Takes a member out of one set and puts it in another.
+    "smove" "source destination member", 4, WRITE | FAST, FirstTwo => keyed!(smove);
+    /// Draws members fairly, and removes them.
+    "spop" "key [count]", -2, WRITE | FAST, First => direct!(spop), cost spop_cost;
+    /// Draws members fairly. With a negative count, the same one may come again.
+    "srandmember" "key [count]", -2, READ, First => direct!(srandmember);
+    /// Lists a set a part at a time.
+    "sscan" "key cursor [MATCH pattern] [COUNT count]", -3, READ, First => direct!(sscan), cost sscan_cost;
+}
+
+/// Nanoseconds to draw and remove a member, and to scan one.
+const POP_COST: usize = 300;
+const SCAN_COST: usize = 20;
+/// `SPOP` of more than this keeps its winners as a set, which is far smaller than their reply.
+const FEW_POPS: usize = 1024;
+/// Removing more than one member in this many is quicker as a difference of sets.
+const BULK_SHARE: usize = 64;
+/// A removal of many members is journaled in commands of this many, which any reader accepts.
+const EFFECT_MEMBERS: usize = 1 << 16;
+
+fn sadd(keys: &mut Locked, (key, members): (Key, Args)) -> Result<usize> {
+    let limit = keys.intset_limit();
+    Ok(keys.edit_set(key, |set| members.filter(|&it| set.insert(it.into(), limit)).count())?)
+}
+
+fn srem(keys: &mut Locked, (key, members): (Key, Args)) -> Result<usize> {
+    Ok(keys.edit_set(key, |set| members.filter(|&it| set.remove(it.into())).count())?)
+}
+
+fn scard(keys: &mut Locked, key: Key) -> Result<usize> {
+    Ok(keys.set(key)?.map_or(0, Set::len))
+}
+
+fn sismember(keys: &mut Locked, (key, member): (Key, &[u8])) -> Result<bool> {
+    Ok(keys.set(key)?.is_some_and(|set| set.contains(member.into())))
+}
+
+fn smismember(keys: &mut Locked, (key, members): (Key, Args)) -> Result<Vec<bool>> {
+    let set = keys.set(key)?;
+    Ok(members.map(|member| set.is_some_and(|set| set.contains(member.into()))).collect())
+}
+
+fn smembers(keys: &mut Locked, key: Key) -> Result<Listing> {
+    Ok(Listing::all(keys.set(key)?.cloned().unwrap_or_default()))
+}
+
+fn smove(keys: &mut Locked, (from, to, member): (Key, Key, &[u8])) -> Result<bool> {
+    let Some(source) = keys.peek(from).map(Value::as_set).transpose()? else { return Ok(false) };
+    keys.peek(to).map(Value::as_set).transpose()?;
+    let (found, deadline) = (source.contains(member.into()), source.deadline(member));
+    if found && from.bytes != to.bytes {
+        let limit = keys.intset_limit();
+        keys.edit_set(from, |set| set.remove(member.into()).into())?;
+        keys.edit_set(to, |set| {
+            let is_new = set.insert(member.into(), limit);
+            if let Some(deadline) = deadline.filter(|_| is_new) {
+                set.set_deadline(member, deadline);
+            }
+            is_new.into()
+        })?;
+    }
+    Ok(found)
+}
+
+fn spop_cost(keys: &Locked, args: Args) -> usize {
+    let Some(count) = args.get(1).and_then(|count| at_least(FEW_POPS, count)) else { return 0 };
+    match args.get(0).and_then(|key| keys.peek(Key::new(key))) {
+        Some(Value::Set(set)) if count < set.len() => count * POP_COST,
+        _ => 0,
+    }
+}
+
+fn spop(call: &mut Call, (key, count): (Key, Option<&[u8]>)) -> Result<()> {
+    let Call { keys, out, .. } = call;
+    let count = count.map(|it| at_least(0, it).ok_or(CommandError::NotPositive)).transpose()?;
+    let Some(count) = count else {
+        let mut winner = None;
+        keys.edit_set(key, |set| {
+            winner = set.pop_random();
+            winner.is_some().into()
+        })?;
+        winner.iter().for_each(|member| keys.emit(&[b"SREM", key.bytes, member], [].into_iter()));
+        winner.as_deref().write(out);
+        return Ok(());
+    };
+    let (mut winners, limit) = (Set::default(), keys.intset_limit());
+    let len = keys.peek(key).map(Value::as_set).transpose()?.map_or(0, Set::len);
+    if count >= len {
+        if keys.edit_set(key, |set| {
+            std::mem::swap(set, &mut winners);
+            len
+        })? > 0
+        {
+            keys.emit(&[b"DEL", key.bytes], [].into_iter());
+        }
+    } else if count > FEW_POPS {
+        keys.edit_set(key, |set| {
+            winners = pop_many(set, count, limit);
+            count
+        })?;
+        emit_removal(keys, key, &winners);
+    } else {
+        let mut few = OwnedArgs::default();
+        keys.edit_set(key, |set| {
+            few = (0..count).filter_map(|_| set.pop_random()).collect();
+            count
+        })?;
+        if count > 0 {
+            keys.emit(&[b"SREM", key.bytes], few.args());
+        }
+        out.set(count);
+        few.args().for_each(|member| out.bulk(member));
+        return Ok(());
+    }
+    Listing::drawn(winners, count).computed().write(out);
+    Ok(())
+}
+
+fn pop_many(set: &mut Set, count: usize, limit: IntsetLimit) -> Set {
+    let mut builder = SetBuilder::new(count);
+    let mut ranks: Vec<usize> = Deck::new(set.len(), count).take(count).collect();
+    // In order, the lookups stay in the cache.
+    ranks.sort_unstable();
+    ranks.into_iter().for_each(|rank| builder.push(set.nth(rank)));
+    let winners = builder.finish(limit);
+    if set.deadline_count() == 0 && count > set.len() / BULK_SHARE {
+        let operands = [Some(&*set), Some(&winners)];
+        *set = Query::new(&Expr::over(Op::Minus, 2), &operands).evaluate(usize::MAX, limit);
+    } else {
+        winners.for_each(|member| _ = set.remove(member));
+    }
+    winners
+}
+
+fn emit_removal(keys: &mut Locked, key: Key, members: &Set) {
+    for start in (0..members.len()).step_by(EFFECT_MEMBERS) {
+        if !keys.is_journaled() {
+            return;
+        }
+        let mut batch = OwnedArgs::default();
+        members.visit(start, |member| {
+            member.with_bytes(|bytes| batch.push(bytes));
+            batch.args().len() < EFFECT_MEMBERS
+        });
+        keys.emit(&[b"SREM", key.bytes], batch.args());
+    }
+}
+
+fn srandmember(call: &mut Call, (key, count): (Key, Option<i64>)) -> Result<()> {
+    if count == Some(i64::MIN) {
+        return Err(CommandError::Range(-i64::MAX, i64::MAX));
+    }
+    let set = call.keys.set(key)?;
+    let Some(count) = count else {
+        set.and_then(Set::random).write(call.out);
+        return Ok(());
+    };
+    let draw = if count < 0 { Listing::repeating } else { Listing::drawn };
+    draw(set.cloned().unwrap_or_default(), count.unsigned_abs() as usize)
+        .in_array()
+        .write(call.out);
+    Ok(())
+}
+
+fn sscan_cost(keys: &Locked, args: Args) -> usize {
+    let Ok(options) = ScanOptions::parse(Input::new(args.from(2), None), false) else { return 0 };
+    match args.get(0).and_then(|key| keys.peek(Key::new(key))) {
+        Some(Value::Set(set)) => options.count.min(set.len()) * (SCAN_COST + options.match_cost()),
+        _ => 0,
+    }
+}
+
+fn sscan(call: &mut Call, (key, from, options): (Key, &[u8], Input)) -> Result<()> {
+    let (from, mut found) = (cursor(from)?, Vec::new());
+    let next = match call.keys.set(key)? {
+        None => 0,
+        Some(set) => {
+            let options = ScanOptions::parse(options, false)?;
+            let keep = |member: Member| member.with_bytes(|bytes| options.matches(bytes));
+            set.scan(from, options.count, |member| found.extend(keep(member).then_some(member))).0
+        }
+    };
+    call.out.array(2);
+    call.out.bulk(itoa::Buffer::new().format(next));
+    found.write(call.out);
+    Ok(())
+}

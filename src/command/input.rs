@@ -1,0 +1,121 @@
+//! Reads a request's arguments as typed values.
+
+use super::CommandError;
+use crate::keyspace::Key;
+use crate::resp::Args;
+use crate::set::parse_int;
+
+pub struct Input<'a> {
+    pub args: Args<'a>,
+    /// The command's first key, which was hashed to lock it.
+    known: Option<Key<'a>>,
+}
+
+impl<'a> Input<'a> {
+    pub fn new(args: Args<'a>, known: Option<Key<'a>>) -> Self {
+        Self { args, known }
+    }
+
+    #[inline]
+    pub fn take<T: Parse<'a>>(&mut self) -> Result<T, CommandError> {
+        T::parse(self)
+    }
+
+    pub fn keyword(&mut self, keyword: &str) -> bool {
+        self.args.keyword(keyword)
+    }
+
+    /// Takes the next argument if it is `keyword` and a value follows, and returns that value.
+    pub fn option(&mut self, keyword: &str) -> Option<&'a [u8]> {
+        (self.args.len() > 1 && self.keyword(keyword)).then(|| self.args.next()).flatten()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.args.is_empty()
+    }
+
+    pub fn finish(&self) -> Result<(), CommandError> {
+        self.is_empty().then_some(()).ok_or(CommandError::Syntax)
+    }
+}
+
+pub trait Parse<'a>: Sized {
+    fn parse(input: &mut Input<'a>) -> Result<Self, CommandError>;
+}
+
+pub fn integer(arg: &[u8]) -> Result<i64, CommandError> {
+    parse_int(arg).ok_or(CommandError::NotInteger)
+}
+
+/// The argument as a number of at least `least`.
+pub fn at_least(least: usize, arg: &[u8]) -> Option<usize> {
+    parse_int(arg).and_then(|number| usize::try_from(number).ok()).filter(|&n| n >= least)
+}
+
+/// The number of one of `databases`.
+pub fn database(arg: &[u8], databases: usize) -> Result<usize, CommandError> {
+    let range = CommandError::Range(i32::MIN.into(), i32::MAX.into());
+    let number = i32::try_from(integer(arg)?).map_err(|_| range)?;
+    usize::try_from(number).ok().filter(|&db| db < databases).ok_or(CommandError::NoSuchDb)
+}
+
+impl<'a> Parse<'a> for &'a [u8] {
+    #[inline]
+    fn parse(input: &mut Input<'a>) -> Result<Self, CommandError> {
+        input.args.next().ok_or(CommandError::Syntax)
+    }
+}
+
+impl<'a> Parse<'a> for Key<'a> {
+    #[inline]
+    fn parse(input: &mut Input<'a>) -> Result<Self, CommandError> {
+        let bytes: &[u8] = input.take()?;
+        let known = input.known.filter(|known| std::ptr::eq(known.bytes, bytes));
+        Ok(known.unwrap_or_else(|| Key::new(bytes)))
+    }
+}
+
+impl<'a> Parse<'a> for i64 {
+    fn parse(input: &mut Input<'a>) -> Result<Self, CommandError> {
+        integer(input.take()?)
+    }
+}
+
+/// All that remain.
+impl<'a> Parse<'a> for Args<'a> {
+    #[inline]
+    fn parse(input: &mut Input<'a>) -> Result<Self, CommandError> {
+        Ok(std::mem::take(&mut input.args))
+    }
+}
+
+/// All that remain, for a handler that checks something else before its options.
+impl<'a> Parse<'a> for Input<'a> {
+    fn parse(input: &mut Input<'a>) -> Result<Self, CommandError> {
+        Ok(Input::new(input.take()?, input.known))
+    }
+}
+
+/// A last argument that may be missing.
+impl<'a, T: Parse<'a>> Parse<'a> for Option<T> {
+    #[inline]
+    fn parse(input: &mut Input<'a>) -> Result<Self, CommandError> {
+        match input.args.len() {
+            0 => Ok(None),
+            1 => input.take().map(Some),
+            _ => Err(CommandError::Syntax),
+        }
+    }
+}
+
+macro_rules! tuples {
+    ($(($($item:ident),*))*) => {$(
+        impl<'a, $($item: Parse<'a>),*> Parse<'a> for ($($item,)*) {
+            #[inline]
+            fn parse(_input: &mut Input<'a>) -> Result<Self, CommandError> {
+                Ok(($(_input.take::<$item>()?,)*))
+            }
+        }
+    )*};
+}
+tuples!(()(A, B)(A, B, C)(A, B, C, D));

@@ -1,0 +1,160 @@
+//! What handlers return, and how each is written.
+
+use super::CommandError;
+use crate::keyspace::Value;
+use crate::resp::{CHUNK, Output, Stream, Writer, push_header};
+use crate::set::{Buf, Member};
+
+pub trait Reply {
+    fn write(self, out: &mut Output);
+}
+
+/// `+OK`.
+pub struct Done;
+
+pub struct Status(pub &'static str);
+
+/// Text for people.
+pub struct Verbatim(pub String);
+
+/// The handler wrote its reply itself.
+impl Reply for () {
+    fn write(self, _: &mut Output) {}
+}
+
+impl Reply for Done {
+    fn write(self, out: &mut Output) {
+        out.status("OK");
+    }
+}
+
+impl Reply for Status {
+    fn write(self, out: &mut Output) {
+        out.status(self.0);
+    }
+}
+
+impl Reply for Verbatim {
+    fn write(self, out: &mut Output) {
+        out.verbatim(&self.0);
+    }
+}
+
+macro_rules! integers {
+    ($($type:ty),*) => {$(
+        impl Reply for $type {
+            #[inline]
+            fn write(self, out: &mut Output) {
+                out.int(self as i64);
+            }
+        }
+    )*};
+}
+integers!(i64, u64, usize, bool);
+
+macro_rules! bulks {
+    ($($type:ty),*) => {$(
+        impl Reply for $type {
+            fn write(self, out: &mut Output) {
+                out.bulk(self);
+            }
+        }
+    )*};
+}
+bulks!(&[u8], Box<[u8]>, &str, String);
+
+impl Reply for Member<'_> {
+    #[inline]
+    fn write(self, out: &mut Output) {
+        self.with_bytes(|bytes| out.bulk(bytes));
+    }
+}
+
+impl<T: Reply> Reply for Option<T> {
+    #[inline]
+    fn write(self, out: &mut Output) {
+        match self {
+            Some(reply) => reply.write(out),
+            None => out.null(),
+        }
+    }
+}
+
+impl<T: Reply> Reply for Vec<T> {
+    fn write(self, out: &mut Output) {
+        out.array(self.len());
+        self.into_iter().for_each(|item| item.write(out));
+    }
+}
+
+impl<T: Reply> Reply for Result<T, CommandError> {
+    fn write(self, out: &mut Output) {
+        match self {
+            Ok(reply) => reply.write(out),
+            Err(error) => error.write(out),
+        }
+    }
+}
+
+/// A reply that waits for something. It starts once the command's locks are released, and the
+/// connection's next command waits for it.
+pub struct Later<F>(pub F);
+
+impl<F: Future<Output: Reply> + Send + 'static> Reply for Later<F> {
+    fn write(self, out: &mut Output) {
+        let protocol = out.protocol;
+        out.later(async move {
+            let reply = self.0.await;
+            let mut out = Output::default();
+            out.protocol = protocol;
+            reply.write(&mut out);
+            std::mem::take(&mut out.bytes)
+        });
+    }
+}
+
+/// A string value. A long one is sent from the stored bytes, never copied whole.
+pub enum Text {
+    Int(i64),
+    Bytes(Buf<u8>),
+}
+
+/// Copying this much takes no more memory than a stream does.
+const SHORT_TEXT: usize = 64;
+
+impl Text {
+    pub fn of(value: &Value) -> Result<Self, CommandError> {
+        match value {
+            Value::Int(value) => Ok(Text::Int(*value)),
+            Value::Text(bytes) => Ok(Text::Bytes(bytes.clone())),
+            Value::Set(_) => Err(CommandError::WrongType),
+        }
+    }
+}
+
+struct TextStream(Buf<u8>, usize);
+
+impl Stream for TextStream {
+    fn fill(&mut self, out: &mut Writer) -> bool {
+        let TextStream(bytes, sent) = self;
+        let end = bytes.len().min(*sent + CHUNK);
+        out.bytes.extend_from_slice(&bytes[std::mem::replace(sent, end)..end]);
+        if end == bytes.len() {
+            out.bytes.extend_from_slice(b"\r\n");
+        }
+        end == bytes.len()
+    }
+}
+
+impl Reply for Text {
+    fn write(self, out: &mut Output) {
+        match self {
+            Text::Int(value) => Member::Int(value).write(out),
+            Text::Bytes(bytes) if bytes.len() <= SHORT_TEXT => out.bulk(&bytes[..]),
+            Text::Bytes(bytes) => {
+                push_header(&mut out.bytes, b'$', bytes.len());
+                out.stream(TextStream(bytes, 0));
+            }
+        }
+    }
+}

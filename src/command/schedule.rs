@@ -1,0 +1,138 @@
+//! Gets a command its turn: its keys, free of anything expired, on the right thread.
+
+use tokio::sync::{RwLockReadGuard, RwLockWriteGuard};
+
+use super::claims::Keys;
+use crate::keyspace::{Claim, Keyspace, Locked, Obstacle, Reserve};
+use crate::resp::Args;
+
+/// Work of more nanoseconds than this moves to the pool; moving costs about a tenth of it.
+pub const HEAVY: usize = 500_000;
+/// After finding its keys reserved so often, a command stops heavy ones from overtaking it.
+const PATIENCE: usize = 2;
+
+/// Why a command has not run yet. It has changed nothing, and is to be tried again.
+#[derive(Clone, Copy)]
+pub enum Wait {
+    Reserved,
+    Expiring,
+    Gate,
+}
+
+/// The caller's hold on the keyspace's gate.
+#[derive(Default)]
+pub enum Pass<'a> {
+    #[default]
+    None,
+    Shared(RwLockReadGuard<'a, ()>),
+    Exclusive(RwLockWriteGuard<'a, ()>),
+}
+
+/// Repeats `attempt` until it has had its turn, without blocking the thread.
+pub async fn persist<'a>(
+    keyspace: &'a Keyspace,
+    mut attempt: impl FnMut(&mut Pass<'a>) -> Result<(), Wait>,
+) {
+    let (mut pass, mut overtaken) = (Pass::None, 0);
+    loop {
+        let released = keyspace.released.notified();
+        let Err(wait) = attempt(&mut pass) else { return };
+        pass = Pass::None;
+        match wait {
+            Wait::Expiring => tokio::task::yield_now().await,
+            Wait::Gate => pass = Pass::Shared(keyspace.gate.read().await),
+            Wait::Reserved if overtaken < PATIENCE => {
+                overtaken += 1;
+                released.await;
+            }
+            Wait::Reserved => pass = Pass::Exclusive(keyspace.gate.write().await),
+        }
+    }
+}
+
+/// What a command or a transaction needs.
+pub struct Needs<'a> {
+    pub claims: &'a [Claim<'a>],
+    /// `Whole` or `Census` for every shard; anything else for those of the claims.
+    pub scope: Keys,
+    pub db: usize,
+    pub replaying: bool,
+}
+
+pub struct Turn<'a> {
+    pub keys: Locked<'a>,
+    keyspace: &'a Keyspace,
+    claims: &'a [Claim<'a>],
+    is_heavy: bool,
+}
+
+impl<'a> Turn<'a> {
+    #[inline]
+    pub fn take<'k: 'a>(
+        keyspace: &'k Keyspace,
+        Needs { claims, scope, db, replaying }: Needs<'a>,
+        pass: &mut Pass<'k>,
+        cost: impl FnOnce(&mut Locked) -> usize,
+    ) -> Result<Self, Wait> {
+        let everything = matches!(scope, Keys::Whole | Keys::Census);
+        let mut keys = if everything { keyspace.lock_all() } else { keyspace.lock(claims) };
+        (keys.db, keys.replaying) = (db, replaying);
+        if scope == Keys::Whole && keys.has_reservations() {
+            return Err(Wait::Reserved);
+        }
+        let is_heavy = match keys.prepare(claims) {
+            Err(Obstacle::Reserved) => return Err(Wait::Reserved),
+            Err(Obstacle::Expiring) => return Err(Wait::Expiring),
+            _ if everything || claims.is_empty() => false,
+            Err(Obstacle::Stale) => true,
+            Ok(()) => cost(&mut keys) > HEAVY,
+        };
+        if is_heavy && matches!(pass, Pass::None) && claims.iter().any(|claim| claim.writes) {
+            *pass = Pass::Shared(keyspace.gate.try_read().map_err(|_| Wait::Gate)?);
+        }
+        keys.db = db;
+        Ok(Self { keys, keyspace, claims, is_heavy })
+    }
+
+    /// `store` is the request, if it is a lone STORE.
+    #[inline]
+    pub fn run(
+        mut self,
+        pass: &mut Pass,
+        store: Option<Args>,
+        job: impl FnOnce(&mut Locked) + Send,
+    ) {
+        if self.is_heavy { self.run_detached(pass, store, job) } else { job(&mut self.keys) }
+    }
+
+    #[cold]
+    fn run_detached(
+        self,
+        pass: &mut Pass,
+        store: Option<Args>,
+        job: impl FnOnce(&mut Locked) + Send,
+    ) {
+        let Self { mut keys, keyspace, claims, .. } = self;
+        let db = keys.db;
+        // A STORE's effect is known now. Once it is in the journal, its sources may change again.
+        store.into_iter().for_each(|request| keys.emit(&[], request));
+        let emits_late = store.is_none() && claims.iter().any(|claim| claim.writes);
+        let reserve =
+            if emits_late && keys.is_journaled() { Reserve::All } else { Reserve::Written };
+        let mut detached = keys.detach(claims, reserve);
+        let _shared = match std::mem::take(pass) {
+            Pass::None => None,
+            Pass::Shared(guard) => Some(guard),
+            Pass::Exclusive(guard) => Some(guard.downgrade()),
+        };
+        if !emits_late {
+            detached.mute();
+        }
+        keyspace.workers.run(move || {
+            detached.run(|keys| {
+                keys.db = db;
+                job(keys);
+            });
+        });
+    }
+}

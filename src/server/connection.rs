@@ -1,0 +1,256 @@
+//! One connection: read what is there, run every complete request, write once.
+
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
+
+use bytes::{Buf, BytesMut};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
+
+use crate::clients::Client;
+use crate::command::{CommandError, Dispatcher, Node, Phase, Session};
+use crate::resp::{Chunk, Output, Parser};
+
+/// Room for a read. A buffer that a read fills gets four times as much for the next.
+const READ_BYTES: usize = 8 * 1024;
+const MAX_READ_BYTES: usize = 256 * 1024;
+/// A busy connection lets the others of its thread run this often.
+const TIME_SLICE: Duration = Duration::from_micros(500);
+/// Before `AUTH`, a client that does not read may leave only this much unsent, or unparsed.
+const GUEST_BUFFER: usize = 256 * 1024;
+
+pub trait Socket: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
+
+impl<S: AsyncRead + AsyncWrite + Unpin + Send + 'static> Socket for S {}
+
+enum Next {
+    Run,
+    Yield,
+    Close,
+}
+
+pub struct Connection<S> {
+    socket: S,
+    node: Arc<Node>,
+    session: Session,
+    parser: Parser,
+    input: BytesMut,
+    read_bytes: usize,
+    out: Output,
+    /// `input` may hold a complete request.
+    has_requests: bool,
+    /// The client has stopped sending, or receiving. What it sent still runs.
+    input_ended: bool,
+    output_ended: bool,
+    has_sent: bool,
+    /// Time spent on commands since the thread last did something else.
+    busy: Duration,
+}
+
+impl<S: Socket> Connection<S> {
+    pub fn new(socket: S, node: Arc<Node>, client: Arc<Client>) -> Self {
+        Self {
+            socket,
+            session: Session::new(&node, client),
+            node,
+            parser: Parser::default(),
+            input: BytesMut::new(),
+            read_bytes: READ_BYTES,
+            out: Output::default(),
+            has_requests: false,
+            input_ended: false,
+            output_ended: false,
+            has_sent: false,
+            busy: Duration::ZERO,
+        }
+    }
+
+    pub async fn serve(&mut self) {
+        loop {
+            match poll_fn(|cx| self.poll_io(cx)).await {
+                Next::Close => break,
+                Next::Run => {
+                    self.run_requests().await;
+                    self.confirm_writes().await;
+                }
+                Next::Yield => {
+                    self.busy = Duration::ZERO;
+                    tokio::task::yield_now().await;
+                }
+            }
+        }
+        // TLS has a farewell to send, which is not worth waiting for.
+        poll_fn(|cx| Poll::Ready(_ = Pin::new(&mut self.socket).poll_shutdown(cx))).await;
+    }
+
+    async fn run_requests(&mut self) {
+        let Self { node, session, parser, input, out, .. } = self;
+        let started = Instant::now();
+        session.clock = started;
+        session.refresh_config(node);
+        out.prepare();
+        let mut used = 0;
+        while out.has_room() && !session.closing && !session.client.is_killed() {
+            let rest = &input[used..];
+            let parsed = parser.parse(rest, session.limits());
+            let mut dispatcher = Dispatcher { node, session, out };
+            match parsed {
+                Ok(Some(length)) => {
+                    let request = parser.args(rest);
+                    if !request.is_empty() && !dispatcher.try_run(request) {
+                        Box::pin(dispatcher.run(request)).await;
+                    }
+                    used += length;
+                }
+                Ok(None) => {
+                    self.has_requests = false;
+                    break;
+                }
+                Err(error) => {
+                    dispatcher.fail(&CommandError::Protocol(error));
+                    session.closing = true;
+                }
+            }
+            if session.clock - started > TIME_SLICE {
+                break;
+            }
+        }
+        input.advance(used);
+        self.has_requests &= !input.is_empty();
+        self.busy += session.clock - started;
+        parser.trim();
+        session.publish(node, out.protocol, input.len());
+    }
+
+    /// Holds back the replies to writes until the writes are as safe as promised.
+    async fn confirm_writes(&mut self) {
+        if self.session.unconfirmed.take().is_some() && self.node.is_stopping() {
+            let mut phase = self.node.phase.subscribe();
+            let settled = Box::pin(phase.wait_for(|&phase| phase != Phase::Stopping)).await;
+            if settled.is_ok_and(|phase| *phase == Phase::Stopped) {
+                self.out.discard();
+                self.session.client.kill();
+            }
+        }
+    }
+
+    fn poll_io(&mut self, cx: &mut Context) -> Poll<Next> {
+        let next = self.poll_next(cx);
+        if next.is_pending() {
+            self.busy = Duration::ZERO;
+        }
+        next
+    }
+
+    fn poll_next(&mut self, cx: &mut Context) -> Poll<Next> {
+        self.session.client.wake_on_news(cx);
+        if self.session.client.has_mail() && self.out.has_room() {
+            self.session.client.collect_mail(&mut self.out);
+        }
+        if self.session.client.is_killed() {
+            // One try, so that a stopping server's clients get what is ready for them.
+            if !self.session.client.overflowed() {
+                _ = self.poll_send(cx);
+            }
+            return Poll::Ready(Next::Close);
+        }
+        let sent = self.poll_send(cx);
+        self.check_output_limit();
+        let can_run = self.has_requests && !self.session.closing;
+        if matches!(sent, Poll::Ready(Next::Yield)) || self.busy > TIME_SLICE {
+            return Poll::Ready(Next::Yield);
+        }
+        if self.out.has_room() && (can_run || self.session.client.has_mail()) {
+            return Poll::Ready(if can_run { Next::Run } else { Next::Yield });
+        }
+        if self.session.closing || self.input_ended {
+            let is_abandoned = self.session.waits_for_replicas && self.out.is_waiting();
+            let is_done = sent.is_ready() || (self.input_ended && is_abandoned);
+            return if is_done { Poll::Ready(Next::Close) } else { Poll::Pending };
+        }
+        // Reading goes on while replies wait: clients send a whole pipeline before they read.
+        self.poll_receive(cx).map(|()| if self.out.has_room() { Next::Run } else { Next::Yield })
+    }
+
+    /// Ready with `Run` once everything is sent.
+    fn poll_send(&mut self, cx: &mut Context) -> Poll<Next> {
+        loop {
+            if self.output_ended {
+                self.out.discard();
+            }
+            let written = match std::task::ready!(self.out.poll_chunk(cx)) {
+                Chunk::Produced => return Poll::Ready(Next::Yield),
+                Chunk::Idle if self.output_ended => return Poll::Ready(Next::Run),
+                Chunk::Idle => return Pin::new(&mut self.socket).poll_flush(cx).map(|_| Next::Run),
+                Chunk::Bytes(_) if self.output_ended => continue,
+                Chunk::Bytes(bytes) => {
+                    std::task::ready!(Pin::new(&mut self.socket).poll_write(cx, bytes))
+                }
+            };
+            match written {
+                Ok(count @ 1..) => {
+                    self.out.consume(count);
+                    self.node.clients.traffic.bytes_out.fetch_add(count as u64, Relaxed);
+                    self.has_sent = true;
+                }
+                _ => self.output_ended = true,
+            }
+        }
+    }
+
+    fn check_output_limit(&mut self) {
+        let (session, held) = (&mut self.session, self.out.held());
+        session.client.output_bytes.store(held, Relaxed);
+        session.client.is_waiting.store(self.out.is_waiting(), Relaxed);
+        let has_sent = std::mem::take(&mut self.has_sent);
+        if self.out.is_idle() {
+            return;
+        }
+        // A client that takes a long reply slowly is not idle.
+        if has_sent {
+            session.client.status.lock().active = session.client.connected.elapsed();
+        }
+        let limit = session.class().output_limit(&session.config).hard;
+        if held > if session.is_trusted() { limit } else { GUEST_BUFFER } {
+            session.client.overflow();
+        }
+    }
+
+    fn poll_receive(&mut self, cx: &mut Context) -> Poll<()> {
+        self.input.reserve(self.read_bytes);
+        let Poll::Ready(result) = pin!(self.socket.read_buf(&mut self.input)).poll(cx) else {
+            if self.input.is_empty() {
+                // An idle connection holds no buffer.
+                self.input = BytesMut::new();
+            }
+            return Poll::Pending;
+        };
+        let count = result.unwrap_or(0);
+        self.read_bytes = (count * 4).clamp(READ_BYTES, MAX_READ_BYTES);
+        self.input_ended = count == 0;
+        self.has_requests = true;
+        let (traffic, session) = (&self.node.clients.traffic, &mut self.session);
+        traffic.bytes_in.fetch_add(count as u64, Relaxed);
+        // A client may send its password and a long pipeline in one go.
+        let is_guest = !session.is_trusted() && !self.out.has_room();
+        let limit = if is_guest { GUEST_BUFFER } else { session.config.query_buffer_limit };
+        if self.input.len() + self.parser.heap_bytes() > limit {
+            let address = &session.client.peer.address;
+            tracing::warn!("Closed client {address}: it passed client-query-buffer-limit");
+            traffic.input_limit_hits.fetch_add(1, Relaxed);
+            (self.input, self.parser) = Default::default();
+            CommandError::InputLimit.write(&mut self.out);
+            session.client.kill();
+        }
+        Poll::Ready(())
+    }
+}
+
+impl<S> Drop for Connection<S> {
+    fn drop(&mut self) {
+        self.session.release(&self.node);
+    }
+}

@@ -1,0 +1,45 @@
+//! What the server does unasked: expiry, timeouts, statistics, and giving memory back.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crate::command::Node;
+use crate::memory;
+
+const TICK: Duration = Duration::from_millis(100);
+/// Clients and rates are looked at once in this many ticks.
+const SLOW_TICKS: u32 = 10;
+
+pub async fn sweep_expired(node: Arc<Node>) {
+    let keyspace = &node.keyspace;
+    loop {
+        tokio::time::sleep(TICK).await;
+        let mut more = true;
+        while std::mem::take(&mut more) {
+            for shard in 0..keyspace.shard_count() {
+                if keyspace.sweep(shard) {
+                    more = true;
+                    tokio::task::yield_now().await;
+                }
+            }
+            keyspace.journal.grown.notify_waiters();
+        }
+    }
+}
+
+pub async fn watch_over(node: Arc<Node>) {
+    let mut surplus = memory::Surplus::default();
+    let mut slow_tick = Instant::now();
+    loop {
+        tokio::time::sleep(TICK).await;
+        if surplus.is_worth_releasing() {
+            node.keyspace.workers.release_memory();
+            memory::request_release();
+        }
+        if slow_tick.elapsed() >= TICK * SLOW_TICKS {
+            slow_tick = Instant::now();
+            node.clients.enforce_timeouts(&node.settings.get());
+            node.stats.sample();
+        }
+    }
+}

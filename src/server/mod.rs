@@ -1,0 +1,179 @@
+//! Starts a server on threads of its own, and stops it.
+
+mod connection;
+mod housekeeping;
+mod listener;
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::Notify;
+use tokio::task::JoinSet;
+
+use crate::command::{Node, Phase, Stop};
+use crate::config::Config;
+use crate::keyspace::Clock;
+use crate::memory;
+use crate::tls::TlsError;
+
+/// Connections get this long to close once the server has stopped.
+const DRAIN_TIME: Duration = Duration::from_secs(2);
+
+/// Why a server did not start, in one line.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct StartError(String);
+
+impl StartError {
+    fn listen(address: String, error: io::Error) -> Self {
+        Self(format!("cannot listen on {address}: {error}"))
+    }
+
+    fn nowhere() -> Self {
+        Self("there is nothing to listen on: set port, tls-port or unixsocket".into())
+    }
+}
+
+impl From<io::Error> for StartError {
+    fn from(error: io::Error) -> Self {
+        Self(error.to_string())
+    }
+}
+
+impl From<TlsError> for StartError {
+    fn from(error: TlsError) -> Self {
+        Self(error.to_string())
+    }
+}
+
+/// What a server takes from its process, and tests replace.
+#[doc(hidden)]
+#[derive(Default)]
+pub struct Surroundings {
+    pub clock: Clock,
+    /// Stop on SIGINT and SIGTERM.
+    pub handles_signals: bool,
+}
+
+/// A running server. Dropping it stops it.
+pub struct Server {
+    address: Option<SocketAddr>,
+    stop: Arc<Notify>,
+    thread: Option<JoinHandle<()>>,
+}
+
+type Started = Result<Option<SocketAddr>, StartError>;
+
+impl Server {
+    /// Starts a server, and returns once it has loaded its data and takes commands. It runs on
+    /// threads of its own, so the caller needs no async runtime and may be inside one.
+    pub fn start(config: Config) -> Result<Self, StartError> {
+        Self::start_in(config, Surroundings::default())
+    }
+
+    #[doc(hidden)]
+    pub fn start_in(config: Config, surroundings: Surroundings) -> Result<Self, StartError> {
+        let (stop, (report, outcome)) = (Arc::new(Notify::new()), mpsc::channel());
+        let requested = stop.clone();
+        let thread = std::thread::Builder::new().name("server".into()).spawn(move || {
+            let runtime = tokio::runtime::Builder::new_multi_thread()
+                .worker_threads(config.thread_count())
+                .thread_name("connections")
+                .on_thread_park(memory::release_if_requested)
+                .on_thread_stop(memory::settle)
+                .enable_all()
+                .build();
+            let serve = run(config, surroundings, &requested, &report);
+            if let Err(error) = runtime.map_err(Into::into).and_then(|it| it.block_on(serve)) {
+                _ = report.send(Err(error));
+            }
+        })?;
+        let mut server = Self { address: None, stop, thread: Some(thread) };
+        server.address = outcome.recv().unwrap_or(Ok(None))?;
+        Ok(server)
+    }
+
+    /// The first TCP address that it listens on.
+    ///
+    /// # Panics
+    /// If it listens only on a Unix socket.
+    pub fn addr(&self) -> SocketAddr {
+        self.address.expect("the server listens on no TCP port")
+    }
+
+    /// Stops as `SHUTDOWN FORCE` does, and returns once the ports and data files are free.
+    pub fn stop(self) {}
+
+    /// Blocks until a client or a signal stops the server.
+    #[doc(hidden)]
+    pub fn wait(mut self) {
+        _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.stop.notify_one();
+        _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+async fn run(
+    mut config: Config,
+    Surroundings { clock, handles_signals }: Surroundings,
+    stop: &Notify,
+    report: &mpsc::Sender<Started>,
+) -> Result<(), StartError> {
+    config.dir = config.dir.canonicalize().map_err(|error| {
+        StartError(format!("cannot use {} as dir: {error}", config.dir.display()))
+    })?;
+    if !config.origin.ignored.is_empty() {
+        tracing::info!(
+            "These Redis directives have no effect here: {}",
+            config.origin.ignored.join(", ")
+        );
+    }
+    let listeners = listener::open(&mut config)?;
+    let address = listeners.iter().find_map(listener::Listener::tcp_address);
+    let names = listeners.iter().map(listener::Listener::name).collect::<Vec<_>>().join(", ");
+    let (node, mut tasks) = (Arc::new(Node::new(config, clock)?), JoinSet::new());
+    for kind in
+        [SignalKind::interrupt(), SignalKind::terminate()].into_iter().filter(|_| handles_signals)
+    {
+        let (mut signals, node) = (signal(kind)?, node.clone());
+        tasks.spawn(async move {
+            while signals.recv().await.is_some() {
+                _ = tokio::spawn(node.clone().stop(Stop::default())).await;
+            }
+        });
+    }
+    listeners.into_iter().for_each(|listener| _ = tasks.spawn(listener.accept_all(node.clone())));
+    tasks.spawn(housekeeping::sweep_expired(node.clone()));
+    tasks.spawn(housekeeping::watch_over(node.clone()));
+    tracing::info!(
+        "redis-set {} is ready to accept connections on {names}",
+        env!("CARGO_PKG_VERSION")
+    );
+    _ = report.send(Ok(address));
+
+    let mut phase = node.phase.subscribe();
+    tokio::select! {
+        _ = phase.wait_for(|&phase| phase == Phase::Stopped) => {}
+        () = stop.notified() => {}
+    }
+    _ = node.clone().stop(Stop { force: true, ..Stop::default() }).await;
+    tasks.shutdown().await;
+    node.clients.list().iter().for_each(|client| client.kill());
+    let drained = async {
+        while !node.clients.is_empty() {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+    };
+    _ = tokio::time::timeout(DRAIN_TIME, drained).await;
+    tracing::info!("Stopped");
+    Ok(())
+}
