@@ -22,6 +22,8 @@
 //! | `cli` | flags, the daemon, the pid file |
 //! | `server` | listeners, the connection loop, housekeeping |
 //! | `command` | the command table, dispatch, and a file for each family of commands |
+//! | `replication` | the primary's side and the replica's |
+//! | `persist` | snapshots, the append-only log, Redis's files |
 //! | `clients` | the registry of connections, channels, monitors, the slow log |
 //! | `keyspace` | shards, locking, expiry, the journal of effects |
 //! | `logging`, `tls` | the log and the certificates, from the settings |
@@ -44,6 +46,9 @@ mod keyspace;
 mod logging;
 #[doc(hidden)]
 pub mod memory;
+#[doc(hidden)]
+pub mod persist;
+mod replication;
 #[doc(hidden)]
 pub mod resp;
 mod server;

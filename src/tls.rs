@@ -1,14 +1,19 @@
 //! TLS from Redis's `tls-*` settings, for listening and for the link to a primary.
 
 use std::fmt::Display;
+use std::io;
+use std::net::TcpStream;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use tokio_rustls::TlsAcceptor;
+use tokio_rustls::rustls::crypto::aws_lc_rs::default_provider;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::rustls::server::WebPkiClientVerifier;
-use tokio_rustls::rustls::{self, RootCertStore, ServerConfig, SupportedProtocolVersion};
+use tokio_rustls::rustls::{
+    self, ClientConfig, ClientConnection, RootCertStore, ServerConfig, SupportedProtocolVersion,
+};
 
 use crate::config::Config;
 
@@ -60,7 +65,7 @@ fn versions(config: &Config) -> Vec<&'static SupportedProtocolVersion> {
 }
 
 pub fn acceptor(config: &Config) -> Result<TlsAcceptor, TlsError> {
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let provider = Arc::new(default_provider());
     let chain = read(config, "tls-cert-file", &config.tls_cert_file)?;
     let key = read::<PrivateKeyDer>(config, "tls-key-file", &config.tls_key_file)?.remove(0);
     let verifier = match config.tls_auth_clients {
@@ -79,4 +84,40 @@ pub fn acceptor(config: &Config) -> Result<TlsAcceptor, TlsError> {
         .with_single_cert(chain, key)
         .map_err(blame("tls-key-file"))?;
     Ok(Arc::new(server).into())
+}
+
+/// A replica shows its client certificate, or else its server's, or none.
+fn client(config: &Config) -> Result<ClientConfig, TlsError> {
+    let builder = ClientConfig::builder_with_provider(Arc::new(default_provider()))
+        .with_protocol_versions(&versions(config))
+        .map_err(blame("tls-protocols"))?
+        .with_root_certificates(authorities(config)?);
+    let identities = [
+        (
+            ("tls-client-cert-file", &config.tls_client_cert_file),
+            ("tls-client-key-file", &config.tls_client_key_file),
+        ),
+        (("tls-cert-file", &config.tls_cert_file), ("tls-key-file", &config.tls_key_file)),
+    ];
+    let Some((chain, key)) =
+        identities.into_iter().find(|(chain, _)| config.resolve(chain.1).is_some())
+    else {
+        return Ok(builder.with_no_client_auth());
+    };
+    let (chain, secret) =
+        (read(config, chain.0, chain.1)?, read::<PrivateKeyDer>(config, key.0, key.1)?.remove(0));
+    builder.with_client_auth_cert(chain, secret).map_err(blame(key.0))
+}
+
+/// Shakes hands with a primary, whose certificate must name `host`.
+pub fn connect(
+    config: &Config,
+    host: &str,
+    socket: &mut TcpStream,
+) -> io::Result<ClientConnection> {
+    let name = host.to_owned().try_into().map_err(io::Error::other)?;
+    let settings = Arc::new(client(config).map_err(io::Error::other)?);
+    let mut session = ClientConnection::new(settings, name).map_err(io::Error::other)?;
+    session.complete_io(socket)?;
+    Ok(session)
 }

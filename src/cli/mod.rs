@@ -6,14 +6,15 @@ use std::error::Error;
 use std::ffi::OsString;
 use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Parser;
 
 use crate::config::{Config, Reader, SETTINGS};
-use crate::logging;
 use crate::resp::OwnedArgs;
 use crate::server::{Server, Surroundings};
+use crate::{logging, persist};
 
 /// As for a file: far more than any real configuration.
 const MAX_STDIN_BYTES: u64 = 16 << 20;
@@ -33,7 +34,8 @@ fn settings_help() -> String {
     name = "redis-set",
     version,
     disable_version_flag = true,
-    override_usage = "redis-set [FILE] [--setting value ...]",
+    override_usage = "redis-set [FILE] [--setting value ...]\n       \
+                      redis-set check [FILE] [--setting value ...] [--salvage FOLDER]",
     after_help = settings_help()
 )]
 struct Flags {
@@ -74,6 +76,7 @@ fn serve(mut config: Config) -> Result<(), Box<dyn Error>> {
     let parent = (config.daemonize && supervisor.is_none()).then(process::daemonize).transpose()?;
     logging::init(&config)?;
     process::fit_file_limit(&mut config);
+    process::survive_size_limit();
     let (pid_file, has_log_file) =
         (config.resolve(&config.pidfile), config.resolve(&config.logfile).is_some());
     let surroundings = Surroundings { handles_signals: true, ..Surroundings::default() };
@@ -89,8 +92,27 @@ fn serve(mut config: Config) -> Result<(), Box<dyn Error>> {
     Ok(())
 }
 
+/// Reports on the data files, and fails if a server would not start from them.
+fn check(mut words: Vec<OsString>) -> Result<(), Box<dyn Error>> {
+    let mut salvage = None;
+    if let Some(at) = words.iter().position(|word| word == "--salvage") {
+        let flag: Vec<_> = words.drain(at..words.len().min(at + 2)).collect();
+        salvage = Some(PathBuf::from(flag.get(1).ok_or("--salvage needs a folder")?));
+    }
+    match persist::check(&read_config(&words)?, salvage.as_deref(), &mut std::io::stdout())? {
+        true => Ok(()),
+        false if salvage.is_some() => Ok(()),
+        false => Err("the data files are damaged; --salvage FOLDER copies their good part".into()),
+    }
+}
+
 pub fn main() -> ExitCode {
-    match read_config(&Flags::parse().words).and_then(serve) {
+    let words = Flags::parse().words;
+    let outcome = match words.split_first() {
+        Some((first, rest)) if first == "check" => check(rest.into()),
+        _ => read_config(&words).and_then(serve),
+    };
+    match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("redis-set: {error}");

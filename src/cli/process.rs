@@ -117,3 +117,9 @@ pub fn fit_file_limit(config: &mut Config) {
         config.maxclients = room as usize;
     }
 }
+
+/// Makes a write past the limit on file size fail, as on a full disk, and not end the process.
+pub fn survive_size_limit() {
+    // SAFETY: ignoring a signal installs no handler.
+    unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
+}

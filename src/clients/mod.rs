@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
-pub use self::client::{Class, Client, OUTPUT_CAP, Peer, Status};
+pub use self::client::{Class, Client, OUTPUT_CAP, Peer};
 pub use self::monitor::Monitors;
 pub use self::pubsub::{PubSub, Topic};
 pub use self::slowlog::Slowlog;

@@ -3,6 +3,7 @@
 use super::table::{Command, flags};
 use super::{CommandError, Node, Session};
 use crate::memory;
+use crate::persist::Refusal;
 use crate::resp::{Args, Writer};
 
 fn forbid(condition: bool, error: impl FnOnce() -> CommandError) -> Result<(), CommandError> {
@@ -11,7 +12,7 @@ fn forbid(condition: bool, error: impl FnOnce() -> CommandError) -> Result<(), C
 
 #[inline]
 pub fn check(
-    _node: &Node,
+    node: &Node,
     session: &Session,
     out: &Writer,
     command: &Command,
@@ -37,6 +38,24 @@ pub fn check(
     }
     let is_full = || config.maxmemory > 0 && memory::used() > config.maxmemory;
     forbid(all.has(flags::GROWS) && is_full(), || CommandError::OutOfMemory)?;
+    let is_replica = node.keyspace.follows_primary();
+    if all.has(flags::WRITE) {
+        match node.persistence.refusal(config) {
+            Some(Refusal::Log(why)) => return Err(CommandError::Log(why.into())),
+            Some(Refusal::Snapshot) => return Err(CommandError::Snapshot),
+            None => {}
+        }
+        let needed =
+            if is_replica || config.min_replicas_max_lag == 0 { 0 } else { config.min_replicas };
+        forbid(needed > 0 && node.replication.good_replicas() < needed, || {
+            CommandError::NoReplicas
+        })?;
+        forbid(is_replica && config.replica_read_only, || CommandError::ReadOnly)?;
+    }
     let is_listening = session.subscription_count() > 0 && !out.is_resp3();
-    forbid(is_listening && !own.has(flags::SUBSCRIBED), || CommandError::Subscribed(command.name))
+    forbid(is_listening && !own.has(flags::SUBSCRIBED), || CommandError::Subscribed(command.name))?;
+    let is_cut_off = is_replica && !config.serve_stale_data && !node.replication.is_link_up();
+    let needs_data = !own.has(flags::STALE) || all.has(flags::READ);
+    forbid(is_cut_off && needs_data, || CommandError::PrimaryDown)?;
+    forbid(node.persistence.is_loading() && !own.has(flags::LOADING), || CommandError::Loading)
 }

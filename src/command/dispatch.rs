@@ -72,13 +72,14 @@ impl<'a> Dispatcher<'a> {
             }
         };
         self.node.stats.switch(&mut self.session.tally, command);
+        let as_replica = self.node.keyspace.follows_primary();
         if let Err(error) = admission::check(self.node, self.session, self.out, command, request) {
             self.refuse(command, error);
             return Ok(false);
         }
         if self.session.transaction.is_some() {
             if command.name == "exec" {
-                return transaction::execute(self, command, request, pass);
+                return transaction::execute(self, command, request, as_replica, pass);
             }
             if !command.flags.has(flags::IMMEDIATE) {
                 match transaction::queue(self.session, command, request) {
@@ -93,7 +94,7 @@ impl<'a> Dispatcher<'a> {
             (&node.keyspace, request.from(command.words), Claims::new());
         command.claim(args, session.db, keyspace.databases, &mut claims);
         let (db, replaying) = (session.db, session.replaying);
-        let needs = Needs { claims: &claims, scope: command.keys, db, replaying };
+        let needs = Needs { claims: &claims, scope: command.keys, db, replaying, as_replica };
         let turn = Turn::take(keyspace, needs, pass, |keys| command.cost_of(keys, args))?;
         let first_key = claims.first().map(|claim| claim.key);
         turn.run(pass, command.keys.is_store().then_some(request), |keys| {
@@ -113,7 +114,7 @@ impl<'a> Dispatcher<'a> {
             self.session.closing = true;
         } else {
             transaction::doom(self.session);
-            self.fail(&error);
+            self.fail(error);
         }
     }
 
@@ -123,15 +124,14 @@ impl<'a> Dispatcher<'a> {
         if command.name == "exec" {
             self.session.transaction = None;
             self.session.unwatch(self.node);
-            return self.fail(&CommandError::ExecRefused(Box::new(error)));
+            return self.fail(CommandError::ExecRefused(Box::new(error)));
         }
         transaction::doom(self.session);
-        self.fail(&error);
+        self.fail(error);
     }
 
-    pub fn fail(&mut self, error: &CommandError) {
-        self.node.stats.count_error(error);
-        error.write(self.out);
+    pub fn fail(&mut self, error: CommandError) {
+        self.session.fail(self.node, error, self.out);
     }
 
     /// Counts a command that has run, and logs it if it was slow.
@@ -212,8 +212,7 @@ impl<'a> Call<'a, '_> {
             Ok(()) => {}
             Err(error) => {
                 self.node.stats.of(command).failed.fetch_add(1, Ordering::Relaxed);
-                self.node.stats.count_error(&error);
-                error.write(self.out);
+                self.session.fail(self.node, error, self.out);
             }
         }
         show_monitors(self.node, self.session, command, request);

@@ -200,6 +200,67 @@ pub enum CommandError {
     NoShutdown,
     #[error("ERR Errors trying to SHUTDOWN. Check logs.")]
     ShutdownFailed,
+
+    #[error("LOADING Redis is loading the dataset in memory")]
+    Loading,
+    #[error("MISCONF Errors writing to the AOF file: {0}")]
+    Log(Box<str>),
+    #[error(
+        "MISCONF The last snapshot could not be saved, so writes are refused until one is \
+         (stop-writes-on-bgsave-error). The log says why."
+    )]
+    Snapshot,
+    #[error("ERR Background save already in progress")]
+    Saving,
+    #[error("ERR Background append only file rewriting already in progress")]
+    Rewriting,
+    #[error("ERR the snapshot failed: {0}")]
+    Save(std::io::Error),
+    #[error("ERR the value is too large for DUMP; use redis-cli --rdb")]
+    DumpTooLarge,
+    #[error("BUSYKEY Target key name already exists.")]
+    BusyKey,
+    #[error("ERR Invalid TTL value, must be >= 0")]
+    Ttl,
+    #[error("ERR Invalid IDLETIME value, must be >= 0")]
+    IdleTime,
+    #[error("ERR Invalid FREQ value, must be >= 0 and <= 255")]
+    Frequency,
+    #[error("ERR DUMP payload version or checksum are wrong")]
+    PayloadChecksum,
+    #[error("ERR Bad data format")]
+    PayloadFormat,
+    #[error("ERR the payload is a {0}, and this server holds only sets and strings")]
+    PayloadType(&'static str),
+
+    #[error("READONLY You can't write against a read only replica.")]
+    ReadOnly,
+    #[error("NOREPLICAS Not enough good replicas to write.")]
+    NoReplicas,
+    #[error("MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.")]
+    PrimaryDown,
+    #[error("NOMASTERLINK Can't SYNC while not connected with my master")]
+    NoPrimaryLink,
+    #[error("ERR Invalid master port")]
+    PrimaryPort,
+    #[error("ERR Invalid master host")]
+    PrimaryHost,
+    #[error("ERR Unrecognized REPLCONF option: {0}")]
+    ReplconfOption(Echo),
+    #[error(
+        "ERR WAIT cannot be used with replica instances. Please also note that since Redis 4.0 if a \
+         replica is configured to be writable (which is not the default) writes to replicas are \
+         just local and are not propagated."
+    )]
+    WaitOnReplica,
+    #[error("ERR timeout is not an integer or out of range")]
+    Timeout,
+    #[error("ERR timeout is negative")]
+    NegativeTimeout,
+    #[error(
+        "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)"
+    )]
+    Unblocked,
 }
 
 impl CommandError {

@@ -3,16 +3,23 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use tokio::sync::watch;
+use tokio::runtime::Handle;
+use tokio::sync::{Mutex, watch};
+use tokio::task::spawn_blocking;
 
-use super::CommandError;
 use super::stats::Stats;
+use super::{CommandError, Replayer};
 use crate::clients::{Clients, Monitors, PubSub, Slowlog};
-use crate::config::{Config, Settings};
+use crate::config::{Config, Endpoint, Settings};
 use crate::keyspace::{Clock, Keyspace};
+use crate::persist::{Disk, Job, Persistence};
+use crate::replication::{Replayers, Replication, random_id};
 use crate::set::IntsetLimit;
+
+/// A stopping primary waits this long for its replicas to catch up.
+const CATCH_UP_TIME: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Phase {
@@ -37,33 +44,51 @@ pub struct Node {
     pub keyspace: Arc<Keyspace>,
     pub settings: Arc<Settings>,
     pub clients: Arc<Clients>,
+    pub persistence: Arc<Persistence>,
+    pub replication: Arc<Replication>,
     pub pubsub: PubSub,
     pub monitors: Monitors,
     pub slowlog: Slowlog,
     pub stats: Stats,
     pub run_id: String,
     pub started: Instant,
+    /// For commands that start a task while they run on the pool.
+    pub runtime: Handle,
     pub phase: watch::Sender<Phase>,
     /// `phase` is not `Serving`. Unlike it, this costs connections no lock.
-    stopping: AtomicBool,
+    is_stopping: AtomicBool,
+    stopper: Mutex<()>,
 }
 
 impl Node {
-    pub fn new(config: Config, clock: Clock) -> io::Result<Self> {
+    pub fn new(config: Config, clock: Clock, disk: Arc<dyn Disk>) -> io::Result<Self> {
         let keyspace = Arc::new(Keyspace::new(config.databases, config.thread_count(), clock)?);
         keyspace.set_intset_limit(IntsetLimit(config.set_max_intset_entries));
+        keyspace.set_follows_primary(config.replicaof.is_some());
+        let (settings, clients) = (Arc::new(Settings::new(config)), Arc::<Clients>::default());
+        let persistence = Arc::new(Persistence::new(keyspace.clone(), settings.clone(), disk));
+        let replication = Replication::new(
+            keyspace.clone(),
+            settings.clone(),
+            clients.clone(),
+            persistence.clone(),
+        );
         Ok(Self {
             keyspace,
-            settings: Arc::new(Settings::new(config)),
-            clients: Arc::default(),
+            settings,
+            clients,
+            persistence,
+            replication: Arc::new(replication),
             pubsub: PubSub::default(),
             monitors: Monitors::default(),
             slowlog: Slowlog::default(),
             stats: Stats::default(),
-            run_id: rand::random::<[u8; 20]>().iter().map(|byte| format!("{byte:02x}")).collect(),
+            run_id: random_id(),
             started: Instant::now(),
+            runtime: Handle::current(),
             phase: watch::Sender::new(Phase::Serving),
-            stopping: AtomicBool::new(false),
+            is_stopping: AtomicBool::new(false),
+            stopper: Mutex::new(()),
         })
     }
 
@@ -72,15 +97,63 @@ impl Node {
         let config = self.settings.get();
         self.keyspace.set_intset_limit(IntsetLimit(config.set_max_intset_entries));
         crate::logging::set_level(config.loglevel);
+        self.replication.tick();
+    }
+
+    /// Starts a snapshot in the background, unless one is running.
+    pub fn start_job(&self, job: Job) -> bool {
+        let (has_begun, persistence) =
+            (self.persistence.status.lock().begin(job), self.persistence.clone());
+        if has_begun {
+            // The job logs its own failure.
+            self.runtime.spawn_blocking(move || _ = persistence.run_job());
+        }
+        has_begun
+    }
+
+    /// Follows `primary`, or nobody. False if that was so already.
+    pub async fn follow(self: Arc<Self>, primary: Option<Endpoint>) -> bool {
+        let replication = self.replication.clone();
+        let replayers: Replayers =
+            Box::new(move |client, db| Box::new(Replayer::new(self.clone(), client.clone(), db)));
+        spawn_blocking(move || replication.follow(primary, replayers)).await.unwrap_or(false)
     }
 
     pub fn is_stopping(&self) -> bool {
-        self.stopping.load(Ordering::SeqCst)
+        self.is_stopping.load(Ordering::SeqCst)
     }
 
-    pub async fn stop(self: Arc<Self>, _how: Stop) -> Result<(), CommandError> {
-        self.stopping.store(true, Ordering::SeqCst);
-        self.phase.send_replace(Phase::Stopped);
+    fn enter(&self, phase: Phase) {
+        self.is_stopping.store(phase != Phase::Serving, Ordering::SeqCst);
+        self.phase.send_replace(phase);
+    }
+
+    /// Makes the data safe and ends service, or goes on serving if that fails.
+    pub async fn stop(self: Arc<Self>, how: Stop) -> Result<(), CommandError> {
+        let _alone = self.stopper.lock().await;
+        if *self.phase.borrow() == Phase::Stopped {
+            return Ok(());
+        }
+        self.enter(Phase::Stopping);
+        // Whoever takes a shard after this sees the phase, so all that is acknowledged is counted.
+        drop((self.keyspace.gate.write().await, self.keyspace.lock_all()));
+        let online = self
+            .replication
+            .state
+            .lock()
+            .replicas
+            .iter()
+            .filter(|it| it.acknowledged().is_some())
+            .count();
+        self.replication.wait(if how.now { 0 } else { online }, Some(CATCH_UP_TIME)).await;
+        let persistence = self.persistence.clone();
+        let outcome = spawn_blocking(move || persistence.close(how.save)).await;
+        if !how.force && !matches!(outcome, Ok(Ok(()))) {
+            tracing::error!("Not stopping, since the data could not be saved");
+            self.enter(Phase::Serving);
+            return Err(CommandError::ShutdownFailed);
+        }
+        self.enter(Phase::Stopped);
         Ok(())
     }
 }

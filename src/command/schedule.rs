@@ -15,7 +15,8 @@ const PATIENCE: usize = 2;
 #[derive(Clone, Copy)]
 pub enum Wait {
     Reserved,
-    Expiring,
+    /// Only for other connections to have a turn.
+    Moment,
     Gate,
 }
 
@@ -39,7 +40,7 @@ pub async fn persist<'a>(
         let Err(wait) = attempt(&mut pass) else { return };
         pass = Pass::None;
         match wait {
-            Wait::Expiring => tokio::task::yield_now().await,
+            Wait::Moment => tokio::task::yield_now().await,
             Wait::Gate => pass = Pass::Shared(keyspace.gate.read().await),
             Wait::Reserved if overtaken < PATIENCE => {
                 overtaken += 1;
@@ -57,6 +58,8 @@ pub struct Needs<'a> {
     pub scope: Keys,
     pub db: usize,
     pub replaying: bool,
+    /// The role in which the server admitted it.
+    pub as_replica: bool,
 }
 
 pub struct Turn<'a> {
@@ -70,19 +73,22 @@ impl<'a> Turn<'a> {
     #[inline]
     pub fn take<'k: 'a>(
         keyspace: &'k Keyspace,
-        Needs { claims, scope, db, replaying }: Needs<'a>,
+        Needs { claims, scope, db, replaying, as_replica }: Needs<'a>,
         pass: &mut Pass<'k>,
         cost: impl FnOnce(&mut Locked) -> usize,
     ) -> Result<Self, Wait> {
         let everything = matches!(scope, Keys::Whole | Keys::Census);
         let mut keys = if everything { keyspace.lock_all() } else { keyspace.lock(claims) };
         (keys.db, keys.replaying) = (db, replaying);
+        if keyspace.follows_primary() != as_replica {
+            return Err(Wait::Moment);
+        }
         if scope == Keys::Whole && keys.has_reservations() {
             return Err(Wait::Reserved);
         }
         let is_heavy = match keys.prepare(claims) {
             Err(Obstacle::Reserved) => return Err(Wait::Reserved),
-            Err(Obstacle::Expiring) => return Err(Wait::Expiring),
+            Err(Obstacle::Expiring) => return Err(Wait::Moment),
             _ if everything || claims.is_empty() => false,
             Err(Obstacle::Stale) => true,
             Ok(()) => cost(&mut keys) > HEAVY,

@@ -10,7 +10,8 @@ use super::{CommandError, Node};
 use crate::clients::{Class, Client, Topic};
 use crate::config::Config;
 use crate::keyspace::Watch;
-use crate::resp::{Limits, Mark, Protocol};
+use crate::replication::SyncRequest;
+use crate::resp::{Limits, Mark, Protocol, Writer};
 
 /// What keeping a watch or a subscription takes beside its name.
 const INTEREST_OVERHEAD: usize = 128;
@@ -51,6 +52,13 @@ pub struct Session {
     pub monitoring: bool,
     /// The reply being waited for is `WAIT`'s, which is dropped if the client leaves.
     pub waits_for_replicas: bool,
+    /// Inside `EXEC`.
+    pub is_executing: bool,
+    pub sync_request: Option<Box<SyncRequest>>,
+    /// Once closed to commands, the connection goes to replication.
+    pub wants_sync: bool,
+    /// The first error since it was last taken; kept only while replaying.
+    pub failure: Option<Box<CommandError>>,
     pub unconfirmed: Option<Unconfirmed>,
     pub tally: Tally,
     /// When the last command ended, or the batch began.
@@ -75,6 +83,10 @@ impl Session {
             interest_bytes: 0,
             monitoring: false,
             waits_for_replicas: false,
+            is_executing: false,
+            sync_request: None,
+            wants_sync: false,
+            failure: None,
             unconfirmed: None,
             tally: Tally::default(),
             clock: Instant::now(),
@@ -162,6 +174,16 @@ impl Session {
         }
         if std::mem::take(&mut self.monitoring) {
             node.monitors.remove(&self.client);
+        }
+    }
+
+    /// Answers with an error.
+    #[cold]
+    pub fn fail(&mut self, node: &Node, error: CommandError, out: &mut Writer) {
+        node.stats.count_error(&error);
+        error.write(out);
+        if self.replaying {
+            self.failure.get_or_insert(Box::new(error));
         }
     }
 

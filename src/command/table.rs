@@ -38,8 +38,10 @@ pub mod flags {
     /// For operators. `MONITOR` does not show it.
     pub const ADMIN: Flags = Flags(1 << 4);
     pub const PUBSUB: Flags = Flags(1 << 5);
-    /// Runs while data is loading, and on a replica that may not serve its data.
-    pub const ANYTIME: Flags = Flags(1 << 6);
+    /// Runs on a replica that may not serve its data.
+    pub const STALE: Flags = Flags(1 << 14);
+    pub const LOADING: Flags = Flags(1 << 6);
+    pub const ANYTIME: Flags = Flags(STALE.0 | LOADING.0);
     /// Runs before `AUTH`.
     pub const GUEST: Flags = Flags(1 << 7);
     /// Runs at once inside `MULTI`.

@@ -113,12 +113,13 @@ pub fn execute<'a>(
     dispatcher: &mut Dispatcher<'a>,
     exec: &'static Command,
     request: Args,
+    as_replica: bool,
     pass: &mut Pass<'a>,
 ) -> Result<bool, Wait> {
     let Dispatcher { node, session, out } = dispatcher;
     let Some(transaction) = session.transaction.take().filter(|it| !it.doomed) else {
         session.unwatch(node);
-        dispatcher.fail(&CommandError::ExecAbort);
+        dispatcher.fail(CommandError::ExecAbort);
         return Ok(false);
     };
     let (keyspace, watches) = (&node.keyspace, session.take_watches());
@@ -128,7 +129,7 @@ pub fn execute<'a>(
     }
     claims.extend(watches.iter().map(|it| Claim { db: it.db, key: it.key(), writes: false }));
     let (scope, db, replaying) = (transaction.scope(), session.db, session.replaying);
-    let needs = Needs { claims: &claims, scope, db, replaying };
+    let needs = Needs { claims: &claims, scope, db, replaying, as_replica };
     let outcome = Turn::take(keyspace, needs, pass, |keys| transaction.cost(keys, &claims));
     let outcome = outcome.map(|mut turn| {
         if watches.iter().filter(|watch| turn.keys.unwatch(watch)).count() > 0 {
@@ -159,6 +160,7 @@ fn run_steps(
     let (start, limit) = (out.mark(), session.class().output_limit(&session.config).hard);
     let holds_everything = transaction.scope() != Keys::None;
     out.array(transaction.count());
+    session.is_executing = true;
     for step in transaction.steps(session.db, keys.databases()) {
         keys.db = step.db;
         let mut invoke = |keys: &mut Locked| {
@@ -174,9 +176,12 @@ fn run_steps(
         }
         account(node, session, step.command, step.request);
         // The rest still runs, for a transaction is whole or nothing; only its replies are dropped.
-        if out.held() + out.pinned() > limit || session.client.overflowed() {
+        if session.replaying {
+            out.clear();
+        } else if out.held() + out.pinned() > limit || session.client.overflowed() {
             out.rewind(start);
             session.client.overflow();
         }
     }
+    session.is_executing = false;
 }

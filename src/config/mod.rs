@@ -94,6 +94,13 @@ impl Settings {
         self.changing.lock()
     }
 
+    pub fn change(&self, change: impl FnOnce(&mut Config)) {
+        let Ok(()) = self.update(|config| {
+            change(config);
+            Ok::<_, std::convert::Infallible>(())
+        });
+    }
+
     /// Applies all of `change`, or nothing if it fails.
     pub fn update<E>(&self, change: impl FnOnce(&mut Config) -> Result<(), E>) -> Result<(), E> {
         let mut current = self.current.write();

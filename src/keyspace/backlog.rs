@@ -54,9 +54,9 @@ impl Backlog {
         }
     }
 
-    /// Makes the next effect name its database, for a reader that starts here.
-    pub fn forget_db(&mut self) {
-        self.open.db = None;
+    /// Makes the next effect name its database, and returns the one that was selected.
+    pub fn forget_db(&mut self) -> Option<usize> {
+        self.open.db.take()
     }
 
     fn trim(&mut self) {

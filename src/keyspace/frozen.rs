@@ -6,7 +6,7 @@ use super::locked::{Held, Locked};
 use super::shard::{Counters, Db, Shard};
 use super::value::{Entry, Slot, Value};
 use super::{Key, Keyspace, shard_index};
-use crate::set::{Cursor, Deadline, random_rank};
+use crate::set::{Cursor, Deadline, IntsetLimit, random_rank};
 
 /// After this many draws of expired keys, `random_key` looks for any live one.
 const DRAWS: usize = 100;
@@ -74,12 +74,13 @@ impl Frozen {
 pub struct Dataset {
     shards: Vec<Shard>,
     pub databases: usize,
+    pub intset_limit: IntsetLimit,
 }
 
 impl Dataset {
     pub fn new(keyspace: &Keyspace) -> Self {
         let shards = keyspace.shards.iter().map(|_| Shard::default()).collect();
-        Self { shards, databases: keyspace.databases }
+        Self { shards, databases: keyspace.databases, intset_limit: keyspace.intset_limit() }
     }
 
     pub fn insert(&mut self, db: usize, key: &[u8], entry: Entry) {

@@ -148,6 +148,12 @@ impl Output {
         self.tail.bytes.clear();
     }
 
+    /// Forgets all replies, and the work that any waits for.
+    pub fn clear(&mut self) {
+        self.parts.clear();
+        self.discard();
+    }
+
     /// What to send next. Report how much of it went with `consume`.
     pub fn poll_chunk(&mut self, cx: &mut Context) -> Poll<Chunk<'_>> {
         while self.front.is_empty() {

@@ -82,6 +82,13 @@ impl<S: Socket> Connection<S> {
                 }
             }
         }
+        if self.session.wants_sync && !self.session.client.is_killed() {
+            let request = *self.session.sync_request.take().unwrap_or_default();
+            self.session.release(&self.node);
+            let (replication, client) =
+                (self.node.replication.clone(), self.session.client.clone());
+            Box::pin(replication.serve(&mut self.socket, client, request)).await;
+        }
         // TLS has a farewell to send, which is not worth waiting for.
         poll_fn(|cx| Poll::Ready(_ = Pin::new(&mut self.socket).poll_shutdown(cx))).await;
     }
@@ -89,7 +96,7 @@ impl<S: Socket> Connection<S> {
     async fn run_requests(&mut self) {
         let Self { node, session, parser, input, out, .. } = self;
         let started = Instant::now();
-        session.clock = started;
+        (session.clock, session.waits_for_replicas) = (started, false);
         session.refresh_config(node);
         out.prepare();
         let mut used = 0;
@@ -110,7 +117,7 @@ impl<S: Socket> Connection<S> {
                     break;
                 }
                 Err(error) => {
-                    dispatcher.fail(&CommandError::Protocol(error));
+                    dispatcher.fail(CommandError::Protocol(error));
                     session.closing = true;
                 }
             }
@@ -127,11 +134,29 @@ impl<S: Socket> Connection<S> {
 
     /// Holds back the replies to writes until the writes are as safe as promised.
     async fn confirm_writes(&mut self) {
-        if self.session.unconfirmed.take().is_some() && self.node.is_stopping() {
+        let Some(unconfirmed) = self.session.unconfirmed.take() else { return };
+        let (journal, log) = (&self.node.keyspace.journal, &self.node.persistence.log);
+        if journal.is_active() {
+            journal.grown.notify_waiters();
+        }
+        if log.is_on()
+            && let Err(why) =
+                Box::pin(log.commit(self.session.config.appendfsync == "always")).await
+        {
+            self.out.rewind(unconfirmed.from);
+            for _ in 0..unconfirmed.replies {
+                self.session.fail(
+                    &self.node,
+                    CommandError::Log(why.as_str().into()),
+                    &mut self.out,
+                );
+            }
+        }
+        if self.node.is_stopping() {
             let mut phase = self.node.phase.subscribe();
             let settled = Box::pin(phase.wait_for(|&phase| phase != Phase::Stopping)).await;
             if settled.is_ok_and(|phase| *phase == Phase::Stopped) {
-                self.out.discard();
+                self.out.rewind(unconfirmed.from);
                 self.session.client.kill();
             }
         }

@@ -1,4 +1,4 @@
-//! What the server does unasked: expiry, timeouts, statistics, and giving memory back.
+//! What the server does unasked: expiry, snapshots, timeouts, and giving memory back.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -35,6 +35,10 @@ pub async fn watch_over(node: Arc<Node>) {
         if surplus.is_worth_releasing() {
             node.keyspace.workers.release_memory();
             memory::request_release();
+        }
+        node.replication.tick();
+        if let Some(job) = node.persistence.due().filter(|_| !node.is_stopping()) {
+            node.start_job(job);
         }
         if slow_tick.elapsed() >= TICK * SLOW_TICKS {
             slow_tick = Instant::now();

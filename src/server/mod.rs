@@ -14,10 +14,12 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 
-use crate::command::{Node, Phase, Stop};
+use crate::clients::Peer;
+use crate::command::{Node, Phase, Replayer, Stop};
 use crate::config::Config;
 use crate::keyspace::Clock;
 use crate::memory;
+use crate::persist::{Disk, RealDisk};
 use crate::tls::TlsError;
 
 /// Connections get this long to close once the server has stopped.
@@ -55,6 +57,7 @@ impl From<TlsError> for StartError {
 #[derive(Default)]
 pub struct Surroundings {
     pub clock: Clock,
+    pub disk: Option<Arc<dyn Disk>>,
     /// Stop on SIGINT and SIGTERM.
     pub handles_signals: bool,
 }
@@ -124,7 +127,7 @@ impl Drop for Server {
 
 async fn run(
     mut config: Config,
-    Surroundings { clock, handles_signals }: Surroundings,
+    Surroundings { clock, disk, handles_signals }: Surroundings,
     stop: &Notify,
     report: &mpsc::Sender<Started>,
 ) -> Result<(), StartError> {
@@ -140,7 +143,8 @@ async fn run(
     let listeners = listener::open(&mut config)?;
     let address = listeners.iter().find_map(listener::Listener::tcp_address);
     let names = listeners.iter().map(listener::Listener::name).collect::<Vec<_>>().join(", ");
-    let (node, mut tasks) = (Arc::new(Node::new(config, clock)?), JoinSet::new());
+    let (node, mut tasks) =
+        (Arc::new(Node::new(config, clock, disk.unwrap_or(Arc::new(RealDisk)))?), JoinSet::new());
     for kind in
         [SignalKind::interrupt(), SignalKind::terminate()].into_iter().filter(|_| handles_signals)
     {
@@ -152,12 +156,20 @@ async fn run(
         });
     }
     listeners.into_iter().for_each(|listener| _ = tasks.spawn(listener.accept_all(node.clone())));
-    tasks.spawn(housekeeping::sweep_expired(node.clone()));
-    tasks.spawn(housekeeping::watch_over(node.clone()));
-    tracing::info!(
-        "redis-set {} is ready to accept connections on {names}",
-        env!("CARGO_PKG_VERSION")
-    );
+    load(&node).await?;
+    let persistence = node.persistence.clone();
+    let syncer = std::thread::Builder::new()
+        .name("log".into())
+        .spawn(move || persistence.log.keep_syncing())?;
+    if !node.is_stopping() {
+        node.clone().follow(node.settings.get().replicaof.clone()).await;
+        tasks.spawn(housekeeping::sweep_expired(node.clone()));
+        tasks.spawn(housekeeping::watch_over(node.clone()));
+        tracing::info!(
+            "redis-set {} is ready to accept connections on {names}",
+            env!("CARGO_PKG_VERSION")
+        );
+    }
     _ = report.send(Ok(address));
 
     let mut phase = node.phase.subscribe();
@@ -167,6 +179,32 @@ async fn run(
     }
     _ = node.clone().stop(Stop { force: true, ..Stop::default() }).await;
     tasks.shutdown().await;
+    drain(&node).await;
+    let close = move || {
+        node.replication.close();
+        node.persistence.log.stop_syncing();
+        _ = syncer.join();
+        node.persistence.release();
+    };
+    _ = tokio::task::spawn_blocking(close).await;
+    tracing::info!("Stopped");
+    Ok(())
+}
+
+/// Clients are answered `LOADING` meanwhile.
+async fn load(node: &Arc<Node>) -> Result<(), StartError> {
+    let (persistence, client) = (node.persistence.clone(), node.clients.create(Peer::default()));
+    let mut replayer = Replayer::new(node.clone(), client, 0);
+    let outcome = tokio::task::spawn_blocking(move || persistence.load(&mut replayer)).await;
+    node.stats.reset();
+    node.slowlog.clear();
+    match outcome.unwrap_or_else(|error| Err(error.into())) {
+        Err(error) if !node.is_stopping() => Err(StartError(error.to_string())),
+        _ => Ok(()),
+    }
+}
+
+async fn drain(node: &Node) {
     node.clients.list().iter().for_each(|client| client.kill());
     let drained = async {
         while !node.clients.is_empty() {
@@ -174,6 +212,4 @@ async fn run(
         }
     };
     _ = tokio::time::timeout(DRAIN_TIME, drained).await;
-    tracing::info!("Stopped");
-    Ok(())
 }

@@ -11,6 +11,7 @@ mod intset;
 mod large;
 mod member;
 mod packed;
+mod parts;
 mod position;
 mod scan;
 mod simd;
@@ -32,6 +33,7 @@ use self::intset::Intset;
 use self::large::Large;
 pub use self::member::{Hashed, Member, parse_int};
 use self::packed::Packed;
+pub use self::parts::{Assembly, BLOCK_WORDS, Part};
 pub use self::scan::Cursor;
 pub use self::table::{Expiring, Table};
 

@@ -41,7 +41,7 @@ commands! {
     "squerycard" "numkeys key... expression [LIMIT limit]", -4, READ, Counted => keyed!(count, Form::QueryCard),
         cost |keys, args| cost(keys, args, Form::QueryCard);
     /// Puts the result of a set expression in a key, and counts it.
-    "squerystore" "destination numkeys key... expression", -5, WRITE | GROWS, CountedStore => keyed!(store, Form::QueryStore),
+    "squerystore" "destination numkeys key... expression", -5, WRITE | GROWS, CountedStore => direct!(squerystore),
         cost |keys, args| cost(keys, args.from(1), Form::QueryStore);
 }
 
@@ -136,6 +136,14 @@ fn list(keys: &mut Locked, input: Input, form: Form) -> Result<Listing> {
 fn store(keys: &mut Locked, (destination, input): (Key, Input), form: Form) -> Result<usize> {
     let result = Request::parse(input, form)?.evaluate(keys)?;
     Ok(keys.store(destination, result))
+}
+
+fn squerystore(call: &mut Call, args: (Key, Input)) -> Result<usize> {
+    let size = store(call.keys, args, Form::QueryStore)?;
+    if call.node.keyspace.journal.is_active() {
+        call.node.replication.drop_foreign_replicas();
+    }
+    Ok(size)
 }
 
 fn count(keys: &mut Locked, input: Input, form: Form) -> Result<usize> {

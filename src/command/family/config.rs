@@ -55,19 +55,40 @@ fn set(call: &mut Call, mut args: Args) -> Result<impl Reply + use<>> {
             Change::Live => changes.push((setting, name, value)),
         }
     }
+    if call.node.persistence.is_loading() && changes.iter().any(|it| it.0.name == "appendonly") {
+        return Err(CommandError::Loading);
+    }
     call.node.settings.update(|config| {
         changes.iter().try_for_each(|&(setting, name, value)| {
             (setting.set)(config, value).map_err(|why| failed(name, &why.to_string()))
         })
     })?;
     call.node.apply_settings();
-    Ok(Done)
+    let (node, switches_log) =
+        (call.node.clone(), changes.iter().any(|it| it.0.name == "appendonly"));
+    let switch = move || {
+        node.persistence.follow_settings().map_err(|error| {
+            node.settings.change(|config| config.appendonly = false);
+            failed(b"appendonly", &error.to_string())
+        })
+    };
+    let switching = switches_log.then(|| call.node.runtime.spawn_blocking(switch));
+    Ok(Later(async {
+        match switching {
+            Some(switching) => switching.await.unwrap_or(Ok(())).map(|()| Done),
+            None => Ok(Done),
+        }
+    }))
 }
 
 fn resetstat(call: &mut Call, (): ()) -> Result<Done> {
     call.keys.reset_counters();
     call.node.stats.reset();
     call.node.clients.traffic.reset();
+    let syncs = &call.node.replication.syncs;
+    for count in [&syncs.full, &syncs.resumed, &syncs.not_resumed] {
+        count.store(0, std::sync::atomic::Ordering::Relaxed);
+    }
     Ok(Done)
 }
 

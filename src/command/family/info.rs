@@ -45,7 +45,9 @@ const SECTIONS: &[(&str, Section)] = &[
     ("Server", server),
     ("Clients", clients),
     ("Memory", memory),
+    ("Persistence", super::persistence::report),
     ("Stats", stats),
+    ("Replication", super::replication::report),
     ("CPU", cpu),
     ("Modules", |_, _| {}),
     ("Commandstats", commandstats),
@@ -137,6 +139,9 @@ fn stats(node: &Node, report: &mut Report) {
     report.field("total_net_input_bytes", traffic.bytes_in.load(Relaxed));
     report.field("total_net_output_bytes", traffic.bytes_out.load(Relaxed));
     report.field("rejected_connections", traffic.rejected.load(Relaxed));
+    report.field("sync_full", node.replication.syncs.full.load(Relaxed));
+    report.field("sync_partial_ok", node.replication.syncs.resumed.load(Relaxed));
+    report.field("sync_partial_err", node.replication.syncs.not_resumed.load(Relaxed));
     report.field("expired_keys", counters.expired_keys);
     report.field("expired_subkeys", counters.expired_members);
     report.field("evicted_keys", 0);

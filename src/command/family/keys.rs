@@ -47,7 +47,10 @@ fn type_of(keys: &mut Locked, key: Key) -> Result<Status> {
 }
 
 fn rename(keys: &mut Locked, (from, to): (Key, Key), replaces: bool) -> Result<bool> {
-    keys.peek(from).ok_or(CommandError::NoSuchKey)?;
+    if keys.peek(from).is_none() {
+        // It worked on the primary, so the key is of a type that was skipped, and so is its heir.
+        return if keys.replaying { Ok(keys.delete(to)) } else { Err(CommandError::NoSuchKey) };
+    }
     if from.bytes == to.bytes || (!replaces && keys.peek(to).is_some()) {
         return Ok(false);
     }
@@ -66,7 +69,10 @@ fn copy(keys: &mut Locked, (from, to, mut options): (Key, Key, Input)) -> Result
     if db == keys.db && from.bytes == to.bytes {
         return Err(CommandError::SameObject);
     }
-    let Some(value) = keys.get(from).cloned() else { return Ok(false) };
+    let Some(value) = keys.get(from).cloned() else {
+        // As for `RENAME` of a key that was skipped.
+        return Ok(keys.replaying && keys.in_db(db, |keys| keys.delete(to)));
+    };
     let entry = Entry { value, deadline: keys.deadline(from) };
     Ok(keys.in_db(db, |keys| {
         (replaces || keys.peek(to).is_none()).then(|| keys.put(to, entry)).is_some()

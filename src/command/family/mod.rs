@@ -11,7 +11,9 @@ mod key_expiry;
 mod keys;
 mod member_expiry;
 mod multi;
+mod persistence;
 mod pubsub;
+mod replication;
 mod scan;
 mod server;
 mod sets;
@@ -35,6 +37,8 @@ pub const ALL: &[(&str, &[Row])] = &[
     ("connection", client::ROWS),
     ("server", databases::ROWS),
     ("server", server::ROWS),
+    ("server", persistence::ROWS),
+    ("server", replication::ROWS),
     ("server", config::ROWS),
     ("server", info::ROWS),
     ("server", introspection::ROWS),

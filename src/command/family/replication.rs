@@ -1,0 +1,184 @@
+//! Commands between primaries, replicas and those who manage them.
+
+use std::time::Duration;
+
+use super::client::label;
+use super::info::Report;
+use super::prelude::*;
+use crate::command::Node;
+use crate::config::Endpoint;
+use crate::replication::{LinkState, OWN_FORMAT};
+use crate::set::parse_int;
+
+commands! {
+    /// Makes this server follow a primary, or with NO ONE makes it a primary.
+    "replicaof" "host port", 3, ADMIN | STALE, None => direct!(replicaof);
+    /// The same as REPLICAOF.
+    "slaveof" "host port", 3, ADMIN | STALE, None => direct!(replicaof);
+    /// Tells whether this is a primary or a replica, and how far replication has come.
+    "role" "", 1, FAST | ANYTIME, None => direct!(role);
+    /// Waits until so many replicas have every write so far, and counts those that do.
+    "wait" "numreplicas timeout", 3, STALE, None => direct!(wait);
+    /// A replica describes itself.
+    "replconf" "[(option value)...]", -1, ADMIN | ANYTIME, None => direct!(replconf);
+    /// A replica asks for the stream, from where it left off if it can.
+    "psync" "replicationid offset", -3, ADMIN | NO_MULTI, None => direct!(psync);
+    /// Asks for a full copy, as redis-cli --rdb does.
+    "sync" "", 1, ADMIN | NO_MULTI, None => direct!(sync);
+}
+
+fn replicaof(call: &mut Call, (host, port): (&[u8], &[u8])) -> Result<impl Reply + use<>> {
+    let primary = Endpoint::parse(host, port).map_err(|_| match parse_int(port) {
+        Some(0..=65535) => CommandError::PrimaryHost,
+        _ => CommandError::PrimaryPort,
+    })?;
+    let (node, names_one) = (call.node.clone(), primary.is_some());
+    Ok(Later(async move {
+        let is_same = names_one & !node.follow(primary).await;
+        Status(if is_same { "OK Already connected to specified master" } else { "OK" })
+    }))
+}
+
+fn role(call: &mut Call, (): ()) -> Result<()> {
+    let (replication, out) = (&call.node.replication, &mut *call.out);
+    let state = replication.state.lock();
+    if let Some(link) = &state.link {
+        let link_state = link.status.lock().state;
+        out.array(5);
+        out.bulk("slave");
+        out.bulk(&link.primary.host);
+        out.int(link.primary.port.into());
+        out.bulk(match link_state {
+            LinkState::Connecting | LinkState::Halted => "connect",
+            LinkState::Copying => "sync",
+            LinkState::Up => "connected",
+        });
+        out.int(if link_state == LinkState::Up { replication.offset() as i64 } else { -1 });
+    } else {
+        out.array(3);
+        out.bulk("master");
+        replication.offset().write(out);
+        let online = state.replicas.iter().filter_map(|replica| {
+            let (offset, _) = replica.acknowledged()?;
+            Some(vec![replica.host().into(), replica.request.port.to_string(), offset.to_string()])
+        });
+        online.collect::<Vec<_>>().write(out);
+    }
+    Ok(())
+}
+
+fn wait(call: &mut Call, (wanted, timeout): (&[u8], &[u8])) -> Result<impl Reply + use<>> {
+    if call.node.keyspace.follows_primary() {
+        return Err(CommandError::WaitOnReplica);
+    }
+    let wanted = usize::try_from(integer(wanted)?).unwrap_or(0);
+    let patience = match parse_int(timeout).ok_or(CommandError::Timeout)? {
+        ..0 => return Err(CommandError::NegativeTimeout),
+        0 => None,
+        millis => Some(Duration::from_millis(millis as u64)),
+    };
+    // A transaction never waits.
+    let wanted = if call.session.is_executing { 0 } else { wanted };
+    call.session.waits_for_replicas = true;
+    let replication = call.node.replication.clone();
+    Ok(Later(
+        async move { replication.wait(wanted, patience).await.ok_or(CommandError::Unblocked) },
+    ))
+}
+
+fn replconf(call: &mut Call, mut args: Args) -> Result<()> {
+    if !args.len().is_multiple_of(2) {
+        return Err(CommandError::Syntax);
+    }
+    let request = call.session.sync_request.get_or_insert_default();
+    while let (Some(option), Some(value)) = (args.next(), args.next()) {
+        match &option.to_ascii_lowercase()[..] {
+            b"listening-port" => {
+                request.port = integer(value)?.try_into().map_err(|_| CommandError::NotInteger)?
+            }
+            b"ip-address" if value.len() < 256 && !value.contains(&b',') => {
+                request.host = Some(label(value, "ip-address")?.into());
+            }
+            b"capa" => {
+                request.takes_marker |= value.eq_ignore_ascii_case(b"eof");
+                request.takes_own_format |= value == OWN_FORMAT.as_bytes();
+            }
+            b"rdb-only" => request.wants_only_copy = integer(value)? != 0,
+            // These are never answered.
+            b"ack" | b"getack" => return Ok(()),
+            _ => return Err(CommandError::ReplconfOption(Echo::of(option))),
+        }
+    }
+    Done.write(call.out);
+    Ok(())
+}
+
+fn psync(call: &mut Call, (id, next): (&[u8], i64)) -> Result<()> {
+    sync(call, ())?;
+    let request = call.session.sync_request.get_or_insert_default();
+    request.acknowledges = true;
+    request.resume =
+        (next > 0 && id.len() == 40).then(|| (String::from_utf8_lossy(id).into(), next as u64 - 1));
+    Ok(())
+}
+
+fn sync(call: &mut Call, (): ()) -> Result<()> {
+    if call.node.keyspace.follows_primary() && !call.node.replication.is_link_up() {
+        return Err(CommandError::NoPrimaryLink);
+    }
+    (call.session.closing, call.session.wants_sync) = (true, true);
+    Ok(())
+}
+
+pub fn report(node: &Node, report: &mut Report) {
+    let (replication, config) = (&node.replication, node.settings.get());
+    let state = replication.state.lock();
+    let backlog = replication.backlog(|backlog| (backlog.start(), backlog.end()));
+    let (start, end) = backlog.unwrap_or_default();
+    report.field("role", if state.link.is_some() { "slave" } else { "master" });
+    if let Some(link) = &state.link {
+        let status = link.status.lock();
+        let seconds = |since: Option<std::time::Instant>| {
+            since.map_or(-1, |it| it.elapsed().as_secs() as i64)
+        };
+        let is_up = status.state == LinkState::Up;
+        report.field("master_host", &link.primary.host);
+        report.field("master_port", link.primary.port);
+        report.field("master_link_status", if is_up { "up" } else { "down" });
+        report.field("master_last_io_seconds_ago", seconds(status.heard.filter(|_| is_up)));
+        report.field("master_sync_in_progress", u8::from(status.state == LinkState::Copying));
+        report.field("slave_read_repl_offset", end);
+        report.field("slave_repl_offset", end);
+        if !is_up {
+            report.field("master_link_down_since_seconds", seconds(status.down_since));
+            report.field("master_link_halted", u8::from(status.state == LinkState::Halted));
+            status.error.iter().for_each(|error| report.field("master_link_error", error));
+        }
+        report.field("slave_priority", config.replica_priority);
+        report.field("slave_read_only", u8::from(config.replica_read_only));
+        report.field("replica_announced", 1);
+    }
+    report.field("connected_slaves", state.replicas.len());
+    if config.min_replicas > 0 {
+        report.field("min_slaves_good_slaves", replication.good_replicas());
+    }
+    for (index, replica) in state.replicas.iter().enumerate() {
+        let acknowledged = replica.acknowledged();
+        let phase = if acknowledged.is_some() { "online" } else { "send_bulk" };
+        let ((offset, lag), host, port) =
+            (acknowledged.unwrap_or_default(), replica.host(), replica.request.port);
+        let value =
+            format!("ip={host},port={port},state={phase},offset={offset},lag={}", lag.as_secs());
+        report.field(format!("slave{index}"), value);
+    }
+    report.field("master_failover_state", "no-failover");
+    report.field("master_replid", &state.id);
+    report
+        .field("master_replid2", state.previous.as_ref().map_or("0".repeat(40), |it| it.0.clone()));
+    report.field("master_repl_offset", end);
+    report.field("second_repl_offset", state.previous.as_ref().map_or(-1, |it| it.1 as i64 + 1));
+    report.field("repl_backlog_active", u8::from(backlog.is_some()));
+    report.field("repl_backlog_size", config.repl_backlog_size);
+    report.field("repl_backlog_first_byte_offset", start + u64::from(backlog.is_some()));
+    report.field("repl_backlog_histlen", end - start);
+}

@@ -1,0 +1,61 @@
+//! Runs commands from the log or the primary, on a thread that may block.
+
+use std::sync::Arc;
+
+use super::table::{self, flags};
+use super::{Dispatcher, Node, Session};
+use crate::clients::Client;
+use crate::persist::Replay;
+use crate::resp::{Args, Output};
+
+/// What a stream may hold beside writes. Nothing else is run, so a primary cannot administer us.
+const PLUMBING: &[&str] = &["select", "multi", "exec", "ping", "publish"];
+
+pub struct Replayer {
+    node: Arc<Node>,
+    session: Session,
+    out: Output,
+}
+
+impl Replayer {
+    pub fn new(node: Arc<Node>, client: Arc<Client>, db: usize) -> Self {
+        let mut session = Session::new(&node, client);
+        (session.replaying, session.db) = (true, db);
+        Self { node, session, out: Output::default() }
+    }
+}
+
+impl Replay for Replayer {
+    fn apply(&mut self, request: Args) -> Result<(), String> {
+        let name = request.get(0).unwrap_or_default();
+        if !self.knows(name) {
+            return Err(format!("'{}' is no write", name[..name.len().min(64)].escape_ascii()));
+        }
+        let Self { node, session, out } = self;
+        session.clock = std::time::Instant::now();
+        let mut dispatcher = Dispatcher { node, session, out };
+        if !dispatcher.try_run(request) {
+            node.runtime.block_on(dispatcher.run(request));
+        }
+        node.stats.flush(&mut session.tally);
+        out.clear();
+        session.unconfirmed = None;
+        session
+            .failure
+            .take()
+            .map_or(Ok(()), |error| Err(error.to_string().escape_debug().to_string()))
+    }
+
+    fn knows(&self, name: &[u8]) -> bool {
+        table::find(name)
+            .is_some_and(|it| it.flags.has(flags::WRITE) || PLUMBING.contains(&it.name))
+    }
+
+    fn is_in_transaction(&self) -> bool {
+        self.session.transaction.is_some()
+    }
+
+    fn db(&self) -> usize {
+        self.session.db
+    }
+}

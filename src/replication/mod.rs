@@ -1,0 +1,248 @@
+//! Replication, in Redis's protocol: a first copy, and then the journal as a stream of commands.
+
+mod feed;
+mod handshake;
+mod link;
+mod translate;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+pub use self::feed::{Replica, SyncRequest};
+pub use self::link::{Link, LinkState};
+use crate::clients::{Class, Clients};
+use crate::config::{Endpoint, Settings};
+use crate::keyspace::{Backlog, Keyspace, ReaderId};
+use crate::persist::{Persistence, Replay};
+
+/// What a replica tells its primary, to get the first copy in our format.
+pub const OWN_FORMAT: &str = "redis-set";
+
+/// Forty random hex digits, as Redis names a run or a history.
+pub fn random_id() -> String {
+    rand::random::<[u8; 20]>().iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+/// Makes something that runs a primary's commands, starting in a database.
+pub type Replayers = Box<dyn Fn(&Arc<crate::clients::Client>, usize) -> Box<dyn Replay> + Send>;
+
+pub struct State {
+    /// Names the history that the stream's offsets count.
+    pub id: String,
+    /// The history that this one branched from, and the offset at which it did.
+    pub previous: Option<(String, u64)>,
+    pub link: Option<Arc<Link>>,
+    pub replicas: Vec<Arc<Replica>>,
+    last_ping: Instant,
+}
+
+/// Full copies served, and requests to resume that were granted and refused.
+#[derive(Default)]
+pub struct Syncs {
+    pub full: AtomicU64,
+    pub resumed: AtomicU64,
+    pub not_resumed: AtomicU64,
+}
+
+pub struct Replication {
+    keyspace: Arc<Keyspace>,
+    settings: Arc<Settings>,
+    clients: Arc<Clients>,
+    persistence: Arc<Persistence>,
+    /// Lock it last, but before the journal.
+    pub state: Mutex<State>,
+    /// Held while the data and the stream are out of step, and first of all locks. It keeps the
+    /// database that the stream has selected.
+    applying: Mutex<usize>,
+    pub syncs: Syncs,
+    acknowledged: Notify,
+    good_replicas: AtomicUsize,
+    is_link_up: AtomicBool,
+}
+
+impl Replication {
+    pub fn new(
+        keyspace: Arc<Keyspace>,
+        settings: Arc<Settings>,
+        clients: Arc<Clients>,
+        persistence: Arc<Persistence>,
+    ) -> Self {
+        let (previous, link, replicas) = Default::default();
+        let state = Mutex::new(State {
+            id: random_id(),
+            previous,
+            link,
+            replicas,
+            last_ping: Instant::now(),
+        });
+        let (applying, syncs, acknowledged, good_replicas, is_link_up) = Default::default();
+        Self {
+            keyspace,
+            settings,
+            clients,
+            persistence,
+            state,
+            applying,
+            syncs,
+            acknowledged,
+            good_replicas,
+            is_link_up,
+        }
+    }
+
+    pub fn is_link_up(&self) -> bool {
+        self.is_link_up.load(Ordering::Relaxed)
+    }
+
+    /// Replicas that have answered within `min-replicas-max-lag`.
+    pub fn good_replicas(&self) -> usize {
+        self.good_replicas.load(Ordering::Relaxed)
+    }
+
+    /// `None` until there has been a replica or a primary.
+    pub fn backlog<R>(&self, act: impl FnOnce(&mut Backlog) -> R) -> Option<R> {
+        self.keyspace.journal.with(|feeds| feeds.backlog.as_mut().map(act))
+    }
+
+    pub fn offset(&self) -> u64 {
+        self.backlog(|backlog| backlog.end()).unwrap_or(0)
+    }
+
+    fn new_backlog(&self, offset: u64) -> Backlog {
+        let config = self.settings.get();
+        let limit = Class::Replica.output_limit(&config).hard as u64;
+        Backlog::new(
+            offset,
+            config.repl_backlog_size as u64,
+            limit,
+            self.keyspace.follows_primary(),
+        )
+    }
+
+    /// Follows `primary`, or nobody. False if that was so already. It blocks.
+    pub fn follow(self: &Arc<Self>, primary: Option<Endpoint>, replayers: Replayers) -> bool {
+        let mut stream_db = self.applying.lock();
+        let _gate = self.keyspace.gate.blocking_write();
+        let _keys = self.keyspace.lock_all();
+        let mut state = self.state.lock();
+        let is_halted =
+            state.link.as_ref().is_some_and(|link| link.status.lock().state == LinkState::Halted);
+        if state.link.as_ref().map(|link| &link.primary) == primary.as_ref() && !is_halted {
+            return false;
+        }
+        let old = state.link.take().inspect(|link| link.stop());
+        self.is_link_up.store(false, Ordering::Relaxed);
+        self.keyspace.set_follows_primary(primary.is_some());
+        let selected = self.backlog(|backlog| {
+            backlog.relays = primary.is_some();
+            backlog.forget_db()
+        });
+        if old.is_none() {
+            *stream_db = selected.flatten().unwrap_or(0);
+        }
+        self.settings.change(|config| config.replicaof.clone_from(&primary));
+        match primary {
+            Some(primary) => {
+                tracing::info!("Following the primary at {primary}");
+                state.link = Some(Link::start(self.clone(), primary, replayers));
+            }
+            None => {
+                tracing::info!("This server is now a primary");
+                // A copy that stopped at a write it could not apply is no part of that history.
+                state.branch(random_id(), (!is_halted).then(|| self.offset()));
+            }
+        }
+        self.acknowledged.notify_waiters();
+        true
+    }
+
+    /// Makes replicas that are not ours take a new copy, after a write that they cannot apply.
+    pub fn drop_foreign_replicas(&self) {
+        let state = self.state.lock();
+        state
+            .replicas
+            .iter()
+            .filter(|it| !it.request.takes_own_format)
+            .for_each(|it| it.client.kill());
+    }
+
+    fn count_acknowledged(&self, offset: u64) -> usize {
+        let has_it =
+            |replica: &&Arc<Replica>| replica.acknowledged().is_some_and(|(at, _)| at >= offset);
+        self.state.lock().replicas.iter().filter(has_it).count()
+    }
+
+    /// Waits until `wanted` replicas have everything so far, or `patience` ends, and counts those
+    /// that do. `None` if this server stops being a primary meanwhile.
+    pub async fn wait(&self, wanted: usize, patience: Option<Duration>) -> Option<usize> {
+        let offset = self.offset();
+        let enough = async {
+            let mut has_asked = false;
+            loop {
+                let acknowledged = self.acknowledged.notified();
+                if self.keyspace.follows_primary() || self.count_acknowledged(offset) >= wanted {
+                    break;
+                }
+                if !std::mem::replace(&mut has_asked, true) {
+                    self.keyspace.journal.announce(&[b"REPLCONF", b"GETACK", b"*"]);
+                }
+                acknowledged.await;
+            }
+        };
+        match patience {
+            Some(patience) => _ = tokio::time::timeout(patience, enough).await,
+            None => enough.await,
+        }
+        (!self.keyspace.follows_primary()).then(|| self.count_acknowledged(offset))
+    }
+
+    /// Call it a few times a second, and when a replica or a setting has changed.
+    pub fn tick(&self) {
+        let (config, mut state) = (self.settings.get(), self.state.lock());
+        self.backlog(|backlog| {
+            backlog.size = config.repl_backlog_size as u64;
+            backlog.lag_limit = Class::Replica.output_limit(&config).hard as u64;
+        });
+        let mut good = 0;
+        for replica in &state.replicas {
+            match self.backlog(|backlog| backlog.lag(ReaderId(replica.client.id))).flatten() {
+                Some(lag) => replica.client.output_bytes.store(lag as usize, Ordering::Relaxed),
+                None if replica.client.is_killed() => {}
+                None => replica.client.overflow(),
+            }
+            let Some((_, silence)) = replica.acknowledged() else { continue };
+            good += usize::from(silence.as_secs() <= config.min_replicas_max_lag);
+            if silence.as_secs() > config.repl_timeout && replica.request.acknowledges {
+                tracing::warn!("Replica {} has been silent for repl-timeout", replica.name());
+                replica.client.kill();
+            }
+        }
+        self.good_replicas.store(good, Ordering::Relaxed);
+        if !state.replicas.is_empty()
+            && state.last_ping.elapsed().as_secs() >= config.repl_ping_period
+        {
+            state.last_ping = Instant::now();
+            self.keyspace.journal.announce(&[b"PING"]);
+        }
+        self.keyspace.journal.grown.notify_waiters();
+    }
+
+    /// Ends the link to the primary, and waits for its thread.
+    pub fn close(&self) {
+        let link = self.state.lock().link.clone();
+        link.inspect(|link| link.stop()).inspect(|link| link.join());
+    }
+}
+
+impl State {
+    /// Goes on under a new id. Replicas reconnect to learn it, and resume if `offset` is given.
+    fn branch(&mut self, id: String, offset: Option<u64>) {
+        let old = std::mem::replace(&mut self.id, id);
+        self.previous = offset.map(|offset| (old, offset));
+        self.replicas.iter().for_each(|replica| replica.client.kill());
+    }
+}

@@ -1,0 +1,130 @@
+//! Takes a set apart for storage, and puts it together again, without unpacking dense integers.
+
+use super::ints::bitmap::{Bitmap, Words};
+use super::ints::{Ints, Store, position_of, value_at};
+use super::sorted::{Sorted, directory_of};
+use super::{Form, IntsetLimit, Member, Set, SetBuilder, packed};
+
+pub use super::ints::bitmap::WORDS as BLOCK_WORDS;
+
+/// Some of a set's members. Parts of integers ascend, and no two share a block of 65,536.
+pub enum Part<'a> {
+    /// The block that starts at this multiple of 65,536, with a bit for each integer.
+    Block(i64, &'a Words),
+    /// Ascending.
+    Ints(&'a [i64]),
+    String(&'a [u8]),
+}
+
+impl Set {
+    pub fn take_apart<E>(&self, mut take: impl FnMut(Part) -> Result<(), E>) -> Result<(), E> {
+        let mut values = Vec::new();
+        match &self.0 {
+            Form::Packed(set) => set.iter().try_for_each(|bytes| take(Part::String(bytes))),
+            Form::Intset(set) => {
+                values.extend((0..set.len()).map(|index| set.nth(index)));
+                take(Part::Ints(&values))
+            }
+            Form::Large(set) => {
+                for (segment, _) in set.ints.walk(0) {
+                    if let Store::Bitmap(bitmap) = segment.store() {
+                        take(Part::Block(value_at(segment.window().start), bitmap.words()))?;
+                        continue;
+                    }
+                    values.clear();
+                    segment.visit(0, |position| {
+                        values.push(value_at(position));
+                        true
+                    });
+                    if !values.is_empty() {
+                        take(Part::Ints(&values))?;
+                    }
+                }
+                let mut outcome = Ok(());
+                set.visit(set.ints.len(), |member| {
+                    outcome = member.with_bytes(|bytes| take(Part::String(bytes)));
+                    outcome.is_ok()
+                });
+                outcome
+            }
+        }
+    }
+}
+
+/// Parts that break the rules of `Part`.
+#[derive(Debug)]
+pub struct Disordered;
+
+/// Few members go straight into a set, which is quicker than sorting them.
+enum Strings {
+    Few(Set),
+    Many(SetBuilder),
+}
+
+pub struct Assembly {
+    segments: Vec<Ints>,
+    /// The last block that holds an integer.
+    last_block: Option<i64>,
+    strings: Strings,
+    limit: IntsetLimit,
+}
+
+impl Assembly {
+    /// `expected` is only a hint, so it may come from untrusted input.
+    pub fn new(expected: usize, limit: IntsetLimit) -> Self {
+        let strings = match expected <= packed::MAX_MEMBERS {
+            true => Strings::Few(Set::default()),
+            false => Strings::Many(SetBuilder::new(expected)),
+        };
+        Self { segments: Vec::new(), last_block: None, strings, limit }
+    }
+
+    fn advance(&mut self, first: i64, last: i64) -> Result<(), Disordered> {
+        let follows = self.last_block.replace(last >> 16).is_none_or(|block| block < first >> 16);
+        follows.then_some(()).ok_or(Disordered)
+    }
+
+    pub fn add_block(&mut self, start: i64, words: Box<Words>) -> Result<(), Disordered> {
+        let bitmap = Bitmap::new(words);
+        let len = bitmap.count();
+        if len == 0 || start as u16 != 0 {
+            return Err(Disordered);
+        }
+        self.segments.push(Ints::from_bitmap(position_of(start), bitmap, len));
+        self.advance(start, start)
+    }
+
+    pub fn add_ints(&mut self, values: &[i64]) -> Result<(), Disordered> {
+        let (Some(&first), Some(&last)) = (values.first(), values.last()) else { return Ok(()) };
+        if !values.is_sorted_by(|a, b| a < b) {
+            return Err(Disordered);
+        }
+        let positions: Vec<u64> = values.iter().copied().map(position_of).collect();
+        self.segments.extend(Ints::pack(&positions));
+        self.advance(first, last)
+    }
+
+    /// Any member, in any order.
+    #[inline]
+    pub fn add(&mut self, member: Member) {
+        match &mut self.strings {
+            Strings::Few(set) => _ = set.insert(member, self.limit),
+            Strings::Many(builder) => builder.push(member),
+        }
+    }
+
+    pub fn finish(self) -> Set {
+        let mut large = match self.strings {
+            Strings::Few(set) if self.segments.is_empty() => return set,
+            Strings::Few(set) => set.to_large(),
+            Strings::Many(builder) => builder.into_large(),
+        };
+        if !self.segments.is_empty() {
+            let loose = std::mem::replace(&mut large.ints, directory_of(self.segments));
+            for (segment, _) in loose.walk(0) {
+                segment.visit(0, |position| large.insert(Member::Int(value_at(position))) | true);
+            }
+        }
+        Set::from_large(large, self.limit)
+    }
+}

@@ -1,0 +1,308 @@
+//! Sends the same seeded random commands to this server and to Redis, and compares the replies.
+
+use crate::harness::*;
+
+/// Capitals stand for themselves, `[x]` is there half the time, `x...` one to three times, and
+/// the other words are drawn from `word`.
+const COMMANDS: &str = "
+    SADD key member...; SADD key member...; SADD key member...; SADD key many; SREM key member...;
+    SCARD key; SISMEMBER key member; SMISMEMBER key member...; SMEMBERS key; SMOVE key key member;
+    SPOP key all; SRANDMEMBER key all; SPOP missing; SRANDMEMBER missing [number];
+    SSCAN key start COUNT 100000 [scanning]; SINTER key...; SUNION key...; SDIFF key...;
+    SINTERSTORE key key...; SUNIONSTORE key key...; SDIFFSTORE key key...;
+    SINTERCARD counted [limit]; SINTERCARD number key...; DEL key...; UNLINK key; EXISTS key...;
+    TYPE key; TOUCH key...; RENAME key key; RENAMENX key key; COPY key key [copying] [copying];
+    MOVE key db; KEYS pattern; SCAN start COUNT 100000 [scanning]; DBSIZE; SELECT db; SWAPDB db db;
+    OBJECT ENCODING missing; EXPIRE key time [condition] [condition]; PEXPIRE key millis [condition];
+    EXPIREAT key moment [condition]; PEXPIREAT key instant [condition]; TTL key; PTTL key;
+    EXPIRETIME key; PEXPIRETIME key; PERSIST key; SET key value [setting] [setting] [setting];
+    GET key; GETDEL key; GETEX key [setting] [setting]; SETNX key value; SETEX key time value;
+    PSETEX key millis value; MGET key...; MSET key value [key] [value]; STRLEN key; INCR key;
+    DECR key; INCRBY key number; DECRBY key number; PING [value] [value]; ECHO value; FLUSHDB flushing;
+    NOSUCH [value] [value]; OBJECT [value]; CLIENT SETNAME value; CLIENT GETNAME; CLIENT value;
+    AUTH value [value]; HELLO value; WAIT 0 number; RESTORE key number value [REPLACE]; PUBLISH key value";
+const TRANSACTIONS: &str = "MULTI; MULTI; EXEC; EXEC; EXEC; EXEC; DISCARD; WATCH key...; UNWATCH";
+
+fn word(name: &str, rng: &mut StdRng) -> String {
+    const ODD: &str =
+        "x|''|1.5|007|+1|' 1'|9223372036854775807|-9223372036854775808|9223372036854775808";
+    let options = match name {
+        _ if name.starts_with(char::is_uppercase) || name.starts_with(char::is_numeric) => name,
+        "number" | "time" | "millis" | "moment" | "instant" | "db" if rng.random_ratio(1, 8) => ODD,
+        "key" => r#"a|b|c|d|e|''|"k\x00\xff\r\n"|7"#,
+        "missing" => "missing",
+        "member" => {
+            r#"1|2|3|-1|0|70000|07|-0|a|b|''|"\x00\xfe"|9223372036854775807|9223372036854775808"#
+        }
+        "value" => r#"1|-5|abc|''|"\xff\r\n"|'a b'|9223372036854775807|-9223372036854775808|01"#,
+        "number" => "0|1|2|3|-1|-3",
+        "all" => "100000|100000|0|x|1 2",
+        "db" => "0|0|0|1|1|15|16|-1",
+        "start" => "0|0|0|0|x",
+        "pattern" => r"*|?|[a-c]|[^a]|*1*|k*|\\a|[|[a|[b-a]|''|*?*|[]a]",
+        "time" => "100000|200000|0|-1",
+        "millis" => "300000000|400000000|0|-1",
+        "moment" => "4102444800|4102444900|1|0|-1",
+        "instant" => "4102444800000|4102444800600|1|0|-1",
+        "condition" => "NX|XX|GT|LT|gt|no",
+        "limit" => "LIMIT 0|LIMIT 1|limit 2|LIMIT -1|LIMIT x|LIMIT",
+        "copying" => "REPLACE|DB 1|DB 0|DB 16|DB|no",
+        "flushing" => "SYNC|ASYNC|no|SYNC ASYNC",
+        "setting" => {
+            "NX|XX|GET|KEEPTTL|PERSIST|EX 500000|PX 600000000|EXAT 4102444800|PXAT 4102444800600|EX 0|PX x|EX|EX 9223372036854775807"
+        }
+        "scanning" => {
+            return ["MATCH pattern", "TYPE set", "TYPE STRING", "COUNT 0", "COUNT x", "MATCH"]
+                .choose(rng)
+                .unwrap()
+                .replace("pattern", &word("pattern", rng))
+                .replace("TYPE set", "TYPE Set");
+        }
+        "counted" => {
+            let count = rng.random_range(1..4);
+            return (0..count).fold(count.to_string(), |text, _| text + " " + &word("key", rng));
+        }
+        "many" => {
+            let (start, prefix) = (rng.random_range(0..300), *["", "", "m"].choose(rng).unwrap());
+            return (start..start + rng.random_range(100..700))
+                .map(|n| format!("{prefix}{n} "))
+                .collect();
+        }
+        _ => panic!("no word for {name}"),
+    };
+    options.split('|').collect::<Vec<_>>().choose(rng).unwrap().to_string()
+}
+
+fn generate(templates: &str, rng: &mut StdRng) -> String {
+    let mut words = Vec::new();
+    for name in templates.split(';').collect::<Vec<_>>().choose(rng).unwrap().split_whitespace() {
+        let times = match name {
+            _ if name.ends_with("...") => rng.random_range(1..4),
+            _ if name.starts_with('[') => rng.random_range(0..2),
+            _ => 1,
+        };
+        words.extend((0..times).map(|_| word(name.trim_matches(['[', ']', '.']), rng)));
+    }
+    // Too few or too many arguments, where that cannot make the reply a random one.
+    let is_exact = !["SPOP", "SRANDMEMBER", "SSCAN", "SCAN", "HELLO", "FLUSHDB", "MULTI", "EXEC"]
+        .contains(&&*words[0]);
+    match rng.random_range(0..30) {
+        0 if is_exact && words.len() > 1 => _ = words.pop(),
+        1 if is_exact => words.push("x".into()),
+        _ => {}
+    }
+    words.join(" ")
+}
+
+/// Removes what two right servers may differ in: the order of members, and the passing of time.
+fn normal(command: &str, reply: Reply) -> Reply {
+    let name = command.split(' ').next().unwrap();
+    match (name, reply) {
+        ("SMEMBERS" | "SINTER" | "SUNION" | "SDIFF" | "KEYS" | "SPOP" | "SRANDMEMBER", reply) => {
+            reply.sorted()
+        }
+        ("SSCAN" | "SCAN", Reply::Array(parts)) => array(parts.into_iter().map(Reply::sorted)),
+        ("TTL" | "STTL" | "HTTL" | "PTTL" | "SPTTL" | "HPTTL", Reply::Array(times)) => {
+            array(times.into_iter().map(|time| normal(command, time)))
+        }
+        (_, reply) => reply,
+    }
+}
+
+fn is_alike(command: &str, ours: &Reply, theirs: &Reply) -> bool {
+    let name = command.split(' ').next().unwrap();
+    let slack = if name.trim_start_matches('S').starts_with('P') { 5000 } else { 5 };
+    match (ours, theirs) {
+        // A deadline from a relative time is each server's own; the fixed ones are far later.
+        (&Reply::Int(a @ 1..), &Reply::Int(b @ 1..))
+            if name.ends_with("TTL") || (name.ends_with("TIME") && a < 800_000_000 * slack) =>
+        {
+            a.abs_diff(b) <= slack as u64
+        }
+        (Reply::Array(a), Reply::Array(b)) if name.ends_with("TTL") || name.ends_with("TIME") => {
+            a.len() == b.len() && a.iter().zip(b).all(|(a, b)| is_alike(command, a, b))
+        }
+        _ => normal(command, ours.clone()) == normal(command, theirs.clone()),
+    }
+}
+
+/// Whether the reply depends on which of two relative deadlines was set a millisecond later.
+fn depends_on_timing(command: &str) -> bool {
+    let upper = command.to_uppercase();
+    upper.contains("EXPIRE ")
+        && (upper.contains(" GT") || upper.contains(" LT"))
+        && upper.contains("00000")
+}
+
+fn compare(peer: Program, protocol: u8, is_exempt: impl Fn(&str, &Reply) -> bool) {
+    let (server, redis) = (Server::start(), peer.start(&[]));
+    let (mut ours, mut theirs, mut differences) = (server.connect(), redis.connect(), Vec::new());
+    for seed in 0..40 {
+        let mut rng = StdRng::seed_from_u64(seed + 1000 * u64::from(protocol));
+        for client in [&mut ours, &mut theirs] {
+            client.pipeline(&["RESET", "FLUSHALL", &format!("HELLO {protocol}")]);
+        }
+        let mut queued = Vec::new();
+        for _ in 0..1500 {
+            let in_transactions = seed % 2 == 1 && rng.random_ratio(1, 6);
+            let command = generate(if in_transactions { TRANSACTIONS } else { COMMANDS }, &mut rng);
+            if depends_on_timing(&command) {
+                continue;
+            }
+            let (got, wanted) = (ours.run(&command), theirs.run(&command));
+            let mut pairs = vec![(command.clone(), got.clone(), wanted.clone())];
+            match (got, wanted) {
+                (_, wanted) if wanted == status("QUEUED") => queued.push(command),
+                (Reply::Array(got), Reply::Array(wanted))
+                    if command == "EXEC" && got.len() == wanted.len() =>
+                {
+                    pairs = queued
+                        .drain(..)
+                        .zip(got)
+                        .zip(wanted)
+                        .map(|((a, b), c)| (a, b, c))
+                        .collect();
+                }
+                (_, wanted) if command == "MULTI" && wanted == OK => queued.clear(),
+                _ => {}
+            }
+            pairs.retain(|(command, got, wanted)| {
+                !is_alike(command, got, wanted) && !is_exempt(command, wanted)
+            });
+            if let Some((command, got, wanted)) = pairs.first() {
+                differences.push(format!(
+                    "seed {seed}: {command:.200}\n    ours: {got:?}\n  theirs: {wanted:?}"
+                ));
+                break;
+            }
+        }
+    }
+    assert!(differences.is_empty(), "{}", differences.join("\n"));
+}
+
+#[test]
+#[ignore = "needs Redis 8.2"]
+fn random_commands_match_redis_8() {
+    [2, 3].into_iter().for_each(|protocol| compare(Program::Redis8, protocol, |_, _| false));
+}
+
+#[test]
+#[ignore = "needs Redis 7.0"]
+fn random_commands_match_redis_7_but_for_texts_that_redis_has_changed() {
+    let is_reworded =
+        |_: &str, wanted: &Reply| wanted.satisfies(&error("ERR value is out of range"));
+    [2, 3].into_iter().for_each(|protocol| compare(Program::Redis7, protocol, is_reworded));
+}
+
+#[test]
+#[ignore = "needs Redis 8.2"]
+fn member_deadlines_match_hash_field_deadlines() {
+    let (server, redis) = (Server::start(), Program::Redis8.start(&[]));
+    let (mut ours, mut theirs, mut rng) =
+        (server.connect(), redis.connect(), StdRng::seed_from_u64(5));
+    let templates =
+        "SEXPIRE key time [condition]; SPEXPIRE key millis [condition]; STTL key; SPTTL key;
+        SEXPIREAT key moment [condition]; SPEXPIREAT key instant [condition]; SEXPIRETIME key;
+        SPEXPIRETIME key; SPERSIST key";
+    for step in 0..30_000 {
+        let (key, member) = (word("key", &mut rng), word("member", &mut rng));
+        match step % 3 {
+            0 if step % 300 == 0 => {
+                _ = [&mut ours, &mut theirs].map(|it| it.pipeline(&["FLUSHALL", "SET e text"]))
+            }
+            0 => assert_eq!(
+                ours.run(&format!("SADD {key} {member}")),
+                theirs.run(&format!("HSETNX {key} {member} v"))
+            ),
+            _ => {
+                let count = rng.random_range(1..4);
+                let members: Vec<_> = (0..count).map(|_| word("member", &mut rng)).collect();
+                let declared = if rng.random_ratio(1, 10) {
+                    word("number", &mut rng)
+                } else {
+                    count.to_string()
+                };
+                let command = format!(
+                    "{} MEMBERS {declared} {}",
+                    generate(templates, &mut rng),
+                    members.join(" ")
+                );
+                if depends_on_timing(&command) {
+                    continue;
+                }
+                let wanted =
+                    match theirs.run(&format!("H{}", command[1..].replace("MEMBERS", "FIELDS"))) {
+                        Reply::Error(text) => {
+                            let names = [
+                                ("'h", "'s"),
+                                ("FIELDS", "MEMBERS"),
+                                ("Fields", "Members"),
+                                ("fields", "members"),
+                            ];
+                            let text = String::from_utf8(text).unwrap();
+                            Reply::Error(
+                                names
+                                    .iter()
+                                    .fold(text, |text, (from, to)| text.replace(from, to))
+                                    .into(),
+                            )
+                        }
+                        reply => reply,
+                    };
+                let got = ours.run(&command);
+                assert!(
+                    is_alike(&command, &got, &wanted),
+                    "{command}\n    ours: {got:?}\n  theirs: {wanted:?}"
+                );
+            }
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs Redis 8.2"]
+fn the_command_table_has_the_arities_and_key_positions_of_redis() {
+    let (server, redis) = (Server::start(), Program::Redis8.start(&[]));
+    let (mut ours, mut theirs, mut shared) = (server.connect(), redis.connect(), 0);
+    for name in ours.run("COMMAND LIST").texts() {
+        let [got, wanted] = [&mut ours, &mut theirs]
+            .map(|it| it.run(&format!("COMMAND INFO {name}")).items().remove(0));
+        if wanted != NIL {
+            let [got, wanted] = [got, wanted].map(Reply::items);
+            assert_eq!((&got[..2], &got[3..6]), (&wanted[..2], &wanted[3..6]));
+            let writes = |row: &[Reply]| row[2].clone().texts().contains(&"write".into());
+            assert_eq!(writes(&got), writes(&wanted), "{name}");
+            shared += 1;
+        }
+    }
+    assert!(shared > 120, "{shared}");
+}
+
+#[test]
+#[ignore = "needs Redis 8.2"]
+fn malformed_requests_get_the_errors_of_redis() {
+    let (server, redis) = (Server::start(), Program::Redis8.start(&[]));
+    let long = "x".repeat(70_000);
+    let requests = [
+        "*x\r\n",
+        "*1\r\n:1\r\n",
+        "*1\r\n$-1\r\n",
+        "*1\r\n$x\r\n",
+        "*3000000000\r\n",
+        "*1\r\n$600000000\r\n",
+        "ECHO 'a\r\n",
+        "ECHO \"a\"b\r\n",
+        "*01\r\n",
+        "*0\r\n*-1\r\n\r\nPING\n*+1\r\n",
+        &long,
+        &format!("*{long}"),
+        &format!("*1\r\n${long}"),
+    ];
+    for request in requests {
+        let [got, wanted] = [server.connect(), redis.connect()].map(|mut client| {
+            client.write(request.as_bytes());
+            client.rest().escape_ascii().to_string()
+        });
+        assert_eq!(got, wanted, "{request:.40}");
+    }
+}
