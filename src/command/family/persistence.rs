@@ -129,9 +129,7 @@ fn restore(
         ..0 => return Err(CommandError::Ttl),
         0 => None,
         at if is_absolute => Some(at),
-        ttl => {
-            Some(ttl.checked_add_unsigned(keys.now()).ok_or(CommandError::ExpireTime("restore"))?)
-        }
+        ttl => Some(ttl.saturating_add_unsigned(keys.now())),
     };
     let budget =
         if keys.replaying { u64::MAX } else { call.session.config.query_buffer_limit as u64 };

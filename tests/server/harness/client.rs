@@ -22,7 +22,7 @@ impl Client {
     pub fn try_connect(address: SocketAddr) -> io::Result<Self> {
         let socket = TcpStream::connect(address)?;
         socket.set_nodelay(true)?;
-        socket.set_read_timeout(Some(Duration::from_secs(120)))?;
+        socket.set_read_timeout(Some(Duration::from_secs(40)))?;
         Ok(Self { socket: BufReader::new(socket), server: None })
     }
 
@@ -71,7 +71,7 @@ impl Client {
 
     #[track_caller]
     pub fn run(&mut self, command: &str) -> Reply {
-        self.try_run(command).unwrap()
+        self.try_run(command).unwrap_or_else(|error| panic!("{command:.200}: {error}"))
     }
 
     #[track_caller]

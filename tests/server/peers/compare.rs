@@ -149,7 +149,11 @@ fn compare(peer: Program, protocol: u8, is_exempt: impl Fn(&str, &Reply) -> bool
             if depends_on_timing(&command) {
                 continue;
             }
-            let (got, wanted) = (ours.run(&command), theirs.run(&command));
+            let [got, wanted] = [&mut ours, &mut theirs].map(|client| {
+                client
+                    .try_run(&command)
+                    .unwrap_or_else(|_| panic!("no reply to {command} after {queued:?}"))
+            });
             let mut pairs = vec![(command.clone(), got.clone(), wanted.clone())];
             match (got, wanted) {
                 (_, wanted) if wanted == status("QUEUED") => queued.push(command),
