@@ -57,19 +57,28 @@ impl Files {
         }
     }
 
-    /// The lock lasts as long as the returned file, and never outlasts the process.
-    pub fn lock(&self) -> io::Result<File> {
+    /// The lock never outlasts the process.
+    pub fn lock(&self) -> io::Result<Lock> {
         let path = self.named(".lock");
         let failed =
             |why: String| io::Error::other(format!("cannot lock {}: {why}", path.display()));
         let file = File::options().append(true).create(true).open(&path);
         let file = file.map_err(|error| failed(error.to_string()))?;
         match file.try_lock() {
-            Ok(()) => Ok(file),
+            Ok(()) => Ok(Lock(file)),
             Err(TryLockError::WouldBlock) => Err(failed(
                 "another server uses these data files; give this one its own dir".into(),
             )),
             Err(TryLockError::Error(error)) => Err(failed(error.to_string())),
         }
+    }
+}
+
+pub struct Lock(File);
+
+impl Drop for Lock {
+    fn drop(&mut self) {
+        // Closing is not enough while a child that another thread has forked shares the file.
+        _ = self.0.unlock();
     }
 }

@@ -58,6 +58,13 @@ impl LogFile {
     }
 }
 
+impl Drop for LogFile {
+    fn drop(&mut self) {
+        // Gives back the space that was set aside.
+        _ = self.data.file.set_len(self.length);
+    }
+}
+
 #[derive(Default)]
 pub struct Writer {
     /// `None` while the log is off, or beyond repair.
@@ -303,12 +310,18 @@ impl Log {
                 self.write();
             }
             match self.failure() {
+                Some(failure) if !is_safe() && !self.can_hold(sequence) => return Err(failure),
                 _ if is_safe() => break,
-                Some(failure) => return Err(failure),
-                None => settled.await,
+                _ => settled.await,
             }
         }
         Ok(())
+    }
+
+    /// A log that refuses new writes may still have room for those that were admitted.
+    fn can_hold(&self, sequence: u64) -> bool {
+        self.write();
+        self.written.load(Ordering::Acquire) >= sequence && self.writer.lock().file.is_some()
     }
 
     /// The body of the syncing thread. It also retries after a failure.

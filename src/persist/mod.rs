@@ -11,7 +11,6 @@ mod saving;
 pub mod snapshot;
 mod startup;
 
-use std::fs::File;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -19,7 +18,7 @@ use parking_lot::Mutex;
 
 pub use self::check::{check, check_bytes};
 pub use self::disk::{DataFile, Disk, RealDisk};
-use self::files::Files;
+use self::files::{Files, Lock};
 pub use self::load::{Progress, Replay};
 pub use self::log::Log;
 pub use self::saving::{Job, Status};
@@ -29,7 +28,7 @@ use crate::keyspace::Keyspace;
 /// What the files on disk are known to be. Whoever holds it is the only one to add or remove any.
 #[derive(Default)]
 struct Store {
-    lock: Option<File>,
+    lock: Option<Lock>,
     lineage: u64,
     /// The highest in use.
     generation: u64,

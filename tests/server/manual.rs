@@ -1,1 +1,102 @@
+//! The manual says what the server does.
 
+use redis_set::Config;
+use redis_set::config::SETTINGS;
+
+use crate::harness::*;
+
+fn read(page: &str) -> String {
+    std::fs::read_to_string(format!("{}/{page}", env!("CARGO_MANIFEST_DIR"))).unwrap()
+}
+
+pub fn code_blocks(page: &str) -> Vec<String> {
+    read(page)
+        .split("```")
+        .skip(1)
+        .step_by(2)
+        .map(|block| block.split_once('\n').unwrap().1.into())
+        .collect()
+}
+
+/// The lines that `redis-cli` prints, without their numbers and in order of their text.
+fn printed(reply: Reply) -> Vec<String> {
+    match reply {
+        Reply::Int(value) => vec![format!("(integer) {value}")],
+        Reply::Status(text) => vec![text.into()],
+        Reply::Bulk(_) => vec![format!("{reply:?}")],
+        Reply::Array(items) if items.is_empty() => vec!["(empty array)".into()],
+        reply => reply.sorted().items().into_iter().flat_map(printed).collect(),
+    }
+}
+
+/// Runs each `> command` of a page, and compares the reply. `# N seconds later` moves the clock.
+fn run_examples(page: &str) -> usize {
+    let (server, mut count) = (Server::with_manual_clock(&[]), 0);
+    let mut redis = server.connect();
+    for block in code_blocks(page).iter().filter(|block| block.starts_with("> ")) {
+        for step in format!("\n{block}").split("\n> ").skip(1) {
+            let (command, rest) = step.split_once('\n').unwrap();
+            let (notes, lines): (Vec<_>, Vec<_>) =
+                rest.lines().partition(|line| line.starts_with('#'));
+            let unnumbered = |line: &&str| {
+                line.split_once(") ")
+                    .filter(|it| it.0.parse::<u8>().is_ok())
+                    .map_or(*line, |it| it.1)
+                    .to_owned()
+            };
+            let (mut shown, got) =
+                (lines.iter().map(unnumbered).collect::<Vec<_>>(), printed(redis.run(command)));
+            shown.sort();
+            if command.starts_with("SRANDMEMBER") || command.contains(" RANDOM ") {
+                let everyone =
+                    printed(redis.run(&format!("{} 1000", command.rsplit_once(' ').unwrap().0)));
+                assert!(
+                    shown.len() == got.len()
+                        && shown.iter().chain(&got).all(|it| everyone.contains(it)),
+                    "{command}"
+                );
+            } else {
+                assert_eq!(got, shown, "{command}");
+            }
+            let waits = notes.iter().filter_map(|note| {
+                note.strip_prefix("# ")?.strip_suffix(" seconds later")?.parse::<u64>().ok()
+            });
+            server.clock.advance(waits.sum::<u64>() * 1000);
+            count += 1;
+        }
+    }
+    count
+}
+
+#[test]
+fn every_example_gets_the_reply_that_is_shown() {
+    assert!(run_examples("docs/recipes.md") > 20);
+    assert!(run_examples("README.md") > 2);
+}
+
+#[test]
+fn the_commands_page_names_every_command() {
+    let page = read("docs/commands.md");
+    let words: Vec<_> = page.split(|letter: char| !letter.is_ascii_uppercase()).collect();
+    for name in connect().run("COMMAND LIST").texts().iter().map(|name| name.to_uppercase()) {
+        assert!(name.split('|').all(|word| words.contains(&word)), "{name}");
+    }
+}
+
+#[test]
+fn the_shipped_file_shows_every_setting_at_its_default_but_turns_the_log_on() {
+    let (text, defaults) =
+        (read("redis-set.conf"), Config::default().with("appendonly", "yes").unwrap());
+    let shipped =
+        Config::from_file(concat!(env!("CARGO_MANIFEST_DIR"), "/redis-set.conf")).unwrap();
+    for setting in SETTINGS {
+        assert_eq!((setting.get)(&shipped), (setting.get)(&defaults), "{}", setting.name);
+        assert!(
+            text.lines().any(|line| line
+                .trim_start_matches("# ")
+                .starts_with(&format!("{} ", setting.name))),
+            "{}",
+            setting.name
+        );
+    }
+}

@@ -24,6 +24,14 @@ commands! {
     "slowlog|reset" "", 2, ADMIN | ANYTIME, None => direct!(slowlog_reset);
     /// Lists the subcommands.
     "slowlog|help" "", 2, ANYTIME, None => direct!(help, "slowlog");
+    /// For dashboards that ask. Latency monitoring is always off, so the answers are empty.
+    "latency" "", -2, FAMILY, None => direct!(help, "latency");
+    /// Lists no event; SLOWLOG has the slow commands.
+    "latency|latest" "", 2, ADMIN | ANYTIME, None => direct!(|call: &mut Call, ()| Result::Ok(call.out.array(0)));
+    /// Lists no histogram; INFO commandstats has the mean times.
+    "latency|histogram" "[command-name...]", -2, ADMIN | ANYTIME, None => direct!(|call: &mut Call, ()| Result::Ok(call.out.map(0)));
+    /// Lists the subcommands.
+    "latency|help" "", 2, ANYTIME, None => direct!(help, "latency");
     /// Measures and frees memory.
     "memory" "", -2, FAMILY, None => direct!(help, "memory");
     /// Counts the bytes that a key takes. It never samples.

@@ -152,7 +152,7 @@ fn compare(peer: Program, protocol: u8, is_exempt: impl Fn(&str, &Reply) -> bool
             let [got, wanted] = [&mut ours, &mut theirs].map(|client| {
                 client
                     .try_run(&command)
-                    .unwrap_or_else(|_| panic!("no reply to {command} after {queued:?}"))
+                    .unwrap_or_else(|_| panic!("no reply to {command} after {:?}", queued.iter().map(|it: &String| format!("{it:.60}")).collect::<Vec<_>>()))
             });
             let mut pairs = vec![(command.clone(), got.clone(), wanted.clone())];
             match (got, wanted) {
