@@ -5,6 +5,7 @@ use super::prelude::*;
 use crate::command::Stop;
 use crate::keyspace::{Value, entry_bytes};
 use crate::memory;
+use crate::resp::Writer;
 use crate::set::parse_int;
 
 commands! {
@@ -27,9 +28,9 @@ commands! {
     /// For dashboards that ask. Latency monitoring is always off, so the answers are empty.
     "latency" "", -2, FAMILY, None => direct!(help, "latency");
     /// Lists no event; SLOWLOG has the slow commands.
-    "latency|latest" "", 2, ADMIN | ANYTIME, None => direct!(|call: &mut Call, ()| Result::Ok(call.out.array(0)));
+    "latency|latest" "", 2, ADMIN | ANYTIME, None => direct!(nothing, Writer::array);
     /// Lists no histogram; INFO commandstats has the mean times.
-    "latency|histogram" "[command-name...]", -2, ADMIN | ANYTIME, None => direct!(|call: &mut Call, ()| Result::Ok(call.out.map(0)));
+    "latency|histogram" "[command-name...]", -2, ADMIN | ANYTIME, None => direct!(nothing, Writer::map);
     /// Lists the subcommands.
     "latency|help" "", 2, ANYTIME, None => direct!(help, "latency");
     /// Measures and frees memory.
@@ -97,6 +98,11 @@ fn slowlog_get(call: &mut Call, args: Args) -> Result<()> {
 fn slowlog_reset(call: &mut Call, (): ()) -> Result<Done> {
     call.node.slowlog.clear();
     Ok(Done)
+}
+
+fn nothing(call: &mut Call, (): (), header: fn(&mut Writer, usize)) -> Result<()> {
+    header(call.out, 0);
+    Ok(())
 }
 
 fn measuring_cost(keys: &Locked, args: Args) -> usize {

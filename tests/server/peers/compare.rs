@@ -146,14 +146,11 @@ fn compare(peer: Program, protocol: u8, is_exempt: impl Fn(&str, &Reply) -> bool
         for _ in 0..1500 {
             let in_transactions = seed % 2 == 1 && rng.random_ratio(1, 6);
             let command = generate(if in_transactions { TRANSACTIONS } else { COMMANDS }, &mut rng);
-            if depends_on_timing(&command) {
+            // Redis 8.2 leaves a failed AUTH out of the reply to EXEC.
+            if depends_on_timing(&command) || (seed % 2 == 1 && command.starts_with("AUTH")) {
                 continue;
             }
-            let [got, wanted] = [&mut ours, &mut theirs].map(|client| {
-                client
-                    .try_run(&command)
-                    .unwrap_or_else(|_| panic!("no reply to {command} after {:?}", queued.iter().map(|it: &String| format!("{it:.60}")).collect::<Vec<_>>()))
-            });
+            let (got, wanted) = (ours.run(&command), theirs.run(&command));
             let mut pairs = vec![(command.clone(), got.clone(), wanted.clone())];
             match (got, wanted) {
                 (_, wanted) if wanted == status("QUEUED") => queued.push(command),

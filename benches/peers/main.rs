@@ -1,0 +1,99 @@
+//! Runs this server and each peer in turn, over TCP on loopback, and compares them.
+
+mod algebra;
+mod chart;
+mod client;
+mod cliffs;
+mod data;
+mod durability;
+mod memory;
+mod report;
+mod requests;
+mod server;
+mod stalls;
+
+use std::path::PathBuf;
+
+use clap::Parser;
+
+use self::report::{Figures, Row};
+use self::server::Contender;
+
+#[derive(Parser)]
+pub struct Options {
+    /// A redis-server or valkey-server to compare with; may be repeated
+    #[arg(long)]
+    peer: Vec<PathBuf>,
+    /// A zip of text files, each one set of comma-separated members; may be repeated
+    #[arg(long)]
+    collection: Vec<PathBuf>,
+    /// Names from the list below, or all, which leaves out only maximum
+    #[arg(long, value_delimiter = ',', default_value = "algebra,collections,requests,memory,stalls",
+        long_help = format!("Any of: {}; or all, which leaves out only maximum", SUITES.map(|suite| suite.0).join(", ")))]
+    suite: Vec<String>,
+    /// Divide every size by a thousand, only to see that the benchmark works
+    #[arg(long)]
+    tiny: bool,
+    /// The largest set of the cliffs suite
+    #[arg(long, default_value_t = 10_000_000)]
+    largest: usize,
+    /// Draw the headline rows into this SVG file
+    #[arg(long)]
+    chart: Option<PathBuf>,
+    /// Cargo passes this
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+impl Options {
+    pub fn scaled(&self, count: usize) -> usize {
+        if self.tiny { count.div_ceil(1000) } else { count }
+    }
+}
+
+type Suite = fn(&Options, &Contender, &mut Figures);
+
+const SUITES: [(&str, Suite); 15] = [
+    ("algebra", algebra::generated),
+    ("collections", algebra::collections),
+    ("expressions", algebra::expressions),
+    ("cores", algebra::cores),
+    ("requests", requests::points),
+    ("transactions", requests::transactions),
+    ("memory", memory::members),
+    ("connections", memory::connections),
+    ("expiry", memory::expiry),
+    ("stalls", stalls::suite),
+    ("snapshots", durability::snapshots),
+    ("log", durability::log),
+    ("replicas", durability::replicas),
+    ("cliffs", cliffs::sweep),
+    ("maximum", cliffs::maximum),
+];
+
+fn main() -> std::io::Result<()> {
+    let options = Options::parse();
+    let is_known = |name: &&String| *name == "all" || SUITES.iter().any(|suite| suite.0 == *name);
+    if let Some(name) = options.suite.iter().find(|name| !is_known(name)) {
+        return Err(std::io::Error::other(format!("there is no suite called {name}; try --help")));
+    }
+    let contenders: Vec<Contender> = [Contender::ours()]
+        .into_iter()
+        .chain(options.peer.iter().map(|path| Contender::peer(path)))
+        .collect();
+    let is_wanted = |name: &str| {
+        options.suite.iter().any(|it| it == name || (it == "all" && name != "maximum"))
+    };
+    let mut rows: Vec<Row> = Vec::new();
+    for (name, suite) in SUITES.into_iter().filter(|suite| is_wanted(suite.0)) {
+        let run = |contender: &Contender| {
+            eprintln!("{name}: {}", contender.name);
+            let mut figures = Figures::default();
+            suite(&options, contender, &mut figures);
+            figures
+        };
+        rows.extend(report::join(contenders.iter().map(run).collect()));
+    }
+    report::print(&contenders, &rows);
+    options.chart.map_or(Ok(()), |path| std::fs::write(path, chart::draw(&contenders, &rows)))
+}

@@ -1,0 +1,131 @@
+//! Collects figures, checks that the contenders agree, and prints the table.
+
+use crate::client::Digest;
+use crate::server::Contender;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Unit {
+    Seconds,
+    Bytes,
+    /// The only one of which more is better.
+    PerSecond,
+}
+
+impl Unit {
+    pub fn show(self, value: f64) -> String {
+        let scales: &[(f64, &str)] = match self {
+            Unit::Seconds => &[(1.0, " s"), (1e-3, " ms"), (1e-6, " µs"), (1e-9, " ns")],
+            Unit::Bytes => &[(1e9, " GB"), (1e6, " MB"), (1e3, " kB"), (1.0, " B")],
+            Unit::PerSecond => &[(1e6, "M/s"), (1e3, "k/s"), (1.0, "/s")],
+        };
+        let (scale, suffix) =
+            scales.iter().find(|scale| value >= scale.0).unwrap_or(&scales[scales.len() - 1]);
+        rounded(value / scale) + suffix
+    }
+}
+
+/// To three digits.
+pub fn rounded(value: f64) -> String {
+    let decimals = [10.0, 100.0].iter().filter(|&&bound| value < bound).count();
+    format!("{value:.decimals$}")
+}
+
+pub fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
+fn geometric_mean(values: impl ExactSizeIterator<Item = f64>) -> f64 {
+    let count = values.len() as f64;
+    (values.map(f64::ln).sum::<f64>() / count).exp()
+}
+
+pub struct Row {
+    pub name: String,
+    pub unit: Unit,
+    /// Ours first. A peer that has no figure for the row is left out.
+    pub values: Vec<f64>,
+    /// How many times better ours is than the better peer.
+    pub ratio: Option<f64>,
+    pub is_headline: bool,
+    /// It is the mean of so many rows before it.
+    parts: usize,
+}
+
+/// One contender's figures in one suite.
+#[derive(Default)]
+pub struct Figures {
+    rows: Vec<Row>,
+    results: Vec<(String, Digest)>,
+}
+
+impl Figures {
+    pub fn add(&mut self, name: impl Into<String>, unit: Unit, value: f64) -> &mut Row {
+        let name = name.into();
+        eprintln!("    {name}: {}", unit.show(value));
+        self.rows.push(Row {
+            name,
+            unit,
+            values: vec![value],
+            ratio: None,
+            is_headline: false,
+            parts: 0,
+        });
+        self.rows.last_mut().expect("it was just pushed")
+    }
+
+    /// Adds the geometric mean of the last `parts` figures.
+    pub fn add_mean(&mut self, name: impl Into<String>, parts: usize) -> &mut Row {
+        let rows = &self.rows[self.rows.len() - parts..];
+        let (unit, mean) = (rows[0].unit, geometric_mean(rows.iter().map(|row| row.values[0])));
+        let row = self.add(name, unit, mean);
+        row.parts = parts;
+        row
+    }
+
+    /// Records a result that every contender must share.
+    pub fn agree(&mut self, what: impl Into<String>, result: Digest) {
+        self.results.push((what.into(), result));
+    }
+}
+
+/// Puts the peers' figures beside ours, which come first.
+pub fn join(mut all: Vec<Figures>) -> Vec<Row> {
+    let Figures { mut rows, results } = all.remove(0);
+    all.iter().for_each(|peer| {
+        peer.results.iter().zip(&results).for_each(|(theirs, ours)| assert_eq!(ours, theirs))
+    });
+    for index in 0..rows.len() {
+        let (before, [row, ..]) = rows.split_at_mut(index) else { unreachable!() };
+        let theirs = all.iter().filter_map(|peer| peer.rows.iter().find(|it| it.name == row.name));
+        row.values.extend(theirs.map(|it| it.values[0]));
+        let gain = |theirs: &f64| match row.unit {
+            Unit::PerSecond => row.values[0] / theirs,
+            _ => theirs / row.values[0],
+        };
+        row.ratio = row.values[1..].iter().map(gain).reduce(f64::min);
+        // A mean is against the better peer on each of its parts.
+        if row.parts > 0 && row.ratio.is_some() {
+            row.ratio = Some(geometric_mean(
+                before[index - row.parts..].iter().map(|it| it.ratio.unwrap_or(1.0)),
+            ));
+        }
+    }
+    rows
+}
+
+pub fn print(contenders: &[Contender], rows: &[Row]) {
+    let names: String = contenders.iter().map(|it| format!(" {} |", it.name)).collect();
+    println!("| workload |{names} gain |\n| --- |{}", " ---: |".repeat(contenders.len() + 1));
+    for row in rows {
+        let cell = |index| {
+            format!(" {} |", row.values.get(index).map_or(String::new(), |&it| row.unit.show(it)))
+        };
+        let cells: String = (0..contenders.len()).map(cell).collect();
+        println!(
+            "| {} |{cells} {} |",
+            row.name,
+            row.ratio.map_or(String::new(), |it| rounded(it) + "x")
+        );
+    }
+}

@@ -1,0 +1,96 @@
+//! Small commands, with the load from `redis-benchmark`.
+
+use std::process::Command;
+
+use crate::Options;
+use crate::client::Pipeline;
+use crate::data;
+use crate::report::{Figures, Unit, median};
+use crate::server::{Contender, Cores, Server};
+
+/// `redis-benchmark` puts twelve digits in place of the marker, which makes sixteen bytes.
+pub const SADD: &str = "SADD big mem:__rand_int__";
+const RUNS: usize = 3;
+
+pub struct Load {
+    pub per_second: f64,
+    /// The server's processor seconds for each request.
+    pub cpu: f64,
+}
+
+/// Fifty clients. Random members come from twice as many as `load_strings` adds.
+pub fn load(
+    options: &Options,
+    server: &Server,
+    command: &str,
+    requests: usize,
+    pipeline: usize,
+) -> Load {
+    let requests = options.scaled(requests).next_multiple_of(50 * pipeline);
+    let numbers = [
+        ("-p", server.port.into()),
+        ("-n", requests),
+        ("-P", pipeline),
+        ("-r", options.scaled(2_000_000)),
+    ];
+    let mut program = Command::new("redis-benchmark");
+    program.args(numbers.iter().flat_map(|(flag, number)| [flag.to_string(), number.to_string()]));
+    program.args(["-h", "127.0.0.1", "-c", "50", "--csv"]).args(command.split(' '));
+    let (cpu, output) = server.cpu(|| program.output().expect("redis-benchmark is installed"));
+    let text = String::from_utf8_lossy(&output.stdout);
+    let rate = text.lines().last().and_then(|line| line.split('"').nth(3)?.parse().ok());
+    let per_second =
+        rate.unwrap_or_else(|| panic!("{command}: {}", String::from_utf8_lossy(&output.stderr)));
+    Load { per_second, cpu: cpu / requests as f64 }
+}
+
+pub fn load_strings(options: &Options, server: &Server) {
+    let mut client = server.connect();
+    client.run("DEL big");
+    client.load(
+        &["SADD", "big"],
+        (0..options.scaled(1_000_000)).map(|n| format!("mem:{:012}", n * 2)),
+    );
+}
+
+pub fn points(options: &Options, contender: &Contender, figures: &mut Figures) {
+    let commands = [
+        ("SISMEMBER", "SISMEMBER big mem:__rand_int__", 1_000_000),
+        ("SRANDMEMBER", "SRANDMEMBER big", 1_000_000),
+        ("SMEMBERS of 100", "SMEMBERS hundred", 60_000),
+        ("SUNION of 100 and 10", "SUNION hundred ten", 40_000),
+        ("SADD", SADD, 400_000),
+    ];
+    let server = contender.start(Cores::One, &[]);
+    let mut client = server.connect();
+    client.load(&["SADD", "hundred"], (0..100).map(data::string));
+    client.load(&["SADD", "ten"], (95..105).map(data::string));
+    figures.agree("SUNION", client.run("SUNION hundred ten"));
+    load_strings(options, &server);
+    for (name, command, requests) in commands {
+        let runs = (0..RUNS).map(|_| load(options, &server, command, requests, 64).cpu);
+        figures.add(format!("CPU for {name}, pipeline 64"), Unit::Seconds, median(runs.collect()));
+    }
+    figures.add_mean("CPU for the five, pipeline 64", 5).is_headline = true;
+    load_strings(options, &server);
+    for (name, command, requests) in commands {
+        let runs =
+            (0..RUNS).map(|_| load(options, &server, command, requests.min(100_000), 1).per_second);
+        figures.add(format!("{name}, unpipelined"), Unit::PerSecond, median(runs.collect()));
+    }
+    figures.add_mean("The five, unpipelined", 5);
+}
+
+/// As redis-py sends a pipeline: ten writes to ten keys, inside `MULTI`.
+pub fn transactions(options: &Options, contender: &Contender, figures: &mut Figures) {
+    let (server, count) = (contender.start(Cores::One, &[]), options.scaled(50_000));
+    let transaction = |n: usize| {
+        let writes =
+            (n * 10..n * 10 + 10).map(|n| format!("SADD tag:{} {}", n % 1009, data::string(n)));
+        Pipeline::of(["MULTI".into()].into_iter().chain(writes).chain(["EXEC".into()]))
+    };
+    let (all, mut client): (Vec<_>, _) = ((0..count).map(transaction).collect(), server.connect());
+    let (cpu, ()) = server.cpu(|| all.iter().for_each(|transaction| _ = client.send(transaction)));
+    figures.agree("transactions", client.run("SMEMBERS tag:7"));
+    figures.add("CPU for a transaction of ten SADDs", Unit::Seconds, cpu / count as f64);
+}
