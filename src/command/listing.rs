@@ -2,7 +2,7 @@
 
 use super::reply::Reply;
 use crate::resp::{CHUNK, Output, Stream, Writer};
-use crate::set::{Deck, Member, Set, random_rank};
+use crate::set::{Deck, Member, Set};
 
 /// A draw misses the cache, so a chunk of them is cut short to take no longer than others.
 const DRAWS_PER_CHUNK: usize = 2048;
@@ -70,7 +70,7 @@ impl Stream for Listing {
                 send(member)
             }),
             Order::Shuffled(deck) => deck.take(DRAWS_PER_CHUNK).all(|rank| send(set.nth(rank))),
-            Order::Repeating => (0..DRAWS_PER_CHUNK).all(|_| send(set.nth(random_rank(set.len())))),
+            Order::Repeating => (0..DRAWS_PER_CHUNK).all(|_| set.random().is_some_and(&mut send)),
         };
         *left == 0
     }

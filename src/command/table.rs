@@ -40,6 +40,8 @@ pub mod flags {
     pub const PUBSUB: Flags = Flags(1 << 5);
     /// Runs on a replica that may not serve its data.
     pub const STALE: Flags = Flags(1 << 14);
+    /// Its arguments are a key and members, which it looks up.
+    pub const LOOKUP: Flags = Flags(1 << 15);
     pub const LOADING: Flags = Flags(1 << 6);
     pub const ANYTIME: Flags = Flags(STALE.0 | LOADING.0);
     /// Runs before `AUTH`.
@@ -162,8 +164,10 @@ struct Table {
 /// The same for both letter cases.
 #[inline]
 fn first_slot(name: &[u8]) -> usize {
-    let mix = |hash: u32, byte: &u8| hash.wrapping_mul(33) ^ u32::from(byte | 0x20);
-    name.iter().take(16).fold(0, mix) as usize % SLOTS
+    let ends = name.first_chunk::<3>().zip(name.last());
+    let word =
+        ends.map_or(0, |(&[a, b, c], &last)| u32::from_le_bytes([a, b, c, last]) | 0x2020_2020);
+    ((word.wrapping_mul(0x9E37_79B1) >> 22) as usize + name.len()) % SLOTS
 }
 
 static TABLE: LazyLock<Table> = LazyLock::new(|| {
@@ -191,7 +195,9 @@ pub fn find(name: &[u8]) -> Option<&'static Command> {
     let (table, mut slot) = (&*TABLE, first_slot(name));
     loop {
         let command = &table.commands[usize::from(table.slots[slot].checked_sub(1)?)];
-        if name.eq_ignore_ascii_case(command.name.as_bytes()) {
+        // Names are all letters, and only a letter's two cases differ by just this bit.
+        let is_same = |(given, own): (&u8, u8)| given | 0x20 == own;
+        if name.len() == command.name.len() && name.iter().zip(command.name.bytes()).all(is_same) {
             return Some(command);
         }
         slot = (slot + 1) % SLOTS;

@@ -58,6 +58,7 @@ pub struct Output {
     parts: VecDeque<Part>,
     part_bytes: usize,
     pinned: usize,
+    last_batch: usize,
     tail: Writer,
 }
 
@@ -91,9 +92,9 @@ impl Output {
         self.held() > EAGER_LIMIT
     }
 
-    /// Makes room for a batch of replies.
+    /// Makes room for a batch of replies, which is likely to be as large as the last.
     pub fn prepare(&mut self) {
-        self.tail.bytes.reserve(FIRST_CAPACITY);
+        self.tail.bytes.reserve(FIRST_CAPACITY + self.last_batch.min(4 * CHUNK));
     }
 
     pub fn stream(&mut self, mut stream: impl Stream + 'static) {
@@ -164,7 +165,10 @@ impl Output {
                     self.parts.shrink_to_fit();
                     return Poll::Ready(Chunk::Idle);
                 }
-                None => self.front = std::mem::take(&mut self.tail.bytes),
+                None => {
+                    self.front = std::mem::take(&mut self.tail.bytes);
+                    self.last_batch = self.front.len();
+                }
                 Some(Part::Bytes(bytes)) => {
                     self.part_bytes -= bytes.len();
                     self.front = std::mem::take(bytes);

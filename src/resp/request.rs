@@ -148,6 +148,18 @@ impl Parser {
         Args::new(if self.inline { &self.request.bytes } else { input }, &self.request.spans)
     }
 
+    /// The same, if there are exactly `N` and they lie in `input` as they are.
+    #[inline]
+    pub fn exactly<'a, const N: usize>(&self, input: &'a [u8]) -> Option<[&'a [u8]; N]> {
+        let spans: &[_; N] = self.request.spans[..].try_into().ok().filter(|_| !self.inline)?;
+        Some(spans.each_ref().map(|span| &input[span.clone()]))
+    }
+
+    /// Forgets the unfinished request.
+    pub fn reset(&mut self) {
+        self.missing = 0;
+    }
+
     /// What the parser holds for the unfinished request.
     pub fn heap_bytes(&self) -> usize {
         size_of_val(&self.request.spans[..])

@@ -38,24 +38,35 @@ fn copy_ends<const N: usize>(to: &mut [MaybeUninit<u8>], from: &[u8]) {
     }
 }
 
-#[inline]
+#[inline(always)]
 pub fn push_bulk(out: &mut Vec<u8>, bytes: &[u8]) {
     let len = bytes.len();
-    push_header(out, b'$', len);
-    if !(4..=32).contains(&len) {
-        out.extend_from_slice(bytes);
-    } else {
-        // Most members are short, and a call to `memcpy` would double the cost of listing them.
-        out.reserve(32);
-        let room = &mut out.spare_capacity_mut()[..32];
-        match len {
-            16.. => copy_ends::<16>(room, bytes),
-            8.. => copy_ends::<8>(room, bytes),
-            _ => copy_ends::<4>(room, bytes),
-        }
-        // SAFETY: the two moves covered the `len` bytes after the old end.
-        unsafe { out.set_len(out.len() + len) };
+    if !(4..=64).contains(&len) {
+        return push_any_bulk(out, bytes);
     }
+    // Most members are short, and calls to `memcpy` would triple the cost of listing them.
+    out.reserve(80);
+    let (end, room) = (out.len(), &mut out.spare_capacity_mut()[..80]);
+    let (tens, ones) = (b'0' + len as u8 / 10, b'0' + len as u8 % 10);
+    let (header, at) = match len {
+        ..10 => ([b'$', ones, b'\r', b'\n', 0], 4),
+        _ => ([b'$', tens, ones, b'\r', b'\n'], 5),
+    };
+    room[..5].copy_from_slice(&header.map(MaybeUninit::new));
+    match len {
+        33.. => copy_ends::<32>(&mut room[at..], bytes),
+        16.. => copy_ends::<16>(&mut room[at..], bytes),
+        8.. => copy_ends::<8>(&mut room[at..], bytes),
+        _ => copy_ends::<4>(&mut room[at..], bytes),
+    }
+    room[at + len..at + len + 2].copy_from_slice(&b"\r\n".map(MaybeUninit::new));
+    // SAFETY: the header, the two moves and the line end covered these bytes after the old end.
+    unsafe { out.set_len(end + at + len + 2) };
+}
+
+fn push_any_bulk(out: &mut Vec<u8>, bytes: &[u8]) {
+    push_header(out, b'$', bytes.len());
+    out.extend_from_slice(bytes);
     out.extend_from_slice(b"\r\n");
 }
 
@@ -101,7 +112,7 @@ impl Writer {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
         push_bulk(&mut self.bytes, bytes.as_ref());
     }

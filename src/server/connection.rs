@@ -11,7 +11,7 @@ use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 
 use crate::clients::Client;
-use crate::command::{CommandError, Dispatcher, Node, Phase, Session};
+use crate::command::{CommandError, Dispatcher, Lookahead, Node, Phase, Session};
 use crate::resp::{Chunk, Output, Parser};
 
 /// Room for a read. A buffer that a read fills gets four times as much for the next.
@@ -99,8 +99,9 @@ impl<S: Socket> Connection<S> {
         (session.clock, session.waits_for_replicas) = (started, false);
         session.refresh_config(node);
         out.prepare();
-        let mut used = 0;
+        let (mut used, mut lookahead) = (0, Lookahead::default());
         while out.has_room() && !session.closing && !session.client.is_killed() {
+            lookahead.advance(node, session, input, used);
             let rest = &input[used..];
             let parsed = parser.parse(rest, session.limits());
             let mut dispatcher = Dispatcher { node, session, out };

@@ -9,6 +9,8 @@ use std::ops::{Deref, Range};
 use std::ptr::{self, NonNull};
 use std::sync::atomic::{AtomicU32, Ordering, fence};
 
+use super::simd::prefetch_at;
+
 #[repr(C, align(8))]
 struct Header {
     owners: AtomicU32,
@@ -55,6 +57,13 @@ impl<T> Buf<T> {
 
     fn is_shared(&self) -> bool {
         self.header().owners.load(Ordering::Acquire) != 1
+    }
+
+    /// Starts loading the length and the items in `range`, without waiting for either.
+    #[inline]
+    pub fn prefetch(&self, range: Range<usize>) {
+        prefetch_at(self.header.as_ptr().cast(), 1);
+        prefetch_at(self.data().wrapping_add(range.start).cast(), range.len() * size_of::<T>());
     }
 
     /// Bytes taken on the heap, without what the items own.

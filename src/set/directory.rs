@@ -360,6 +360,7 @@ impl<S: Segment> Directory<S> {
     }
 }
 
+#[derive(Clone)]
 pub struct Walk<'a, S> {
     directory: &'a Directory<S>,
     page: usize,

@@ -15,7 +15,7 @@ pub fn random_rank(len: usize) -> usize {
 
 impl Set {
     pub fn random(&self) -> Option<Member<'_>> {
-        (!self.is_empty()).then(|| self.nth(random_rank(self.len())))
+        (!self.is_empty()).then(|| self.nth(self.next_rank()))
     }
 
     pub fn pop_random(&mut self) -> Option<Vec<u8>> {

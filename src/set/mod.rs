@@ -10,6 +10,8 @@ mod ints;
 mod intset;
 mod large;
 mod member;
+#[cfg(target_arch = "x86_64")]
+mod network;
 mod packed;
 mod parts;
 mod position;
@@ -20,6 +22,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod text;
+mod warm;
 
 use triomphe::Arc;
 
@@ -36,6 +39,7 @@ use self::packed::Packed;
 pub use self::parts::{Assembly, BLOCK_WORDS, Part};
 pub use self::scan::Cursor;
 pub use self::table::{Expiring, Table};
+pub use self::warm::WARM_BATCH;
 
 /// A large set packs again only this far below the packed limit, so that it cannot flip to and fro.
 const REPACK_AT: usize = 16;

@@ -1,6 +1,7 @@
 //! A small set of short strings in one allocation, with two bytes of overhead each.
 
 use super::buf::Buf;
+use super::sorted::Op;
 
 /// Lookups scan a byte for each member, so this many stay within two cache lines.
 pub const MAX_MEMBERS: usize = 128;
@@ -93,6 +94,61 @@ impl Packed {
             &bytes[offset + member.len()..],
         ]);
         true
+    }
+
+    /// A bit for each of its members, and for each of `other`'s, that both sets have.
+    fn common(&self, other: &Self) -> (u128, u128) {
+        let (mut own, mut others) = (0, 0);
+        let (tags, lens, _) = other.parts();
+        for (index, (member, &tag)) in self.iter().zip(self.parts().0).enumerate() {
+            let is_match =
+                |&at: &usize| usize::from(lens[at]) == member.len() && other.nth(at) == member;
+            if let Some(at) = memchr::memchr_iter(tag, tags).find(is_match) {
+                (own, others) = (own | 1 << index, others | 1 << at);
+            }
+        }
+        (own, others)
+    }
+
+    /// The result of `op`, unless it has too many members. No tag is computed again.
+    pub fn combine(&self, op: Op, right: &Self) -> Option<Self> {
+        let (in_left, in_right) = match self.len() <= right.len() {
+            true => self.common(right),
+            false => Some(right.common(self)).map(|(theirs, own)| (own, theirs))?,
+        };
+        let chosen = |set: &Self, common: u128, keeps_single: bool, keeps_common: bool| {
+            let all = u128::MAX.unbounded_shr(128 - set.len() as u32);
+            (if keeps_single { all & !common } else { 0 }) | if keeps_common { common } else { 0 }
+        };
+        let sides = [
+            (self, chosen(self, in_left, op.keeps_left(), op.keeps_common())),
+            (right, chosen(right, in_right, op.keeps_right(), false)),
+        ];
+        let count: usize = sides.iter().map(|side| side.1.count_ones() as usize).sum();
+        if count > MAX_MEMBERS {
+            return None;
+        }
+        let mut out = Vec::with_capacity(1 + self.0.len() + right.0.len());
+        out.resize(1 + 2 * count, count as u8);
+        let mut placed = 0;
+        for (set, mut wanted) in sides {
+            let ((tags, lens, mut bytes), mut passed) = (set.parts(), 0);
+            // Neighbours that are all wanted are copied together.
+            while wanted != 0 {
+                let start = wanted.trailing_zeros();
+                let end = start + (wanted >> start).trailing_ones();
+                wanted &= u128::MAX.unbounded_shl(end);
+                let run = start as usize..end as usize;
+                out[1 + placed..][..run.len()].copy_from_slice(&tags[run.clone()]);
+                out[1 + count + placed..][..run.len()].copy_from_slice(&lens[run.clone()]);
+                let copied;
+                (copied, bytes) =
+                    bytes[total(&lens[passed..run.start])..].split_at(total(&lens[run.clone()]));
+                out.extend_from_slice(copied);
+                (placed, passed) = (placed + run.len(), run.end);
+            }
+        }
+        Some(Self(out[..].into()))
     }
 
     pub fn nth(&self, index: usize) -> &[u8] {

@@ -1,6 +1,15 @@
 //! Picks vector instructions at run time, so that one build is fast on every processor.
 
 #[cfg(target_arch = "x86_64")]
+pub use super::network::Lane;
+
+#[cfg(not(target_arch = "x86_64"))]
+pub trait Lane: Copy + Ord + Default {}
+
+#[cfg(not(target_arch = "x86_64"))]
+impl<T: Copy + Ord + Default> Lane for T {}
+
+#[cfg(target_arch = "x86_64")]
 pub fn has_avx512() -> bool {
     static FOUND: std::sync::LazyLock<bool> = std::sync::LazyLock::new(|| {
         has_avx2()
@@ -52,14 +61,20 @@ pub fn vectorised<R>(kernel: impl FnOnce() -> R) -> R {
 /// Starts loading `items` into the cache.
 #[inline]
 pub fn prefetch<T>(items: &[T]) {
+    prefetch_at(items.as_ptr().cast(), size_of_val(items));
+}
+
+/// The same for any address, since a prefetch cannot fault.
+#[inline]
+pub fn prefetch_at(start: *const u8, bytes: usize) {
     #[cfg(target_arch = "x86_64")]
-    for offset in (0..size_of_val(items)).step_by(64) {
+    for offset in (0..bytes).step_by(64) {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
         // SAFETY: a prefetch reads nothing, and SSE is part of x86-64.
-        unsafe { _mm_prefetch::<_MM_HINT_T0>(items.as_ptr().cast::<i8>().wrapping_add(offset)) };
+        unsafe { _mm_prefetch::<_MM_HINT_T0>(start.cast::<i8>().wrapping_add(offset)) };
     }
     #[cfg(not(target_arch = "x86_64"))]
-    let _ = items;
+    let _ = (start, bytes);
 }
 
 #[cfg(test)]

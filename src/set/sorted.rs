@@ -69,6 +69,9 @@ pub trait Sorted: Segment + Send + Sync {
     /// Whether the segment is too long to be stored as it is.
     fn is_oversized(&self) -> bool;
 
+    /// Starts loading the segment, which is about to be combined.
+    fn prefetch(&self);
+
     /// Both slices must lie in both windows.
     fn combine(op: Op, left: Slice<Self>, right: Slice<Self>) -> Self;
 

@@ -57,6 +57,15 @@ fn srandmember_and_squery_random_are_uniform_in_every_layout() {
 }
 
 #[test]
+fn draws_that_are_made_ahead_for_a_large_set_are_uniform_too() {
+    let mut redis = connect();
+    let members: Vec<_> =
+        (0..40_000).map(|n| if n % 5 == 0 { n.to_string() } else { format!("m{n}") }).collect();
+    redis.add("s", &members);
+    assert_uniform("large", &members, redis.run("SRANDMEMBER s -500000").texts());
+}
+
+#[test]
 fn spop_is_uniform_in_every_layout() {
     let mut redis = connect();
     for (key, members) in layouts() {

@@ -124,3 +124,26 @@ fn the_parser_agrees_with_the_redis_protocol_crate_on_damaged_requests() {
     }
     assert!(accepted > 5000);
 }
+
+#[test]
+fn a_pipeline_of_lookups_in_a_large_set_runs_in_order() {
+    let (mut redis, mut rng) = (connect(), StdRng::seed_from_u64(2));
+    let mut model: std::collections::BTreeSet<_> = (0..40_000).collect();
+    redis.add("s", model.iter().map(|n| format!("m{n}")));
+    let step = |_| match (rng.random_range(39_900..40_100), rng.random_range(0..3)) {
+        (n, 0) => (format!("SADD s m{n}"), Reply::Int(model.insert(n).into())),
+        (n, 1) => (format!("SREM s m{n}"), Reply::Int(model.remove(&n).into())),
+        (n, _) => (format!("SISMEMBER s m{n}"), Reply::Int(model.contains(&n).into())),
+    };
+    let (commands, expected): (Vec<_>, Vec<_>) = (0..20_000).map(step).unzip();
+    assert!(redis.pipeline(&commands) == expected);
+}
+
+#[test]
+fn strings_of_every_short_length_come_back_as_they_went() {
+    let mut redis = connect();
+    for length in 0..130 {
+        let text: Vec<u8> = (0..length).collect();
+        assert_eq!(redis.call(&[b"ECHO", &text]), Reply::Bulk(text));
+    }
+}

@@ -114,11 +114,18 @@ fn operands<'v>(
 
 fn cost(keys: &Locked, args: Args, form: Form) -> usize {
     let estimate = || {
+        if let Form::Plain(_) = form {
+            let size = |name| {
+                keys.peek(Key::new(name)).and_then(|it| it.as_set().ok()).map_or(0, Set::len)
+            };
+            let worst = (args.map(size).sum::<usize>() + args.len()) * WORST_MEMBER_COST;
+            if worst < HEAVY {
+                return Result::Ok(worst);
+            }
+        }
         let request = Request::parse(Input::new(args, None), form)?;
         let sets = operands(request.keys, |key| keys.peek(key))?;
-        let worst = sets.iter().flatten().map(|set| set.len() * WORST_MEMBER_COST).sum();
-        let is_light = matches!(form, Form::Plain(_) | Form::Card(_)) && worst < HEAVY;
-        Result::Ok(if is_light { worst } else { Query::new(&request.expr, &sets).cost() })
+        Ok(Query::new(&request.expr, &sets).cost())
     };
     estimate().unwrap_or(0)
 }

@@ -6,17 +6,17 @@ use crate::command::listing::Listing;
 use crate::keyspace::Value;
 use crate::resp::OwnedArgs;
 use crate::set::algebra::{Expr, Op, Query};
-use crate::set::{Deck, IntsetLimit, Member, Set, SetBuilder};
+use crate::set::{Deck, IntsetLimit, Member, Set, SetBuilder, WARM_BATCH};
 
 commands! {
     /// Adds members to a set, and counts those that are new.
-    "sadd" "key member...", -3, WRITE | GROWS | FAST, First => keyed!(sadd);
+    "sadd" "key member...", -3, WRITE | GROWS | FAST | LOOKUP, First => keyed!(sadd);
     /// Removes members from a set, and counts those that were there.
-    "srem" "key member...", -3, WRITE | FAST, First => keyed!(srem);
+    "srem" "key member...", -3, WRITE | FAST | LOOKUP, First => keyed!(srem);
     /// Counts the members of a set.
     "scard" "key", 2, READ | FAST, First => keyed!(scard);
     /// Tells whether a set has a member.
-    "sismember" "key member", 3, READ | FAST, First => keyed!(sismember);
+    "sismember" "key member", 3, READ | FAST | LOOKUP, First => keyed!(sismember);
     /// Tells, for each of several members, whether a set has it.
     "smismember" "key member...", -3, READ | FAST, First => keyed!(smismember);
     /// Lists a whole set.
@@ -41,13 +41,24 @@ const BULK_SHARE: usize = 64;
 /// A removal of many members is journaled in commands of this many, which any reader accepts.
 const EFFECT_MEMBERS: usize = 1 << 16;
 
+#[inline]
+fn count_changed(set: &mut Set, members: Args, change: impl Fn(&mut Set, Member) -> bool) -> usize {
+    let is_changed = |&(index, member): &(usize, &[u8])| {
+        if index % WARM_BATCH == 0 && members.len() > 2 {
+            set.warm(members.from(index));
+        }
+        change(set, member.into())
+    };
+    members.enumerate().filter(is_changed).count()
+}
+
 fn sadd(keys: &mut Locked, (key, members): (Key, Args)) -> Result<usize> {
     let limit = keys.intset_limit();
-    Ok(keys.edit_set(key, |set| members.filter(|&it| set.insert(it.into(), limit)).count())?)
+    Ok(keys.edit_set(key, |set| count_changed(set, members, |set, it| set.insert(it, limit)))?)
 }
 
 fn srem(keys: &mut Locked, (key, members): (Key, Args)) -> Result<usize> {
-    Ok(keys.edit_set(key, |set| members.filter(|&it| set.remove(it.into())).count())?)
+    Ok(keys.edit_set(key, |set| count_changed(set, members, Set::remove))?)
 }
 
 fn scard(keys: &mut Locked, key: Key) -> Result<usize> {

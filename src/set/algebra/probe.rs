@@ -3,7 +3,7 @@
 use super::plan::{Node, Plan};
 use crate::set::packed::{self, Packed};
 use crate::set::sorted::Op;
-use crate::set::{Form, IntsetLimit, Member, Set};
+use crate::set::{Form, IntsetLimit, Member, Set, parse_int};
 
 /// Up to this many candidates are looked up, whatever the form of the other operands.
 const FEW: usize = 8;
@@ -53,7 +53,29 @@ fn members<'a>(plan: &Plan, sets: &[Option<&'a Set>]) -> Vec<Member<'a>> {
     found
 }
 
+/// The result, if every operand and every step is a packed set.
+fn packed(plan: &Plan, sets: &[Option<&Set>]) -> Option<Packed> {
+    match &plan.node {
+        Node::Set(index) => match sets[*index] {
+            Some(Set(Form::Packed(set))) => Some(set.clone()),
+            set => set.is_none().then(Packed::default),
+        },
+        Node::Apply(op, terms) => {
+            let first = packed(&terms[0], sets)?;
+            terms[1..].iter().try_fold(first, |left, term| left.combine(*op, &packed(term, sets)?))
+        }
+    }
+}
+
 pub fn evaluate(plan: &Plan, sets: &[Option<&Set>], limit: IntsetLimit) -> Set {
+    // A result of integers alone has to become an intset.
+    match packed(plan, sets) {
+        Some(set) if set.len() == 0 => return Set::default(),
+        Some(set) if set.iter().any(|member| parse_int(member).is_none()) => {
+            return Set(Form::Packed(set));
+        }
+        _ => {}
+    }
     let members = members(plan, sets);
     let as_bytes = |member: &Member<'_>| matches!(member, Member::Bytes(_));
     let is_string = |member: &Member<'_>| as_bytes(&member.classified());

@@ -223,5 +223,15 @@ fn step<'r, 'a, S: Sorted>(op: Op, [left, right]: &'r mut [Stream<'a, S>; 2]) ->
     let (Some(a), Some(b)) = (&mut left.head, &mut right.head) else { return Step::End };
     let end = a.reach().min(b.reach());
     let (x, y) = (a.take_through(end), b.take_through(end));
+    // Runs that meet in earnest are likely to be followed by more.
+    if x.len().min(y.len()) >= S::SPARSE {
+        for (source, _) in
+            [(&left.source, &a), (&right.source, &b)].iter().filter(|it| it.1.len() == 0)
+        {
+            if let Source::Set { walk, .. } = source {
+                walk.clone().take(1).for_each(|(next, _)| next.prefetch());
+            }
+        }
+    }
     Step::Meet(a.segment.slice(x), b.segment.slice(y), end)
 }

@@ -84,6 +84,10 @@ impl Sorted for Ints {
         self.len > 2 * capacity(self.mask())
     }
 
+    fn prefetch(&self) {
+        by_store!(&self.store, values => values.prefetch(0..self.len), _ => {});
+    }
+
     fn combine(op: Op, left: Slice<Self>, right: Slice<Self>) -> Self {
         let (a, b) = (left.segment, right.segment);
         let within = a.base.max(b.base);

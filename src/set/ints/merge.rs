@@ -1,5 +1,6 @@
 //! Set algebra on two sorted arrays.
 
+use super::Low;
 use crate::set::position::search_from;
 use crate::set::sorted::{Op, specialised};
 
@@ -9,8 +10,31 @@ const SKEW: usize = 16;
 /// Real IDs come in clusters, so a stretch this long is tried as a whole before single steps.
 const STRETCH: usize = 8;
 
-pub fn merge<T: Copy + Ord + Default>(op: Op, left: &[T], right: &[T]) -> Vec<T> {
+pub fn merge<T: Low>(op: Op, left: &[T], right: &[T]) -> Vec<T> {
+    #[cfg(target_arch = "x86_64")]
+    if crate::set::simd::has_avx512() {
+        // SAFETY: the processor has the features.
+        return unsafe { merge_wide(op, left, right) };
+    }
     specialised!(op, kernel::<T>(left, right))
+}
+
+#[cfg(target_arch = "x86_64")]
+#[target_feature(enable = "avx512f,avx512bw,avx512vbmi2,popcnt")]
+fn merge_wide<T: Low>(op: Op, left: &[T], right: &[T]) -> Vec<T> {
+    use crate::set::network::merge;
+    // Stepping is so quick here that searching needs a far longer lead.
+    let is_even = left.len().min(right.len()) * SKEW * T::LANES / 8 >= left.len().max(right.len());
+    match op {
+        _ if !is_even => specialised!(op, kernel::<T>(left, right)),
+        Op::And => merge::<T, false, true>(left, right),
+        Op::Or => merge::<T, true, true>(left, right),
+        Op::Xor => merge::<T, true, false>(left, right),
+        Op::Minus => match merge::<T, false, true>(left, right) {
+            common if common.is_empty() => left.to_vec(),
+            common => merge_wide(Op::Xor, left, &common),
+        },
+    }
 }
 
 fn kernel<T: Copy + Ord + Default, const LEFT: bool, const RIGHT: bool, const COMMON: bool>(
@@ -89,4 +113,39 @@ fn probe<T: Copy + Ord>(
         out.extend_from_slice(many);
     }
     out
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+    use std::fmt::Debug;
+
+    use rand::{RngExt, SeedableRng, rngs::StdRng};
+
+    use super::*;
+    use crate::set::simd::tests::PORTABLE;
+
+    fn check<T: Low + Debug>() {
+        let mut rng = StdRng::seed_from_u64(1);
+        for round in 0..3000 {
+            PORTABLE.set(round % 3 == 0);
+            // Around the point where values wrap, so that zero and the largest both occur.
+            let [a, b] = [(); 2].map(|()| {
+                let (count, spread) = (rng.random_range(0..150), rng.random_range(1..200i64));
+                (0..count)
+                    .map(|_| T::of(rng.random_range(-spread..spread) as u64))
+                    .collect::<BTreeSet<T>>()
+            });
+            let [left, right] = [&a, &b].map(|set| set.iter().copied().collect::<Vec<T>>());
+            let found = [Op::And, Op::Or, Op::Xor, Op::Minus].map(|op| merge(op, &left, &right));
+            assert_eq!(found, [&a & &b, &a | &b, &a ^ &b, &a - &b].map(Vec::from_iter));
+        }
+    }
+
+    #[test]
+    fn every_width_and_every_kernel_matches_a_tree() {
+        check::<u16>();
+        check::<u32>();
+        check::<u64>();
+    }
 }

@@ -10,6 +10,7 @@ use self::bitmap::Bitmap;
 use super::buf::Buf;
 use super::directory::{Segment, Spill};
 use super::position::{Span, roundest, search_from};
+use super::simd::Lane;
 use super::sorted::{Sorted, partition};
 
 /// Beyond this many 16-bit values a bitmap is smaller.
@@ -29,7 +30,7 @@ pub fn value_at(position: u64) -> i64 {
 }
 
 /// The low bits of a position.
-pub trait Low: Copy + Ord + Default + Into<u64> {
+pub trait Low: Lane + Into<u64> {
     const MASK: u64;
     fn of(position: u64) -> Self;
     fn store(values: Buf<Self>) -> Store;

@@ -38,6 +38,11 @@ fn pick_by_hash<const LEFT: bool, const RIGHT: bool, const COMMON: bool>(
     left: &Slice<Text>,
     right: &Slice<Text>,
 ) -> Option<Vec<Entry>> {
+    #[cfg(target_arch = "x86_64")]
+    if crate::set::simd::has_avx512() {
+        // SAFETY: the processor has the features.
+        return unsafe { pick_wide::<LEFT, RIGHT, COMMON>(left, right) };
+    }
     let (a, b) = (left.entries(), right.entries());
     let mut picks = vec![Entry::default(); a.len() + if RIGHT { b.len() } else { 0 } + 1];
     let mut pairs = vec![(0u32, 0u32); a.len().min(b.len()) + 1];
@@ -64,6 +69,25 @@ fn pick_by_hash<const LEFT: bool, const RIGHT: bool, const COMMON: bool>(
         picks.extend(b[j..].iter().map(|entry| Entry(entry.0 | Entry::MARK)));
     }
     confirmed.then_some(picks)
+}
+
+#[cfg(target_arch = "x86_64")]
+#[target_feature(enable = "avx512f,avx512bw,avx512vbmi2,popcnt")]
+fn pick_wide<const LEFT: bool, const RIGHT: bool, const COMMON: bool>(
+    left: &Slice<Text>,
+    right: &Slice<Text>,
+) -> Option<Vec<Entry>> {
+    let words = |slice: &Slice<Text>, mark| slice.entries().iter().map(|it| it.0 | mark).collect();
+    let (a, b, mut pairs): (Vec<u64>, Vec<u64>, _) =
+        (words(left, 0), words(right, Entry::MARK), Vec::new());
+    let picks = crate::set::network::merge_tagged::<LEFT, RIGHT, COMMON>(&a, &b, &mut pairs);
+    // Three entries with one hash always make a pair that is not a left and then a right.
+    let is_match = |&pair: &u64| {
+        let (x, y) = (pair & u64::from(u32::MAX), pair >> 32);
+        (x & Entry::MARK, y & Entry::MARK) == (0, Entry::MARK)
+            && same(left.segment.bytes(Entry(x)), right.segment.bytes(Entry(y)))
+    };
+    pairs.iter().all(is_match).then(|| picks.into_iter().map(Entry).collect())
 }
 
 /// The same result by exact comparisons, leaping over stretches that only one side has.
@@ -111,10 +135,7 @@ fn pick(op: Op, left: &Slice<Text>, right: &Slice<Text>) -> Vec<Entry> {
     let (a, b) = (left.range.len(), right.range.len());
     if a.min(b) * SKEW >= a.max(b) {
         // The arenas arrive while the hashes are merged.
-        for slice in [left, right] {
-            prefetch(slice.entries());
-        }
-        for slice in [left, right] {
+        for slice in [left, right].into_iter().filter(|slice| slice.range.start == 0) {
             prefetch(&slice.segment.arena);
         }
         if let Some(picks) = specialised!(op, pick_by_hash(left, right)) {
@@ -180,6 +201,11 @@ impl Sorted for Text {
         self.len as usize > 2 * CAPACITY
     }
 
+    fn prefetch(&self) {
+        self.entries.prefetch(0..self.len as usize);
+        self.arena.prefetch(0..0);
+    }
+
     fn combine(op: Op, left: Slice<Self>, right: Slice<Self>) -> Self {
         let mut entries = pick(op, &left, &right);
         let mut gather = Gather::for_entries(&entries);
@@ -221,7 +247,8 @@ mod tests {
     #[test]
     fn members_that_share_a_hash_stay_apart() {
         let mut rng = StdRng::seed_from_u64(7);
-        for _ in 0..300 {
+        for round in 0..3000 {
+            crate::set::simd::tests::PORTABLE.set(round % 3 == 0);
             let [(a, a_model), (b, b_model)] = [(); 2].map(|()| {
                 let (mut text, mut model) = (Text::default(), BTreeSet::new());
                 for _ in 0..rng.random_range(1..12) {

@@ -6,13 +6,14 @@ use super::buf::Buf;
 use super::directory::{Segment, Spill};
 use super::member::Hashed;
 use super::position::{Span, search_from};
-use super::simd::prefetch;
 use super::sorted::{Sorted, partition};
 
 /// A segment splits beyond this: an insert then moves about a kilobyte of entries.
 const CAPACITY: usize = 256;
 /// Members this long are allocated singly, so that algebra shares them instead of copying.
 const LONG: usize = 255;
+/// Entries around a guess that are searched first: three cache lines.
+const WINDOW: usize = 24;
 
 /// 32 bits of hash, a bit that the kernels use, 23 bits of offset and 8 of length. A length of
 /// `LONG` makes the offset an index into `Text::long`.
@@ -101,12 +102,41 @@ impl Text {
     /// The first index whose position is not below `position`.
     #[inline]
     pub fn rank(&self, position: u64, span: Span) -> usize {
-        let guess = span.within(Span::HASHES).guess(position, self.len());
+        let guess = self.warm_entries(position, span);
         let entries = &self.entries[..self.len()];
-        prefetch(
-            &entries[guess.saturating_sub(8).min(entries.len())..(guess + 9).min(entries.len())],
-        );
+        // Halving a window of fixed size needs no branch, and a guess is seldom further off.
+        let start = guess.saturating_sub(WINDOW / 2).min(entries.len().saturating_sub(WINDOW));
+        if let Some(window) = entries[start..].first_chunk::<WINDOW>() {
+            let below = window.partition_point(|entry| entry.position() < position);
+            if (below > 0 || start == 0) && (below < WINDOW || start + WINDOW == entries.len()) {
+                return start + below;
+            }
+        }
         search_from(guess, entries.len(), |i| entries[i].position() < position)
+    }
+
+    /// Starts loading the entries around `position`, and returns the index that it guessed.
+    #[inline]
+    pub fn warm_entries(&self, position: u64, span: Span) -> usize {
+        let guess = span.within(Span::HASHES).guess(position, self.len());
+        let start = guess.saturating_sub(WINDOW / 2);
+        self.entries.prefetch(start..start + WINDOW + 1);
+        self.arena.prefetch(0..0);
+        guess
+    }
+
+    pub fn warm_entry(&self, index: usize) {
+        self.entries.prefetch(index..index + 1);
+        self.arena.prefetch(0..0);
+    }
+
+    /// Starts loading the bytes of the member at `index`, if there is one.
+    #[inline]
+    pub fn warm_member(&self, index: usize) {
+        if let Some(entry) = self.entries.get(index).filter(|entry| entry.len() < LONG) {
+            self.arena.prefetch(entry.offset()..entry.offset() + 1);
+            self.arena.prefetch(entry.offset() + entry.len()..entry.offset() + entry.len() + 1);
+        }
     }
 
     #[inline]

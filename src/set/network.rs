@@ -1,0 +1,209 @@
+//! Merges sorted arrays a vector at a time, with a bitonic network in AVX-512.
+//!
+//! A scalar merge waits for each comparison before its next load, about seven cycles an item. Here
+//! that wait comes once for 8, 16 or 32 items. Equal items end up side by side, and a second pass
+//! keeps those that an operator wants.
+
+use std::arch::x86_64::*;
+use std::hint::select_unpredictable;
+
+/// An unsigned integer as a lane of a vector. A mask has a bit for each lane.
+///
+/// # Safety
+/// Every method needs the features that `simd::has_avx512` checks.
+#[expect(clippy::missing_safety_doc, reason = "the trait says it once")]
+pub trait Lane: Copy + Ord + Default {
+    const LANES: usize = 64 / size_of::<Self>();
+    /// The first `count` items at `from`, which must be readable, and then the largest value.
+    unsafe fn load(from: *const Self, count: usize) -> __m512i;
+    unsafe fn smaller(a: __m512i, b: __m512i) -> __m512i;
+    /// The larger of `a` and `b` in the lanes of `mask`, and `rest` in the others.
+    unsafe fn larger_in(rest: __m512i, mask: u32, a: __m512i, b: __m512i) -> __m512i;
+    /// Each lane from the one whose index differs by the bits of `flip`.
+    unsafe fn exchange(items: __m512i, flip: usize) -> __m512i;
+    unsafe fn equal(a: __m512i, b: __m512i) -> u32;
+    unsafe fn compress(mask: u32, items: __m512i) -> __m512i;
+}
+
+macro_rules! lane {
+    ($type:ty, $load:ident, $min:ident, $max:ident, $permute:ident, $equal:ident, $compress:ident) => {
+        // SAFETY, for each block: the caller has the features, and vouches for what is loaded.
+        impl Lane for $type {
+            #[inline(always)]
+            unsafe fn load(from: *const Self, count: usize) -> __m512i {
+                unsafe { $load(_mm512_set1_epi8(-1), first::<Self>(count) as _, from.cast()) }
+            }
+
+            #[inline(always)]
+            unsafe fn smaller(a: __m512i, b: __m512i) -> __m512i {
+                unsafe { $min(a, b) }
+            }
+
+            #[inline(always)]
+            unsafe fn larger_in(rest: __m512i, mask: u32, a: __m512i, b: __m512i) -> __m512i {
+                unsafe { $max(rest, mask as _, a, b) }
+            }
+
+            #[inline(always)]
+            unsafe fn exchange(items: __m512i, flip: usize) -> __m512i {
+                let from: [$type; Self::LANES] = std::array::from_fn(|lane| (lane ^ flip) as _);
+                unsafe { $permute(_mm512_loadu_si512(from.as_ptr().cast()), items) }
+            }
+
+            #[inline(always)]
+            unsafe fn equal(a: __m512i, b: __m512i) -> u32 {
+                unsafe { $equal(a, b).into() }
+            }
+
+            #[inline(always)]
+            unsafe fn compress(mask: u32, items: __m512i) -> __m512i {
+                unsafe { $compress(mask as _, items) }
+            }
+        }
+    };
+}
+lane!(
+    u16,
+    _mm512_mask_loadu_epi16,
+    _mm512_min_epu16,
+    _mm512_mask_max_epu16,
+    _mm512_permutexvar_epi16,
+    _mm512_cmpeq_epi16_mask,
+    _mm512_maskz_compress_epi16
+);
+lane!(
+    u32,
+    _mm512_mask_loadu_epi32,
+    _mm512_min_epu32,
+    _mm512_mask_max_epu32,
+    _mm512_permutexvar_epi32,
+    _mm512_cmpeq_epi32_mask,
+    _mm512_maskz_compress_epi32
+);
+lane!(
+    u64,
+    _mm512_mask_loadu_epi64,
+    _mm512_min_epu64,
+    _mm512_mask_max_epu64,
+    _mm512_permutexvar_epi64,
+    _mm512_cmpeq_epi64_mask,
+    _mm512_maskz_compress_epi64
+);
+
+/// The mask of the first `count` lanes, or of all.
+#[inline(always)]
+fn first<T: Lane>(count: usize) -> u32 {
+    ((1u64 << count.min(T::LANES)) - 1) as u32
+}
+
+/// The lanes whose index has the bit 1, 2, 4, 8 or 16.
+const UPPER: [u32; 5] = [0xAAAA_AAAA, 0xCCCC_CCCC, 0xF0F0_F0F0, 0xFF00_FF00, 0xFFFF_0000];
+
+/// Sorts a vector that rises and then falls, or the reverse.
+#[inline]
+#[target_feature(enable = "avx512f,avx512bw,avx512vbmi2,popcnt")]
+fn sort_bitonic<T: Lane>(mut items: __m512i) -> __m512i {
+    for level in (0..T::LANES.ilog2() as usize).rev() {
+        // SAFETY: this function has the features.
+        items = unsafe {
+            let partners = T::exchange(items, 1 << level);
+            T::larger_in(T::smaller(items, partners), UPPER[level], items, partners)
+        };
+    }
+    items
+}
+
+/// Both arrays in one, in order, with room for two more vectors after it.
+#[inline]
+#[target_feature(enable = "avx512f,avx512bw,avx512vbmi2,popcnt")]
+fn interleave<T: Lane>(left: &[T], right: &[T]) -> Vec<T> {
+    let total = left.len() + right.len();
+    let mut out = Vec::<T>::with_capacity(total + 2 * T::LANES);
+    let (mut i, mut j) = (left.len().min(T::LANES), 0);
+    // SAFETY: this function has the features. Each load is given the items that are left from its
+    // pointer, each store starts below `total`, and the stores cover everything below it.
+    unsafe {
+        let mut high = T::load(left.as_ptr(), left.len());
+        for at in (0..total).step_by(T::LANES) {
+            let takes_left = match (left.get(i), right.get(j)) {
+                (Some(a), Some(b)) => a <= b,
+                (a, _) => a.is_some(),
+            };
+            let rest = select_unpredictable(takes_left, &left[i..], &right[j..]);
+            let taken = rest.len().min(T::LANES);
+            (i, j) = select_unpredictable(takes_left, (i + taken, j), (i, j + taken));
+            let next = T::exchange(T::load(rest.as_ptr(), taken), T::LANES - 1);
+            _mm512_storeu_si512(
+                out.as_mut_ptr().add(at).cast(),
+                sort_bitonic::<T>(T::smaller(high, next)),
+            );
+            high = sort_bitonic::<T>(T::larger_in(high, u32::MAX, high, next));
+        }
+        out.set_len(total);
+    }
+    out
+}
+
+/// Keeps the items that `choose` picks. It is given a vector, the same one item later, and the
+/// mask of the lanes that have a later item.
+#[inline]
+#[target_feature(enable = "avx512f,avx512bw,avx512vbmi2,popcnt")]
+fn retain<T: Lane>(items: &mut Vec<T>, mut choose: impl FnMut(__m512i, __m512i, u32) -> u32) {
+    let (total, start, mut kept) = (items.len(), items.as_mut_ptr(), 0);
+    assert!(items.capacity() >= total + T::LANES);
+    // SAFETY: this function has the features. Loads stay below `total`. A store ends before the
+    // next load starts, and within the capacity; the first `kept` items were all stored.
+    unsafe {
+        for at in (0..total).step_by(T::LANES) {
+            let rest = total - at;
+            let (these, later) =
+                (T::load(start.add(at), rest), T::load(start.add(at + 1), rest - 1));
+            let mask = choose(these, later, first::<T>(rest - 1)) & first::<T>(rest);
+            _mm512_storeu_si512(start.add(kept).cast(), T::compress(mask, these));
+            kept += mask.count_ones() as usize;
+        }
+        items.set_len(kept);
+    }
+}
+
+/// Of two ascending arrays of distinct items: those in one only if `SINGLE`, and those in both if
+/// `COMMON`.
+#[target_feature(enable = "avx512f,avx512bw,avx512vbmi2,popcnt")]
+pub fn merge<T: Lane, const SINGLE: bool, const COMMON: bool>(left: &[T], right: &[T]) -> Vec<T> {
+    let (mut items, mut carry) = (interleave(left, right), 0);
+    retain(&mut items, |these, later, has_later| {
+        // SAFETY: this function has the features.
+        let firsts = unsafe { T::equal(these, later) } & has_later;
+        let seconds = firsts << 1 | std::mem::replace(&mut carry, firsts >> (T::LANES - 1));
+        (if SINGLE { !(firsts | seconds) } else { 0 }) | if COMMON { firsts } else { 0 }
+    });
+    items
+}
+
+/// The same for items that are equal when their high halves are. Those of `right` have the top bit
+/// of the low half set. Each match is added to `pairs` as its two low halves, in either order.
+#[target_feature(enable = "avx512f,avx512bw,avx512vbmi2,popcnt")]
+pub fn merge_tagged<const LEFT: bool, const RIGHT: bool, const COMMON: bool>(
+    left: &[u64],
+    right: &[u64],
+    pairs: &mut Vec<u64>,
+) -> Vec<u64> {
+    let (mut items, mut carry) = (interleave(left, right), 0);
+    pairs.reserve(items.len() + u64::LANES);
+    retain(&mut items, |these, later, has_later| {
+        let high = |items| _mm512_srli_epi64::<32>(items);
+        let firsts = u32::from(_mm512_cmpeq_epi64_mask(high(these), high(later))) & has_later;
+        let singles = !(firsts | firsts << 1 | std::mem::replace(&mut carry, firsts >> 7));
+        let rights = u32::from(_mm512_test_epi64_mask(these, _mm512_set1_epi64(1 << 31)));
+        let halves = _mm512_mask_blend_epi32(0xAAAA, these, _mm512_slli_epi64::<32>(later));
+        // SAFETY: there is at most a pair for each item, and room for a vector beyond those.
+        unsafe {
+            let found = _mm512_maskz_compress_epi64(firsts as u8, halves);
+            _mm512_storeu_si512(pairs.as_mut_ptr().add(pairs.len()).cast(), found);
+            pairs.set_len(pairs.len() + firsts.count_ones() as usize);
+        }
+        let wanted = [(LEFT, singles & !rights), (RIGHT, singles & rights), (COMMON, firsts)];
+        wanted.iter().filter(|it| it.0).fold(0, |mask, it| mask | it.1)
+    });
+    items
+}
