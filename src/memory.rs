@@ -2,13 +2,16 @@
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
-use std::sync::atomic::{AtomicIsize, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicUsize, Ordering};
 
 use mimalloc::MiMalloc;
 
 /// A thread reports its balance once it has moved this far, so that threads share no hot counter.
 const REPORT_BYTES: isize = 16 * 1024;
+/// Huge pages speed up large data, but each 2 MB of one is resident at its first use.
+const HUGE_PAGES_FROM: isize = 16 << 20;
 
+static HOLDS_BACK: AtomicBool = AtomicBool::new(false);
 static USED: AtomicIsize = AtomicIsize::new(0);
 
 thread_local! {
@@ -25,19 +28,50 @@ fn account(bytes: isize) {
 
 /// Reports this thread's balance. A thread that is about to end calls it.
 pub fn settle() {
-    USED.fetch_add(UNREPORTED.replace(0), Ordering::Relaxed);
+    let used = USED.fetch_add(UNREPORTED.replace(0), Ordering::Relaxed);
+    if used > HUGE_PAGES_FROM
+        && HOLDS_BACK.load(Ordering::Relaxed)
+        && HOLDS_BACK.swap(false, Ordering::Relaxed)
+    {
+        forbid_huge_pages(false);
+    }
+}
+
+/// Keeps the process on small pages until it has grown. Call it first thing.
+pub fn start_small() {
+    // SAFETY: this request takes no pointer.
+    #[cfg(target_os = "linux")]
+    if unsafe { libc::prctl(libc::PR_GET_THP_DISABLE, 0usize, 0usize, 0usize, 0usize) } == 0 {
+        forbid_huge_pages(true);
+        HOLDS_BACK.store(true, Ordering::Relaxed);
+    }
+}
+
+#[cfg_attr(not(target_os = "linux"), expect(unused_variables))]
+fn forbid_huge_pages(forbids: bool) {
+    // SAFETY: this request takes no pointer.
+    #[cfg(target_os = "linux")]
+    unsafe {
+        libc::prctl(libc::PR_SET_THP_DISABLE, usize::from(forbids), 0usize, 0usize, 0usize)
+    };
 }
 
 /// mimalloc, with a count of the bytes in use.
 pub struct Allocator;
 
-// SAFETY: every call goes to mimalloc unchanged, and counting allocates nothing.
+// SAFETY: every call goes to mimalloc, and counting allocates nothing.
 unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         account(layout.size() as isize);
-        // SAFETY: the caller's contract is mimalloc's.
-        unsafe { MiMalloc.alloc(layout) }
+        // SAFETY: the caller's contract is mimalloc's, and every block is aligned to a word.
+        unsafe {
+            // The aligned call takes the next size class up whenever it starts a page.
+            match layout.align() <= size_of::<usize>() {
+                true => libmimalloc_sys::mi_malloc(layout.size()).cast(),
+                false => MiMalloc.alloc(layout),
+            }
+        }
     }
 
     #[inline]
@@ -108,33 +142,38 @@ pub fn release_if_requested() {
     }
 }
 
-/// Notices when much has been freed and is not being taken again.
+/// Notices when memory has been freed and is not being taken again.
 #[derive(Default)]
 pub struct Surplus {
-    /// The most that was in use since the last release.
-    peak: usize,
-    last: usize,
+    used: usize,
     steady_looks: usize,
+    /// What stayed resident, beyond what is in use, after the last release.
+    floor: usize,
 }
 
 impl Surplus {
-    /// Less than this is not worth the system calls.
-    const LEAST: usize = 1 << 20;
+    /// Less than this, or than this share of what is in use, is not worth the system calls.
+    const LEAST: usize = 256 * 1024;
+    const SHARE: usize = 64;
     /// Memory that is freed and taken again sooner should stay: a fresh page costs a fault.
-    const STEADY_LOOKS: usize = 5;
+    const STEADY_LOOKS: usize = 4;
 
     /// Call it at a steady pace.
     pub fn is_worth_releasing(&mut self) -> bool {
         let used = USED.load(Ordering::Relaxed).max(0) as usize;
-        let has_moved =
-            std::mem::replace(&mut self.last, used).abs_diff(used) > Self::LEAST.max(used / 64);
-        self.steady_looks = if has_moved { 0 } else { self.steady_looks + 1 };
-        self.peak = self.peak.max(used);
-        let is_due = self.steady_looks == Self::STEADY_LOOKS
-            || (self.steady_looks > Self::STEADY_LOOKS
-                && self.peak - used > Self::LEAST.max(used / 16));
+        let least = Self::LEAST.max(used / Self::SHARE);
+        if self.used.abs_diff(used) > least {
+            (self.used, self.steady_looks, self.floor) = (used, 0, self.floor.min(least));
+        }
+        self.steady_looks += 1;
+        if self.steady_looks < Self::STEADY_LOOKS || !is_counted() {
+            return false;
+        }
+        let surplus = resident().saturating_sub(used);
+        self.floor = self.floor.min(surplus);
+        let is_due = surplus > self.floor + least;
         if is_due {
-            self.peak = used;
+            (self.floor, self.steady_looks) = (surplus, 0);
         }
         is_due
     }

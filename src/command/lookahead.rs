@@ -9,12 +9,12 @@ use super::table::{self, flags};
 use super::{Node, Session};
 use crate::keyspace::{Claim, Key, Value};
 use crate::resp::Parser;
-use crate::set::WARM_BATCH;
+use crate::set::{Intent, WARM_BATCH};
 
 /// Less input than this holds too few requests to overlap.
 const LEAST_INPUT: usize = 200;
 /// A window ends here, so that a request with many arguments is not parsed twice.
-const MOST_INPUT: usize = 4096;
+const MOST_INPUT: usize = 2048;
 
 /// For one batch of input.
 #[derive(Default)]
@@ -55,10 +55,16 @@ impl Lookahead {
             members.push(member);
             length += more;
         }
-        let key = Key::new(first.filter(|_| members.len() > 1 && session.transaction.is_none())?.1);
+        let (name, key) = first.filter(|_| members.len() > 1 && session.transaction.is_none())?;
+        let intent = match table::find(name)?.flags {
+            it if it.has(flags::GROWS) => Intent::Insert,
+            it if it.has(flags::WRITE) => Intent::Remove,
+            _ => Intent::Read,
+        };
+        let key = Key::new(key);
         let mut keys = node.keyspace.lock(&[Claim { db: session.db, key, writes: false }]);
         keys.db = session.db;
-        matches!(keys.peek(key), Some(Value::Set(set)) if set.warm(members.into_iter()))
-            .then_some(length)
+        let Some(Value::Set(set)) = keys.peek(key) else { return None };
+        set.warm(members.into_iter(), intent).then_some(length)
     }
 }

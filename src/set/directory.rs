@@ -191,14 +191,12 @@ impl<S: Segment> Default for Directory<S> {
 }
 
 impl<S: Segment> Directory<S> {
-    /// From non-empty segments and their starts, in order.
-    pub fn from_segments(mut segments: Vec<(u64, S)>) -> Self {
-        if segments.len() <= 1 {
-            return Directory::One(segments.pop().unwrap_or_default().1);
+    /// From non-empty segments and their starts, in order from zero.
+    pub fn from_segments(mut rest: impl ExactSizeIterator<Item = (u64, S)>) -> Self {
+        let count = rest.len();
+        if count <= 1 {
+            return Directory::One(rest.next().unwrap_or_default().1);
         }
-        segments[0].0 = 0;
-        let count = segments.len();
-        let mut rest = segments.into_iter();
         let pages: Vec<_> = (0..count.div_ceil(PAGE_SEGMENTS))
             .map(|_| {
                 let (starts, segments) = rest.by_ref().take(PAGE_SEGMENTS).unzip();
@@ -270,7 +268,7 @@ impl<S: Segment> Directory<S> {
             Directory::One(segment) => {
                 let (result, spill) = edit(segment, Span::ALL);
                 if let Some(upper) = spill {
-                    *self = Self::from_segments(vec![(0, std::mem::take(segment)), upper]);
+                    *self = Self::from_segments([(0, std::mem::take(segment)), upper].into_iter());
                 }
                 result
             }

@@ -73,7 +73,13 @@ pub struct Hashed<'a> {
 
 impl<'a> Hashed<'a> {
     pub fn new(bytes: &'a [u8]) -> Self {
-        Self { bytes, hash: HASHER.hash(bytes) }
+        let hash = HASHER.hash(bytes);
+        // Positions are made twice as dense at the top as at the bottom. Were they even, all
+        // segments would have one size, pass through the allocator's size classes together, and
+        // leave each class nearly empty but resident.
+        let even = hash >> 32;
+        let position = (4 * even - ((even * even) >> 32)) / 3;
+        Self { bytes, hash: position.min(u32::MAX.into()) << 32 | hash & u64::from(u32::MAX) }
     }
 
     /// Where it sorts in a directory. The low half of the hash is left for choosing a shard.

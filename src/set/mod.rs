@@ -39,7 +39,7 @@ use self::packed::Packed;
 pub use self::parts::{Assembly, BLOCK_WORDS, Part};
 pub use self::scan::Cursor;
 pub use self::table::{Expiring, Table};
-pub use self::warm::WARM_BATCH;
+pub use self::warm::{Intent, WARM_BATCH};
 
 /// A large set packs again only this far below the packed limit, so that it cannot flip to and fro.
 const REPACK_AT: usize = 16;

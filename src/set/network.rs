@@ -23,10 +23,11 @@ pub trait Lane: Copy + Ord + Default {
     unsafe fn exchange(items: __m512i, flip: usize) -> __m512i;
     unsafe fn equal(a: __m512i, b: __m512i) -> u32;
     unsafe fn compress(mask: u32, items: __m512i) -> __m512i;
+    unsafe fn splat(self) -> __m512i;
 }
 
 macro_rules! lane {
-    ($type:ty, $load:ident, $min:ident, $max:ident, $permute:ident, $equal:ident, $compress:ident) => {
+    ($type:ty, $load:ident, $min:ident, $max:ident, $permute:ident, $equal:ident, $compress:ident, $splat:ident) => {
         // SAFETY, for each block: the caller has the features, and vouches for what is loaded.
         impl Lane for $type {
             #[inline(always)]
@@ -59,6 +60,11 @@ macro_rules! lane {
             unsafe fn compress(mask: u32, items: __m512i) -> __m512i {
                 unsafe { $compress(mask as _, items) }
             }
+
+            #[inline(always)]
+            unsafe fn splat(self) -> __m512i {
+                unsafe { $splat(self as _) }
+            }
         }
     };
 }
@@ -69,7 +75,8 @@ lane!(
     _mm512_mask_max_epu16,
     _mm512_permutexvar_epi16,
     _mm512_cmpeq_epi16_mask,
-    _mm512_maskz_compress_epi16
+    _mm512_maskz_compress_epi16,
+    _mm512_set1_epi16
 );
 lane!(
     u32,
@@ -78,7 +85,8 @@ lane!(
     _mm512_mask_max_epu32,
     _mm512_permutexvar_epi32,
     _mm512_cmpeq_epi32_mask,
-    _mm512_maskz_compress_epi32
+    _mm512_maskz_compress_epi32,
+    _mm512_set1_epi32
 );
 lane!(
     u64,
@@ -87,7 +95,8 @@ lane!(
     _mm512_mask_max_epu64,
     _mm512_permutexvar_epi64,
     _mm512_cmpeq_epi64_mask,
-    _mm512_maskz_compress_epi64
+    _mm512_maskz_compress_epi64,
+    _mm512_set1_epi64
 );
 
 /// The mask of the first `count` lanes, or of all.
@@ -166,16 +175,46 @@ fn retain<T: Lane>(items: &mut Vec<T>, mut choose: impl FnMut(__m512i, __m512i, 
     }
 }
 
-/// Of two ascending arrays of distinct items: those in one only if `SINGLE`, and those in both if
-/// `COMMON`.
+/// The items of `left` that `right` has if `PRESENT`, or else those that it lacks. No order has to
+/// be made, so this compares a vector of one with eight of the other, all against all.
 #[target_feature(enable = "avx512f,avx512bw,avx512vbmi2,popcnt")]
-pub fn merge<T: Lane, const SINGLE: bool, const COMMON: bool>(left: &[T], right: &[T]) -> Vec<T> {
+pub fn filter<T: Lane, const PRESENT: bool>(left: &[T], right: &[T]) -> Vec<T> {
+    let Some(&last) = right.last() else { return if PRESENT { Vec::new() } else { left.into() } };
+    let (blocks, rest) = right.as_chunks::<8>();
+    let padded: [T; 8] = std::array::from_fn(|at| rest.get(at).copied().unwrap_or(last));
+    let mut out = Vec::<T>::with_capacity(left.len() + T::LANES);
+    let (mut i, mut j, mut kept, mut found) = (0, 0, 0, 0);
+    while i < left.len() {
+        let (these, block) =
+            (&left[i..left.len().min(i + T::LANES)], blocks.get(j).unwrap_or(&padded));
+        let (own_last, is_final) = (these[these.len() - 1], j == blocks.len());
+        let is_done = (own_last <= block[7]) | is_final;
+        // SAFETY: this function has the features. The load is given its items, and `kept` is at
+        // most `i`, so the store is within the capacity.
+        unsafe {
+            let items = T::load(these.as_ptr(), these.len());
+            found = block.iter().fold(found, |found, item| found | T::equal(items, item.splat()));
+            let mask = (if PRESENT { found } else { !found }) & first::<T>(these.len());
+            _mm512_storeu_si512(out.as_mut_ptr().add(kept).cast(), T::compress(mask, items));
+            kept += select_unpredictable(is_done, mask.count_ones() as usize, 0);
+        }
+        (i, found) = select_unpredictable(is_done, (i + T::LANES, 0), (i, found));
+        j += usize::from((block[7] <= own_last) & !is_final);
+    }
+    // SAFETY: the first `kept` items were stored above.
+    unsafe { out.set_len(kept) };
+    out
+}
+
+/// The items of two ascending arrays of distinct items, without those in both unless `COMMON`.
+#[target_feature(enable = "avx512f,avx512bw,avx512vbmi2,popcnt")]
+pub fn merge<T: Lane, const COMMON: bool>(left: &[T], right: &[T]) -> Vec<T> {
     let (mut items, mut carry) = (interleave(left, right), 0);
     retain(&mut items, |these, later, has_later| {
         // SAFETY: this function has the features.
         let firsts = unsafe { T::equal(these, later) } & has_later;
         let seconds = firsts << 1 | std::mem::replace(&mut carry, firsts >> (T::LANES - 1));
-        (if SINGLE { !(firsts | seconds) } else { 0 }) | if COMMON { firsts } else { 0 }
+        if COMMON { !firsts } else { !(firsts | seconds) }
     });
     items
 }
@@ -206,4 +245,21 @@ pub fn merge_tagged<const LEFT: bool, const RIGHT: bool, const COMMON: bool>(
         wanted.iter().filter(|it| it.0).fold(0, |mask, it| mask | it.1)
     });
     items
+}
+
+/// A bit for each byte in which two strings of one length, 64 at most, differ.
+#[inline]
+#[target_feature(enable = "avx512f,avx512bw,avx512vl")]
+pub fn differences(a: &[u8], b: &[u8]) -> u64 {
+    assert!(a.len() == b.len() && a.len() <= 64);
+    let mask = u64::MAX.unbounded_shr(64 - a.len() as u32);
+    // SAFETY: the mask covers exactly the bytes of each slice.
+    unsafe {
+        if a.len() <= 16 {
+            let load = |bytes: &[u8]| _mm_maskz_loadu_epi8(mask as u16, bytes.as_ptr().cast());
+            return _mm_cmpneq_epi8_mask(load(a), load(b)).into();
+        }
+        let load = |bytes: &[u8]| _mm512_maskz_loadu_epi8(mask, bytes.as_ptr().cast());
+        _mm512_cmpneq_epi8_mask(load(a), load(b))
+    }
 }

@@ -100,29 +100,38 @@ pub trait Sorted: Segment + Send + Sync {
     }
 }
 
+/// A segment with its first and last positions, which are noted while it is still in the cache.
+pub struct Placed<S>(u64, u64, S);
+
+impl<S: Sorted> Placed<S> {
+    pub fn new(segment: S) -> Self {
+        Self(segment.position(0), segment.position(segment.len() - 1), segment)
+    }
+}
+
 /// Appends a segment, cut into several if it is oversized.
-pub fn push_segment<S: Sorted>(segments: &mut Vec<S>, segment: S) {
+pub fn push_segment<S: Sorted>(segments: &mut Vec<Placed<S>>, segment: S) {
     match segment.is_oversized().then(|| segment.halves()).flatten() {
         Some((lower, _, upper)) => {
             push_segment(segments, lower);
             push_segment(segments, upper);
         }
-        None if segment.len() > 0 => segments.push(segment),
+        None if segment.len() > 0 => segments.push(Placed::new(segment)),
         None => {}
     }
 }
 
 /// The directory of non-empty, ascending segments.
-pub fn directory_of<S: Sorted>(mut segments: Vec<S>) -> Directory<S> {
-    if segments.len() <= 1 {
-        return Directory::One(segments.pop().unwrap_or_default());
-    }
+pub fn directory_of<S: Sorted>(segments: Vec<S>) -> Directory<S> {
+    directory_of_placed(segments.into_iter().map(Placed::new).collect())
+}
+
+pub fn directory_of_placed<S: Sorted>(segments: Vec<Placed<S>>) -> Directory<S> {
     let mut previous = None;
-    let with_start = |segment: S| {
-        let below = previous.replace(segment.position(segment.len() - 1));
-        (below.map_or(0, |below| roundest(below, segment.position(0))), segment)
+    let with_start = |Placed(first, last, segment)| {
+        (previous.replace(last).map_or(0, |below| roundest(below, first)), segment)
     };
-    Directory::from_segments(segments.into_iter().map(with_start).collect())
+    Directory::from_segments(segments.into_iter().map(with_start))
 }
 
 /// Cuts `range` of ascending positions into pieces that `fit`, at round boundaries.

@@ -4,7 +4,8 @@ use std::cell::RefCell;
 
 use smallvec::SmallVec;
 
-use super::directory::Directory;
+use super::directory::{Directory, Segment};
+use super::sorted::Sorted;
 use super::text::Text;
 use super::{Form, Hashed, Set, random_rank};
 
@@ -12,6 +13,15 @@ use super::{Form, Hashed, Set, random_rank};
 pub const WARM_BATCH: usize = 16;
 /// Fewer strings than this stay in the cache by themselves.
 const COLD_STRINGS: usize = 30_000;
+
+type Batch<T> = SmallVec<[T; WARM_BATCH]>;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Intent {
+    Read,
+    Insert,
+    Remove,
+}
 
 /// Ranks that were drawn ahead for a set of `len` members. A rank is as fair when it is used as
 /// when it was drawn, since whether it is used never depends on its value.
@@ -33,19 +43,26 @@ impl Set {
         }
     }
 
-    /// Prepares for lookups of the first `WARM_BATCH` members; false if the set has no need.
+    /// Prepares to look up, or to change, the first `WARM_BATCH` members; false if there is no need.
     #[inline]
-    pub fn warm<'a>(&self, members: impl Iterator<Item = &'a [u8]>) -> bool {
+    pub fn warm<'a>(&self, members: impl Iterator<Item = &'a [u8]>, intent: Intent) -> bool {
         let Some(texts) = self.cold_strings() else { return false };
-        let mut found = SmallVec::<[_; WARM_BATCH]>::new();
-        for position in members.take(WARM_BATCH).map(|member| Hashed::new(member).position()) {
-            let (segment, span) = texts.find(position);
-            segment.warm_entries(position, span);
-            found.push((segment, position, span));
+        // Each step is a short loop of its own, so that the processor has many misses in view.
+        let positions: Batch<_> =
+            members.take(WARM_BATCH).map(|it| Hashed::new(it).position()).collect();
+        let found: Batch<_> = positions.iter().map(|&position| texts.find(position)).collect();
+        let all = || positions.iter().zip(&found);
+        all().for_each(|(&position, &(segment, span))| _ = segment.warm_entries(position, span));
+        for (&position, &(segment, span)) in all() {
+            let index = segment.rank(position, span);
+            let is_there = index < segment.len() && segment.position(index) == position;
+            if is_there {
+                segment.warm_member(index);
+            }
+            if intent == if is_there { Intent::Remove } else { Intent::Insert } {
+                segment.warm_edit(index);
+            }
         }
-        found
-            .into_iter()
-            .for_each(|(segment, at, span)| segment.warm_member(segment.rank(at, span)));
         true
     }
 
@@ -62,7 +79,7 @@ impl Set {
                     .map(|rank| texts.select(rank))
                     .inspect(|(segment, at)| segment.warm_entry(*at));
                 found
-                    .collect::<SmallVec<[_; WARM_BATCH]>>()
+                    .collect::<Batch<_>>()
                     .into_iter()
                     .for_each(|(segment, at)| segment.warm_member(at));
             }

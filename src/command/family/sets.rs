@@ -6,7 +6,7 @@ use crate::command::listing::Listing;
 use crate::keyspace::Value;
 use crate::resp::OwnedArgs;
 use crate::set::algebra::{Expr, Op, Query};
-use crate::set::{Deck, IntsetLimit, Member, Set, SetBuilder, WARM_BATCH};
+use crate::set::{Deck, Intent, IntsetLimit, Member, Set, SetBuilder, WARM_BATCH};
 
 commands! {
     /// Adds members to a set, and counts those that are new.
@@ -42,10 +42,15 @@ const BULK_SHARE: usize = 64;
 const EFFECT_MEMBERS: usize = 1 << 16;
 
 #[inline]
-fn count_changed(set: &mut Set, members: Args, change: impl Fn(&mut Set, Member) -> bool) -> usize {
+fn count_changed(
+    set: &mut Set,
+    members: Args,
+    intent: Intent,
+    change: impl Fn(&mut Set, Member) -> bool,
+) -> usize {
     let is_changed = |&(index, member): &(usize, &[u8])| {
         if index % WARM_BATCH == 0 && members.len() > 2 {
-            set.warm(members.from(index));
+            set.warm(members.from(index), intent);
         }
         change(set, member.into())
     };
@@ -54,11 +59,13 @@ fn count_changed(set: &mut Set, members: Args, change: impl Fn(&mut Set, Member)
 
 fn sadd(keys: &mut Locked, (key, members): (Key, Args)) -> Result<usize> {
     let limit = keys.intset_limit();
-    Ok(keys.edit_set(key, |set| count_changed(set, members, |set, it| set.insert(it, limit)))?)
+    Ok(keys.edit_set(key, |set| {
+        count_changed(set, members, Intent::Insert, |set, it| set.insert(it, limit))
+    })?)
 }
 
 fn srem(keys: &mut Locked, (key, members): (Key, Args)) -> Result<usize> {
-    Ok(keys.edit_set(key, |set| count_changed(set, members, Set::remove))?)
+    Ok(keys.edit_set(key, |set| count_changed(set, members, Intent::Remove, Set::remove))?)
 }
 
 fn scard(keys: &mut Locked, key: Key) -> Result<usize> {

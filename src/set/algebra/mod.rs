@@ -8,6 +8,7 @@ mod stream;
 use std::borrow::Cow;
 
 use rayon::prelude::*;
+use smallvec::SmallVec;
 
 pub use self::parse::{MAX_DEPTH, MAX_LENGTH, ParseError, parse};
 use self::plan::Plan;
@@ -15,7 +16,7 @@ use super::directory::Directory;
 use super::large::Large;
 use super::position::Span;
 pub use super::sorted::Op;
-use super::sorted::{Sorted, directory_of};
+use super::sorted::{Sorted, directory_of_placed};
 use super::{Form, IntsetLimit, Set};
 
 /// Work, in `Query::cost` units, that is worth a task of its own on another thread.
@@ -95,9 +96,9 @@ impl<'a> Query<'a> {
         part: impl Fn(&Large) -> &Directory<S>,
         enough: usize,
     ) -> Directory<S> {
-        let parts: Vec<_> = operands.iter().map(|set| part(set)).collect();
+        let parts: SmallVec<[_; 4]> = operands.iter().map(|set| part(set)).collect();
         let run = |span| self.plan.stream(&parts, span).map_or(Vec::new(), |it| it.collect(enough));
-        directory_of(match self.spans(&parts, enough) {
+        directory_of_placed(match self.spans(&parts, enough) {
             None => run(Span::ALL),
             Some(spans) => spans.into_par_iter().flat_map_iter(run).collect(),
         })

@@ -9,7 +9,7 @@ use std::ops::Range;
 
 use crate::set::directory::{Directory, Walk};
 use crate::set::position::{Span, search_from};
-use crate::set::sorted::{Op, Slice, Sorted, push_segment};
+use crate::set::sorted::{Op, Placed, Slice, Sorted, push_segment};
 
 pub struct Run<'a, S: Sorted> {
     segment: Cow<'a, S>,
@@ -171,7 +171,7 @@ impl<'a, S: Sorted> Stream<'a, S> {
     }
 
     /// The members as segments, stopping once there are `limit`.
-    pub fn collect(mut self, limit: usize) -> Vec<S> {
+    pub fn collect(mut self, limit: usize) -> Vec<Placed<S>> {
         let (mut segments, mut count) = (Vec::new(), 0);
         let (mut scraps, mut scrap_len) = (Vec::<Run<S>>::new(), 0);
         loop {

@@ -22,18 +22,16 @@ pub fn merge<T: Low>(op: Op, left: &[T], right: &[T]) -> Vec<T> {
 #[cfg(target_arch = "x86_64")]
 #[target_feature(enable = "avx512f,avx512bw,avx512vbmi2,popcnt")]
 fn merge_wide<T: Low>(op: Op, left: &[T], right: &[T]) -> Vec<T> {
-    use crate::set::network::merge;
+    use crate::set::network::{filter, merge};
     // Stepping is so quick here that searching needs a far longer lead.
     let is_even = left.len().min(right.len()) * SKEW * T::LANES / 8 >= left.len().max(right.len());
     match op {
         _ if !is_even => specialised!(op, kernel::<T>(left, right)),
-        Op::And => merge::<T, false, true>(left, right),
-        Op::Or => merge::<T, true, true>(left, right),
-        Op::Xor => merge::<T, true, false>(left, right),
-        Op::Minus => match merge::<T, false, true>(left, right) {
-            common if common.is_empty() => left.to_vec(),
-            common => merge_wide(Op::Xor, left, &common),
-        },
+        Op::And if left.len() < right.len() => filter::<T, true>(right, left),
+        Op::And => filter::<T, true>(left, right),
+        Op::Minus => filter::<T, false>(left, right),
+        Op::Or => merge::<T, true>(left, right),
+        Op::Xor => merge::<T, false>(left, right),
     }
 }
 

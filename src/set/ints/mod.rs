@@ -17,8 +17,8 @@ use super::sorted::{Sorted, partition};
 const BLOCK_ARRAY_LIMIT: usize = 4096;
 /// A bitmap turns back into an array only here, so that one member cannot flip it to and fro.
 const BITMAP_FLOOR: usize = BLOCK_ARRAY_LIMIT / 2;
-/// Wider arrays split at this size: an insert then moves about a kilobyte.
-const ARRAY_BYTES: usize = 2048;
+/// Wider arrays split at this size: an insert then moves a kilobyte or two.
+const ARRAY_BYTES: usize = 4096;
 
 /// Orders signed integers on the unsigned position line.
 pub fn position_of(value: i64) -> u64 {

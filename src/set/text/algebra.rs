@@ -72,7 +72,7 @@ fn pick_by_hash<const LEFT: bool, const RIGHT: bool, const COMMON: bool>(
 }
 
 #[cfg(target_arch = "x86_64")]
-#[target_feature(enable = "avx512f,avx512bw,avx512vbmi2,popcnt")]
+#[target_feature(enable = "avx512f,avx512bw,avx512vl,avx512vbmi2,popcnt")]
 fn pick_wide<const LEFT: bool, const RIGHT: bool, const COMMON: bool>(
     left: &Slice<Text>,
     right: &Slice<Text>,
@@ -82,12 +82,21 @@ fn pick_wide<const LEFT: bool, const RIGHT: bool, const COMMON: bool>(
         (words(left, 0), words(right, Entry::MARK), Vec::new());
     let picks = crate::set::network::merge_tagged::<LEFT, RIGHT, COMMON>(&a, &b, &mut pairs);
     // Three entries with one hash always make a pair that is not a left and then a right.
-    let is_match = |&pair: &u64| {
-        let (x, y) = (pair & u64::from(u32::MAX), pair >> 32);
-        (x & Entry::MARK, y & Entry::MARK) == (0, Entry::MARK)
-            && same(left.segment.bytes(Entry(x)), right.segment.bytes(Entry(y)))
-    };
-    pairs.iter().all(is_match).then(|| picks.into_iter().map(Entry).collect())
+    let (own, theirs, mut differing) = (&left.segment.arena[..], &right.segment.arena[..], 0);
+    for pair in pairs {
+        let (x, y) = (Entry(pair & u64::from(u32::MAX)), Entry(pair >> 32));
+        if (x.0 & Entry::MARK, y.0 & Entry::MARK) != (0, Entry::MARK) || x.len() != y.len() {
+            return None;
+        }
+        differing |= match x.len() {
+            len @ ..=64 => crate::set::network::differences(
+                &own[x.offset()..][..len],
+                &theirs[y.offset()..][..len],
+            ),
+            _ => u64::from(left.segment.bytes(x) != right.segment.bytes(y)),
+        };
+    }
+    (differing == 0).then(|| picks.into_iter().map(Entry).collect())
 }
 
 /// The same result by exact comparisons, leaping over stretches that only one side has.
@@ -158,7 +167,7 @@ impl Gather {
         Self { arena: vec![0; bytes + MOVE], used: 0, long: Vec::new() }
     }
 
-    #[inline]
+    #[inline(always)]
     fn adopt(&mut self, entry: &mut Entry, source: &Text, arena: &[u8]) {
         let (offset, len) = (entry.offset(), entry.len());
         if len == LONG {
@@ -181,6 +190,30 @@ impl Gather {
             len: entries.len() as u32,
             waste: 0,
         }
+    }
+}
+
+impl Text {
+    /// With `entries`, which are all of its own and some marked ones of `right`. Its own stay where
+    /// they are in the arena, which is copied in one piece.
+    fn extended(&self, entries: &mut [Entry], right: &Text) -> Self {
+        let (mut marked, mut count) = (vec![0u32; entries.len() + 1], 0);
+        for (index, entry) in entries.iter().enumerate() {
+            marked[count] = index as u32;
+            count += usize::from(entry.0 & Entry::MARK != 0);
+        }
+        let (theirs, own) = (&right.arena[..], &self.arena[..]);
+        let mut gather =
+            Gather { arena: vec![0; theirs.len() + MOVE], used: 0, long: self.long.to_vec() };
+        for &index in &marked[..count] {
+            let entry = &mut entries[index as usize];
+            gather.adopt(entry, right, theirs);
+            let shift = if entry.len() == LONG { 0 } else { own.len() };
+            *entry = Entry::new(entry.position(), entry.offset() + shift, entry.len());
+        }
+        let (arena, len) =
+            (Buf::concat(&[own, &gather.arena[..gather.used]]), entries.len() as u32);
+        Text { entries: (&*entries).into(), arena, long: gather.long.into(), len, waste: 0 }
     }
 }
 
@@ -208,6 +241,10 @@ impl Sorted for Text {
 
     fn combine(op: Op, left: Slice<Self>, right: Slice<Self>) -> Self {
         let mut entries = pick(op, &left, &right);
+        if op == Op::Or && left.range.len() == left.segment.len as usize && left.segment.waste == 0
+        {
+            return left.segment.extended(&mut entries, right.segment);
+        }
         let mut gather = Gather::for_entries(&entries);
         let sources = [left.segment, right.segment].map(|text| (text, &text.arena[..]));
         for entry in &mut entries {

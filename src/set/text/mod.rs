@@ -125,6 +125,12 @@ impl Text {
         guess
     }
 
+    /// Starts loading what an insertion or removal at `index` will move.
+    pub fn warm_edit(&self, index: usize) {
+        self.entries.prefetch(index..self.len() + 8);
+        self.arena.prefetch(self.arena.len()..self.arena.len() + 65);
+    }
+
     pub fn warm_entry(&self, index: usize) {
         self.entries.prefetch(index..index + 1);
         self.arena.prefetch(0..0);
