@@ -153,7 +153,7 @@ fn growth(options: &Options, contender: &Contender, figures: &mut Figures) {
 }
 
 pub fn sweep(options: &Options, contender: &Contender, figures: &mut Figures) {
-    let sizes = [1, 10, 100, 1000, 100_000, 1_000_000, 10_000_000];
+    let sizes = [1, 10, 100, 1000, 100_000, 10_000_000];
     for (name, shape) in SHAPES {
         let largest = options.scaled(if name == "1 KB" {
             MOST_LONG.min(options.largest)

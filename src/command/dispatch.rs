@@ -95,10 +95,11 @@ impl<'a> Dispatcher<'a> {
         command.claim(args, session.db, keyspace.databases, &mut claims);
         let (db, replaying) = (session.db, session.replaying);
         let needs = Needs { claims: &claims, scope: command.keys, db, replaying, as_replica };
-        let turn = Turn::take(keyspace, needs, pass, |keys| command.cost_of(keys, args))?;
-        let first_key = claims.first().map(|claim| claim.key);
+        let mut turn = Turn::take(keyspace, needs, pass, |keys| command.cost_of(keys, args))?;
+        // A watch belongs in the key's real shard, never in a private copy.
+        turn.is_heavy &= !command.flags.has(flags::IMMEDIATE);
         turn.run(pass, command.keys.is_store().then_some(request), |keys| {
-            Call { keys, session, node, out, first_key }.invoke(command, request);
+            Call { keys, session, node, out }.invoke(command, request);
         });
         self.account(command, request);
         Ok(command.flags.has(flags::WRITE))

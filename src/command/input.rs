@@ -1,18 +1,18 @@
 //! Reads a request's arguments as typed values.
 
 use super::CommandError;
-use crate::keyspace::Key;
+use crate::keyspace::{Claim, Key};
 use crate::resp::Args;
 use crate::set::parse_int;
 
 pub struct Input<'a> {
     pub args: Args<'a>,
-    /// The command's first key, which was hashed to lock it.
-    known: Option<Key<'a>>,
+    /// Keys that were hashed to lock them.
+    known: &'a [Claim<'a>],
 }
 
 impl<'a> Input<'a> {
-    pub fn new(args: Args<'a>, known: Option<Key<'a>>) -> Self {
+    pub fn new(args: Args<'a>, known: &'a [Claim<'a>]) -> Self {
         Self { args, known }
     }
 
@@ -69,9 +69,7 @@ impl<'a> Parse<'a> for &'a [u8] {
 impl<'a> Parse<'a> for Key<'a> {
     #[inline]
     fn parse(input: &mut Input<'a>) -> Result<Self, CommandError> {
-        let bytes: &[u8] = input.take()?;
-        let known = input.known.filter(|known| std::ptr::eq(known.bytes, bytes));
-        Ok(known.unwrap_or_else(|| Key::new(bytes)))
+        Ok(Key::among(input.known, input.take()?))
     }
 }
 

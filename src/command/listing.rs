@@ -6,6 +6,9 @@ use crate::set::{Deck, Member, Set};
 
 /// A draw misses the cache, so a chunk of them is cut short to take no longer than others.
 const DRAWS_PER_CHUNK: usize = 2048;
+/// About what a frozen view comes to keep for itself when what it froze is next written.
+pub const COPIED_BY_A_WRITE: usize = 16 * 1024;
+const MEMBER_BYTES: usize = 32;
 
 enum Order {
     /// As stored, from this rank on.
@@ -77,7 +80,8 @@ impl Stream for Listing {
 
     fn weight(&self) -> usize {
         let deck = if let Order::Shuffled(deck) = &self.order { deck.heap_bytes() } else { 0 };
-        deck + if self.is_computed { self.set.heap_bytes() } else { 0 }
+        let copied = || (self.set.len() * MEMBER_BYTES).min(COPIED_BY_A_WRITE);
+        deck + if self.is_computed { self.set.heap_bytes() } else { copied() }
     }
 }
 

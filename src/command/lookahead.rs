@@ -62,7 +62,8 @@ impl Lookahead {
             _ => Intent::Read,
         };
         let key = Key::new(key);
-        let mut keys = node.keyspace.lock(&[Claim { db: session.db, key, writes: false }]);
+        let claims = [Claim { db: session.db, key, writes: false }];
+        let mut keys = node.keyspace.lock(&claims);
         keys.db = session.db;
         let Some(Value::Set(set)) = keys.peek(key) else { return None };
         set.warm(members.into_iter(), intent).then_some(length)

@@ -27,7 +27,7 @@ pub use self::lookahead::Lookahead;
 pub use self::node::{Node, Phase, Stop};
 pub use self::replay::Replayer;
 pub use self::session::Session;
-use crate::keyspace::{Key, Locked};
+use crate::keyspace::Locked;
 use crate::resp::{Args, Output};
 
 /// Everything that a handler can reach. Most need only `keys`.
@@ -36,12 +36,11 @@ pub struct Call<'a, 'k> {
     session: &'a mut Session,
     node: &'a Arc<Node>,
     out: &'a mut Output,
-    first_key: Option<Key<'a>>,
 }
 
 impl<'a> Call<'a, '_> {
     #[inline]
     fn parse<T: Parse<'a>>(&self, args: Args<'a>) -> Result<T, CommandError> {
-        Input::new(args, self.first_key).take()
+        Input::new(args, self.keys.claims()).take()
     }
 }

@@ -66,7 +66,7 @@ pub struct Turn<'a> {
     pub keys: Locked<'a>,
     keyspace: &'a Keyspace,
     claims: &'a [Claim<'a>],
-    is_heavy: bool,
+    pub is_heavy: bool,
 }
 
 impl<'a> Turn<'a> {

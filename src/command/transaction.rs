@@ -164,7 +164,7 @@ fn run_steps(
     for step in transaction.steps(session.db, keys.databases()) {
         keys.db = step.db;
         let mut invoke = |keys: &mut Locked| {
-            Call { keys, session, node, out, first_key: None }.invoke(step.command, step.request);
+            Call { keys, session, node, out }.invoke(step.command, step.request);
         };
         if holds_everything {
             // `SWAPDB` may have brought keys that were not prepared.

@@ -18,9 +18,17 @@ pub struct Claim<'a> {
     pub writes: bool,
 }
 
+impl<'a> Key<'a> {
+    #[inline]
+    pub fn among(claims: &[Claim], bytes: &'a [u8]) -> Self {
+        let known = claims.iter().take(16).find(|claim| std::ptr::eq(claim.key.bytes, bytes));
+        known.map_or_else(|| Key::new(bytes), |claim| Key { bytes, hash: claim.key.hash })
+    }
+}
+
 pub(super) enum Held<'a> {
     /// In index order.
-    Shards(SmallVec<[(usize, MutexGuard<'a, Shard>); 2]>),
+    Shards(SmallVec<[(usize, MutexGuard<'a, Shard>); 4]>),
     /// Keys that were taken out of their shards.
     Private(&'a mut Shard),
 }
@@ -29,6 +37,8 @@ pub(super) enum Held<'a> {
 pub struct Locked<'a> {
     pub(super) keyspace: &'a Keyspace,
     pub(super) held: Held<'a>,
+    /// Their hashes are used again.
+    claims: &'a [Claim<'a>],
     /// The database that keys are looked up in.
     pub db: usize,
     /// Nothing expires by the clock: these commands ran before, and their expiries are among them.
@@ -42,7 +52,7 @@ pub struct Locked<'a> {
 impl Keyspace {
     /// Locks the shards of `claims`. Call `Locked::prepare` before using the keys.
     #[inline]
-    pub fn lock(&self, claims: &[Claim]) -> Locked<'_> {
+    pub fn lock<'a>(&'a self, claims: &'a [Claim<'a>]) -> Locked<'a> {
         let index_of = |claim: &Claim| shard_index(claim.key, self.shards.len());
         let mut guards = SmallVec::new();
         if let [claim] = claims {
@@ -53,7 +63,9 @@ impl Keyspace {
             indices.dedup();
             guards.extend(indices.into_iter().map(|index| (index, self.lock_shard(index))));
         }
-        Locked::new(self, Held::Shards(guards))
+        let mut locked = Locked::new(self, Held::Shards(guards));
+        locked.claims = claims;
+        locked
     }
 
     pub fn lock_all(&self) -> Locked<'_> {
@@ -68,6 +80,7 @@ impl<'a> Locked<'a> {
         Self {
             keyspace,
             held,
+            claims: &[],
             db: 0,
             replaying: false,
             now: Cell::new(None),
@@ -75,6 +88,16 @@ impl<'a> Locked<'a> {
             changes: 0,
             lookups: Cell::new((0, 0)),
         }
+    }
+
+    /// The argument as a key, hashed again only if it is not among the first that were claimed.
+    #[inline]
+    pub fn key<'b>(&self, bytes: &'b [u8]) -> Key<'b> {
+        Key::among(self.claims, bytes)
+    }
+
+    pub fn claims(&self) -> &'a [Claim<'a>] {
+        self.claims
     }
 
     #[inline]

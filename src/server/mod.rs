@@ -85,6 +85,8 @@ impl Server {
         let thread = std::thread::Builder::new().name("server".into()).spawn(move || {
             let runtime = tokio::runtime::Builder::new_multi_thread()
                 .worker_threads(config.thread_count())
+                // Each heavy command parks a thread, and connections stall if there is no other.
+                .max_blocking_threads(config.maxclients.max(10_000) + 64)
                 .thread_name("connections")
                 .on_thread_park(memory::release_if_requested)
                 .on_thread_stop(memory::settle)

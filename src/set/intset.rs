@@ -1,5 +1,7 @@
 //! A small set of integers: one sorted array, each value as wide as the widest needs.
 
+use smallvec::SmallVec;
+
 use super::buf::Buf;
 use super::ints::{Ints, position_of};
 
@@ -38,7 +40,7 @@ impl Intset {
             return Self::default();
         };
         let width = width_of(first).max(width_of(last));
-        let mut bytes = vec![width as u8; 1 + values.len() * width + 8];
+        let mut bytes = SmallVec::<[u8; 256]>::from_elem(width as u8, 1 + values.len() * width + 8);
         for (index, value) in values.iter().enumerate() {
             bytes[1 + index * width..][..8].copy_from_slice(&value.to_le_bytes());
         }

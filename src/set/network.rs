@@ -219,10 +219,10 @@ pub fn merge<T: Lane, const COMMON: bool>(left: &[T], right: &[T]) -> Vec<T> {
     items
 }
 
-/// The same for items that are equal when their high halves are. Those of `right` have the top bit
-/// of the low half set. Each match is added to `pairs` as its two low halves, in either order.
+/// `merge` for items that match when their high halves are equal. Each match is added to `pairs` as
+/// its two low halves, in ascending order.
 #[target_feature(enable = "avx512f,avx512bw,avx512vbmi2,popcnt")]
-pub fn merge_tagged<const LEFT: bool, const RIGHT: bool, const COMMON: bool>(
+pub fn merge_tagged<const COMMON: bool>(
     left: &[u64],
     right: &[u64],
     pairs: &mut Vec<u64>,
@@ -233,7 +233,6 @@ pub fn merge_tagged<const LEFT: bool, const RIGHT: bool, const COMMON: bool>(
         let high = |items| _mm512_srli_epi64::<32>(items);
         let firsts = u32::from(_mm512_cmpeq_epi64_mask(high(these), high(later))) & has_later;
         let singles = !(firsts | firsts << 1 | std::mem::replace(&mut carry, firsts >> 7));
-        let rights = u32::from(_mm512_test_epi64_mask(these, _mm512_set1_epi64(1 << 31)));
         let halves = _mm512_mask_blend_epi32(0xAAAA, these, _mm512_slli_epi64::<32>(later));
         // SAFETY: there is at most a pair for each item, and room for a vector beyond those.
         unsafe {
@@ -241,8 +240,7 @@ pub fn merge_tagged<const LEFT: bool, const RIGHT: bool, const COMMON: bool>(
             _mm512_storeu_si512(pairs.as_mut_ptr().add(pairs.len()).cast(), found);
             pairs.set_len(pairs.len() + firsts.count_ones() as usize);
         }
-        let wanted = [(LEFT, singles & !rights), (RIGHT, singles & rights), (COMMON, firsts)];
-        wanted.iter().filter(|it| it.0).fold(0, |mask, it| mask | it.1)
+        singles | if COMMON { firsts } else { 0 }
     });
     items
 }
@@ -262,4 +260,61 @@ pub fn differences(a: &[u8], b: &[u8]) -> u64 {
         let load = |bytes: &[u8]| _mm512_maskz_loadu_epi8(mask, bytes.as_ptr().cast());
         _mm512_cmpneq_epi8_mask(load(a), load(b))
     }
+}
+
+/// `filter` for items that match when their high halves are equal, which may repeat. Each match is
+/// added to `pairs` as its two low halves, the left one lowest.
+#[target_feature(enable = "avx512f,avx512bw,avx512vbmi2,popcnt")]
+pub fn filter_tagged<const PRESENT: bool>(
+    left: &[u64],
+    right: &[u64],
+    pairs: &mut Vec<u64>,
+) -> Vec<u64> {
+    let Some(&last) = right.last() else { return if PRESENT { Vec::new() } else { left.into() } };
+    let (blocks, rest) = right.as_chunks::<8>();
+    let padded: [u64; 8] = std::array::from_fn(|at| rest.get(at).copied().unwrap_or(last));
+    let mut out = Vec::<u64>::with_capacity(left.len() + 16);
+    pairs.reserve(left.len() + 16);
+    let highs = _mm512_setr_epi32(1, 3, 5, 7, 9, 11, 13, 15, 17, 19, 21, 23, 25, 27, 29, 31);
+    let mut j = 0;
+    for these in left.chunks(16) {
+        let (halves, own_last) = (these.split_at(these.len().min(8)), these[these.len() - 1] >> 32);
+        // SAFETY: this function has the features, and each load is given its items.
+        let items =
+            [halves.0, halves.1].map(|half| unsafe { u64::load(half.as_ptr(), half.len()) });
+        let keys = _mm512_permutex2var_epi32(items[0], highs, items[1]);
+        let (mut found, mut partners) = (0, _mm512_setzero_si512());
+        loop {
+            let block = blocks.get(j).unwrap_or(&padded);
+            for &item in block {
+                let equal = _mm512_cmpeq_epi32_mask(keys, _mm512_set1_epi32((item >> 32) as i32));
+                (found, partners) =
+                    (found | equal, _mm512_mask_set1_epi32(partners, equal, item as i32));
+            }
+            if j == blocks.len() || block[7] >> 32 >= own_last {
+                break;
+            }
+            j += 1;
+        }
+        let valid = first::<u32>(these.len()) as u16;
+        let (matched, kept) = (found & valid, if PRESENT { found & valid } else { !found & valid });
+        let partners = [_mm512_castsi512_si256(partners), _mm512_extracti64x4_epi64::<1>(partners)];
+        for half in 0..2 {
+            let partners = _mm512_slli_epi64::<32>(_mm512_cvtepu32_epi64(partners[half]));
+            let both = _mm512_mask_blend_epi32(0xAAAA, items[half], partners);
+            for (list, mask, from) in [(&mut out, kept, items[half]), (&mut *pairs, matched, both)]
+            {
+                let mask = (mask >> (8 * half)) as u8;
+                // SAFETY: each list gains at most an item for each of `left`, and has room beyond.
+                unsafe {
+                    _mm512_storeu_si512(
+                        list.as_mut_ptr().add(list.len()).cast(),
+                        _mm512_maskz_compress_epi64(mask, from),
+                    );
+                    list.set_len(list.len() + mask.count_ones() as usize);
+                }
+            }
+        }
+    }
+    out
 }

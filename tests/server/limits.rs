@@ -145,6 +145,17 @@ fn a_transaction_whose_replies_pass_the_limit_runs_whole_and_its_client_is_close
 }
 
 #[test]
+fn a_transaction_cannot_keep_a_frozen_copy_for_each_of_its_writes() {
+    let server = capped(&["--client-output-buffer-limit", "normal 16mb 0 0"]);
+    let mut redis = server.connect();
+    redis.add("s", (0..50_000).map(|n| format!("member:{n}")));
+    let steps: String = (0..20_000).map(|n| format!("SMEMBERS s\nSADD s {n}x\n")).collect();
+    redis.write(format!("MULTI\n{steps}EXEC\n").as_bytes());
+    assert!(redis.rest().len() < 1_000_000);
+    server.connect().expect("SCARD s", 70_000);
+}
+
+#[test]
 fn a_million_commands_sent_before_any_read_complete() {
     let server = capped(&[]);
     let mut redis = server.connect();

@@ -74,6 +74,7 @@ fn a_replica_hides_what_has_expired_and_leaves_removing_it_to_the_primary() {
     server.clock.advance(1000);
     replica.expect("SUNION s spent", set(["stays"]));
     replica.expect("KEYS *", set(["s"]));
+    replica.expect("WATCH s", OK);
     assert_eq!(replica.transaction(&["SCARD s", "GET k"]), array([1.into(), NIL]));
     assert_eq!(replica.transaction(&["DBSIZE", "SCARD s", "EXISTS k spent"]), array([1, 1, 0]));
     primary.pipeline(&["PERSIST k", "SPERSIST s MEMBERS 1 goes", "WAIT 1 0"]);

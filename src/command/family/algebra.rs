@@ -100,31 +100,31 @@ impl<'a> Request<'a> {
     }
 
     fn evaluate(&self, keys: &Locked) -> Result<Set> {
-        let sets = operands(self.keys, |key| keys.get(key))?;
+        let sets = operands(self.keys, |name| keys.get(keys.key(name)))?;
         Ok(Query::new(&self.expr, &sets).evaluate(self.limit, keys.intset_limit()))
     }
 }
 
 fn operands<'v>(
     names: Args,
-    look_up: impl Fn(Key) -> Option<&'v Value>,
+    look_up: impl Fn(&[u8]) -> Option<&'v Value>,
 ) -> Result<SmallVec<[Option<&'v Set>; 4]>> {
-    names.map(|name| Ok(look_up(Key::new(name)).map(Value::as_set).transpose()?)).collect()
+    names.map(|name| Ok(look_up(name).map(Value::as_set).transpose()?)).collect()
 }
 
 fn cost(keys: &Locked, args: Args, form: Form) -> usize {
     let estimate = || {
         if let Form::Plain(_) = form {
             let size = |name| {
-                keys.peek(Key::new(name)).and_then(|it| it.as_set().ok()).map_or(0, Set::len)
+                keys.peek(keys.key(name)).and_then(|it| it.as_set().ok()).map_or(0, Set::len)
             };
             let worst = (args.map(size).sum::<usize>() + args.len()) * WORST_MEMBER_COST;
             if worst < HEAVY {
                 return Result::Ok(worst);
             }
         }
-        let request = Request::parse(Input::new(args, None), form)?;
-        let sets = operands(request.keys, |key| keys.peek(key))?;
+        let request = Request::parse(Input::new(args, &[]), form)?;
+        let sets = operands(request.keys, |name| keys.peek(keys.key(name)))?;
         Ok(Query::new(&request.expr, &sets).cost())
     };
     estimate().unwrap_or(0)
@@ -155,6 +155,6 @@ fn squerystore(call: &mut Call, args: (Key, Input)) -> Result<usize> {
 
 fn count(keys: &mut Locked, input: Input, form: Form) -> Result<usize> {
     let request = Request::parse(input, form)?;
-    let sets = operands(request.keys, |key| keys.get(key))?;
+    let sets = operands(request.keys, |name| keys.get(keys.key(name)))?;
     Ok(Query::new(&request.expr, &sets).count(request.limit))
 }

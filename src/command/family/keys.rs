@@ -35,11 +35,11 @@ commands! {
 const EMBEDDED_LENGTH: usize = 44;
 
 fn del(keys: &mut Locked, names: Args) -> Result<usize> {
-    Ok(names.filter(|name| keys.delete(Key::new(name))).count())
+    Ok(names.filter(|name| keys.delete(keys.key(name))).count())
 }
 
 fn exists(keys: &mut Locked, names: Args) -> Result<usize> {
-    Ok(names.filter(|name| keys.get(Key::new(name)).is_some()).count())
+    Ok(names.filter(|name| keys.get(keys.key(name)).is_some()).count())
 }
 
 fn type_of(keys: &mut Locked, key: Key) -> Result<Status> {

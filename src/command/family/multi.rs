@@ -10,7 +10,7 @@ commands! {
     /// Drops the queued commands.
     "discard" "", 1, IMMEDIATE | ANYTIME | FAST, None => direct!(discard);
     /// Makes the next EXEC fail if any of these keys changes first.
-    "watch" "key...", -2, IMMEDIATE | STALE | FAST, All => direct!(watch), cost |_, _| 0;
+    "watch" "key...", -2, IMMEDIATE | STALE | FAST, All => direct!(watch);
     /// Stops watching all keys.
     "unwatch" "", 1, ANYTIME | FAST, None => direct!(unwatch);
 }

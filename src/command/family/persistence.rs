@@ -87,7 +87,7 @@ fn bgrewriteaof(call: &mut Call, (): ()) -> Result<Status> {
 }
 
 fn dump_cost(keys: &Locked, args: Args) -> usize {
-    match args.get(0).and_then(|key| keys.peek(Key::new(key))) {
+    match args.get(0).and_then(|key| keys.peek(keys.key(key))) {
         Some(Value::Set(set)) => set.len() * DUMP_COST,
         value => value.map_or(0, Value::heap_bytes),
     }

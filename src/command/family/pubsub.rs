@@ -51,7 +51,9 @@ fn unsubscribe(call: &mut Call, names: Args, topic: Topic, command: &str) -> Res
     for name in &names {
         call.session.unsubscribe(call.node, topic, name);
         // No message may follow the word that there will be no more.
-        call.session.client.collect_mail(call.out);
+        if !call.session.is_executing {
+            call.session.client.collect_mail(call.out);
+        }
         confirm(call, command, Some(name));
     }
     if names.is_empty() {

@@ -1,6 +1,7 @@
 //! Commands that search the keys of a database.
 
 use super::prelude::*;
+use crate::command::listing::COPIED_BY_A_WRITE;
 use crate::command::schedule::HEAVY;
 use crate::glob;
 use crate::keyspace::{Frozen, Value};
@@ -147,7 +148,9 @@ impl Stream for Search {
     }
 
     fn weight(&self) -> usize {
-        self.frozen.heap_bytes() + self.options.pattern.as_ref().map_or(0, |it| it.len())
+        COPIED_BY_A_WRITE
+            + self.frozen.heap_bytes()
+            + self.options.pattern.as_ref().map_or(0, |it| it.len())
     }
 }
 

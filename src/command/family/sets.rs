@@ -105,7 +105,7 @@ fn smove(keys: &mut Locked, (from, to, member): (Key, Key, &[u8])) -> Result<boo
 
 fn spop_cost(keys: &Locked, args: Args) -> usize {
     let Some(count) = args.get(1).and_then(|count| at_least(FEW_POPS, count)) else { return 0 };
-    match args.get(0).and_then(|key| keys.peek(Key::new(key))) {
+    match args.get(0).and_then(|key| keys.peek(keys.key(key))) {
         Some(Value::Set(set)) if count < set.len() => count * POP_COST,
         _ => 0,
     }
@@ -204,8 +204,8 @@ fn srandmember(call: &mut Call, (key, count): (Key, Option<i64>)) -> Result<()> 
 }
 
 fn sscan_cost(keys: &Locked, args: Args) -> usize {
-    let Ok(options) = ScanOptions::parse(Input::new(args.from(2), None), false) else { return 0 };
-    match args.get(0).and_then(|key| keys.peek(Key::new(key))) {
+    let Ok(options) = ScanOptions::parse(Input::new(args.from(2), &[]), false) else { return 0 };
+    match args.get(0).and_then(|key| keys.peek(keys.key(key))) {
         Some(Value::Set(set)) => options.count.min(set.len()) * (SCAN_COST + options.match_cost()),
         _ => 0,
     }

@@ -14,6 +14,8 @@ const BITMAP_COST: usize = 1000;
 const LOOKUP_COST: usize = 150;
 /// To hash and sort one member of a packed set.
 const UNPACK_COST: usize = 40;
+/// At most this many operators stand in a row; more are balanced, to keep the recursion shallow.
+const CHAIN: usize = 4;
 
 pub struct Plan {
     pub node: Node,
@@ -55,6 +57,16 @@ impl Plan {
         if op == Op::And {
             terms.sort_by_key(|term| term.bound);
         }
+        // Taking away a union's terms one by one spares building it.
+        if op == Op::Minus && terms[1..].iter().any(|it| matches!(it.node, Node::Apply(Op::Or, _)))
+        {
+            let spread = |term: Plan| match term.node {
+                Node::Apply(Op::Or, inner) => inner,
+                _ => vec![term],
+            };
+            let removed = terms.split_off(1);
+            terms.extend(removed.into_iter().flat_map(spread));
+        }
         let sum = |of: &dyn Fn(&Plan) -> usize| terms.iter().map(of).fold(0, usize::saturating_add);
         let (bound, cost) = if op.keeps_right() {
             // A member passes through each level of a balanced tree.
@@ -86,10 +98,9 @@ impl Plan {
             Node::Set(index) => (parts[*index].len() > 0).then(|| Stream::of(parts[*index], span)),
             Node::Apply(Op::Minus, terms) => {
                 let kept = terms[0].stream(parts, span)?;
-                Some(match balanced(Op::Or, &terms[1..], parts, span) {
-                    Some(removed) => Stream::pair(Op::Minus, kept, removed),
-                    None => kept,
-                })
+                let groups = terms[1..].chunks(terms.len().div_ceil(CHAIN));
+                let removed = groups.filter_map(|group| balanced(Op::Or, group, parts, span));
+                Some(removed.fold(kept, |kept, removed| Stream::pair(Op::Minus, kept, removed)))
             }
             Node::Apply(op, terms) => balanced(*op, terms, parts, span),
         }
@@ -108,7 +119,7 @@ fn balanced<'a, S: Sorted>(
         [term] => term.stream(parts, span),
         _ => {
             // A short intersection is a chain, so that each large set meets only what is left.
-            let chain = op == Op::And && terms.len() <= 4;
+            let chain = op == Op::And && terms.len() <= CHAIN;
             let (left, right) =
                 terms.split_at(if chain { terms.len() - 1 } else { terms.len() / 2 });
             match (balanced(op, left, parts, span), balanced(op, right, parts, span)) {

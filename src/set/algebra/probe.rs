@@ -1,19 +1,25 @@
 //! Evaluation by single lookups, for operands so small that setting up streams would cost more.
 
+use smallvec::SmallVec;
+
 use super::plan::{Node, Plan};
+use crate::set::intset::Intset;
 use crate::set::packed::{self, Packed};
 use crate::set::sorted::Op;
 use crate::set::{Form, IntsetLimit, Member, Set, parse_int};
 
-/// Up to this many candidates are looked up, whatever the form of the other operands.
-const FEW: usize = 8;
+/// Up to this many candidates are looked up to spare an intset from becoming a segment.
+const FEW: usize = 32;
 /// Each candidate is looked up in each operand, so there must not be many of those.
 const MAX_LEAVES: usize = 8;
 
 pub fn suits(plan: &Plan, sets: &[Option<&Set>]) -> bool {
-    let any_packed = || sets.iter().flatten().any(|set| matches!(set.0, Form::Packed(_)));
-    plan.leaves() <= MAX_LEAVES
-        && (plan.bound <= FEW || plan.bound <= 2 * packed::MAX_MEMBERS && any_packed())
+    let most = |set: &&Set| match set.0 {
+        Form::Intset(_) => FEW,
+        Form::Packed(_) => 2 * packed::MAX_MEMBERS,
+        Form::Large(_) => 0,
+    };
+    plan.leaves() <= MAX_LEAVES && plan.bound <= sets.iter().flatten().map(most).max().unwrap_or(0)
 }
 
 fn contains(plan: &Plan, sets: &[Option<&Set>], member: Member) -> bool {
@@ -39,7 +45,7 @@ fn members<'a>(plan: &Plan, sets: &[Option<&'a Set>]) -> Vec<Member<'a>> {
             }
         }
         Node::Apply(op, terms) => {
-            let mut terms: Vec<&Plan> = terms.iter().collect();
+            let mut terms: SmallVec<[&Plan; MAX_LEAVES]> = terms.iter().collect();
             terms.sort_by_key(|term| std::cmp::Reverse(term.bound));
             for (index, term) in terms.iter().enumerate() {
                 let is_new = |&it: &Member| !terms[..index].iter().any(|t| contains(t, sets, it));
@@ -77,6 +83,16 @@ pub fn evaluate(plan: &Plan, sets: &[Option<&Set>], limit: IntsetLimit) -> Set {
         _ => {}
     }
     let members = members(plan, sets);
+    let as_int = |member: &Member| {
+        if let Member::Int(value) = member.classified() { Some(value) } else { None }
+    };
+    if members.len() <= limit.0
+        && let Some(mut values) =
+            members.iter().map(as_int).collect::<Option<SmallVec<[i64; FEW]>>>()
+    {
+        values.sort_unstable();
+        return Set(Form::Intset(Intset::from_sorted(&values)));
+    }
     let as_bytes = |member: &Member<'_>| matches!(member, Member::Bytes(_));
     let is_string = |member: &Member<'_>| as_bytes(&member.classified());
     if members.iter().all(as_bytes) && members.iter().any(is_string) {

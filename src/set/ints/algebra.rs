@@ -94,7 +94,7 @@ impl Sorted for Ints {
         match (left.bitmap(), right.bitmap(), op) {
             (Some(x), Some(y), _) => {
                 let (bitmap, len) = x.combine(op, y);
-                Self::from_bitmap(within, bitmap, len)
+                Self { base: within, len, store: Store::Bitmap(bitmap) }
             }
             (Some(x), None, Op::And) => Self::from_array(within, &filter(&right.array(), x, true)),
             (Some(x), None, _) => apply(op, x, a, &right.array()),
@@ -107,6 +107,13 @@ impl Sorted for Ints {
                 u32::MASK => arrays::<u32>(op, within, &left, &right),
                 _ => arrays::<u64>(op, within, &left, &right),
             },
+        }
+    }
+
+    fn settled(self) -> Self {
+        match self.store {
+            Store::Bitmap(bitmap) => Self::from_bitmap(self.base, bitmap, self.len),
+            _ => self,
         }
     }
 

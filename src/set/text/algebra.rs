@@ -15,6 +15,18 @@ const SKEW: usize = 12;
 /// Short members are copied as one fixed-size move of this many bytes, which needs no call.
 const MOVE: usize = 32;
 
+/// The `waste` of a result that only picks members from an operand's arena. Most such results are
+/// counted or combined again, and never need their bytes copied.
+const BORROWED: u32 = u32::MAX;
+
+impl Entry {
+    #[cfg(target_arch = "x86_64")]
+    fn words(entries: &[Entry]) -> &[u64] {
+        // SAFETY: an `Entry` is a transparent `u64`.
+        unsafe { std::slice::from_raw_parts(entries.as_ptr().cast(), entries.len()) }
+    }
+}
+
 impl<'a> Slice<'a, Text> {
     fn entries(&self) -> &'a [Entry] {
         &self.segment.entries[self.range.clone()]
@@ -41,7 +53,7 @@ fn pick_by_hash<const LEFT: bool, const RIGHT: bool, const COMMON: bool>(
     #[cfg(target_arch = "x86_64")]
     if crate::set::simd::has_avx512() {
         // SAFETY: the processor has the features.
-        return unsafe { pick_wide::<LEFT, RIGHT, COMMON>(left, right) };
+        return unsafe { pick_wide::<RIGHT, COMMON>(left, right) };
     }
     let (a, b) = (left.entries(), right.entries());
     let mut picks = vec![Entry::default(); a.len() + if RIGHT { b.len() } else { 0 } + 1];
@@ -73,26 +85,32 @@ fn pick_by_hash<const LEFT: bool, const RIGHT: bool, const COMMON: bool>(
 
 #[cfg(target_arch = "x86_64")]
 #[target_feature(enable = "avx512f,avx512bw,avx512vl,avx512vbmi2,popcnt")]
-fn pick_wide<const LEFT: bool, const RIGHT: bool, const COMMON: bool>(
+fn pick_wide<const RIGHT: bool, const COMMON: bool>(
     left: &Slice<Text>,
     right: &Slice<Text>,
 ) -> Option<Vec<Entry>> {
-    let words = |slice: &Slice<Text>, mark| slice.entries().iter().map(|it| it.0 | mark).collect();
-    let (a, b, mut pairs): (Vec<u64>, Vec<u64>, _) =
-        (words(left, 0), words(right, Entry::MARK), Vec::new());
-    let picks = crate::set::network::merge_tagged::<LEFT, RIGHT, COMMON>(&a, &b, &mut pairs);
-    // Three entries with one hash always make a pair that is not a left and then a right.
+    use crate::set::network::{differences, filter_tagged, merge_tagged};
+    let (a, b, mut pairs) =
+        (Entry::words(left.entries()), Entry::words(right.entries()), Vec::new());
+    let picks = match RIGHT {
+        true => merge_tagged::<COMMON>(
+            a,
+            &b.iter().map(|it| it | Entry::MARK).collect::<Vec<_>>(),
+            &mut pairs,
+        ),
+        false => filter_tagged::<COMMON>(a, b, &mut pairs),
+    };
     let (own, theirs, mut differing) = (&left.segment.arena[..], &right.segment.arena[..], 0);
     for pair in pairs {
         let (x, y) = (Entry(pair & u64::from(u32::MAX)), Entry(pair >> 32));
-        if (x.0 & Entry::MARK, y.0 & Entry::MARK) != (0, Entry::MARK) || x.len() != y.len() {
+        // In a merge, three entries with one hash make a pair that is not a left and then a right.
+        if (RIGHT && (x.0 & Entry::MARK, y.0 & Entry::MARK) != (0, Entry::MARK))
+            || x.len() != y.len()
+        {
             return None;
         }
         differing |= match x.len() {
-            len @ ..=64 => crate::set::network::differences(
-                &own[x.offset()..][..len],
-                &theirs[y.offset()..][..len],
-            ),
+            len @ ..=64 => differences(&own[x.offset()..][..len], &theirs[y.offset()..][..len]),
             _ => u64::from(left.segment.bytes(x) != right.segment.bytes(y)),
         };
     }
@@ -241,6 +259,16 @@ impl Sorted for Text {
 
     fn combine(op: Op, left: Slice<Self>, right: Slice<Self>) -> Self {
         let mut entries = pick(op, &left, &right);
+        if !op.keeps_right() {
+            let (arena, long) = (left.segment.arena.clone(), left.segment.long.clone());
+            return Text {
+                entries: entries[..].into(),
+                arena,
+                long,
+                len: entries.len() as u32,
+                waste: BORROWED,
+            };
+        }
         if op == Op::Or && left.range.len() == left.segment.len as usize && left.segment.waste == 0
         {
             return left.segment.extended(&mut entries, right.segment);
@@ -252,6 +280,10 @@ impl Sorted for Text {
             gather.adopt(entry, source, arena);
         }
         gather.finish(&entries)
+    }
+
+    fn settled(self) -> Self {
+        if self.waste == BORROWED { Self::concat(&[self.whole()]) } else { self }
     }
 
     fn common(left: Slice<Self>, right: Slice<Self>) -> usize {
@@ -286,11 +318,15 @@ mod tests {
         let mut rng = StdRng::seed_from_u64(7);
         for round in 0..3000 {
             crate::set::simd::tests::PORTABLE.set(round % 3 == 0);
+            let sharing = rng.random_range(2..40);
             let [(a, a_model), (b, b_model)] = [(); 2].map(|()| {
                 let (mut text, mut model) = (Text::default(), BTreeSet::new());
-                for _ in 0..rng.random_range(1..12) {
-                    let byte = rng.random_range(0..16u8);
-                    let member = Hashed { bytes: &[byte], hash: u64::from(byte / 4) << 32 };
+                for _ in 0..rng.random_range(1..60) {
+                    let byte = rng.random_range(0..80u8);
+                    let member = Hashed {
+                        bytes: &[byte],
+                        hash: u64::from(byte - u8::from(byte % sharing == 1)) << 32,
+                    };
                     assert_eq!(text.insert(member, Span::ALL).0, model.insert(byte));
                 }
                 (text, model)

@@ -18,6 +18,7 @@ const WINDOW: usize = 24;
 /// 32 bits of hash, a bit that the kernels use, 23 bits of offset and 8 of length. A length of
 /// `LONG` makes the offset an index into `Text::long`.
 #[derive(Clone, Copy, Default)]
+#[repr(transparent)]
 struct Entry(u64);
 
 impl Entry {
