@@ -81,16 +81,25 @@ pub fn points(options: &Options, contender: &Contender, figures: &mut Figures) {
     figures.add_mean("The five, unpipelined", 5);
 }
 
-/// As redis-py sends a pipeline: ten writes to ten keys, inside `MULTI`.
+/// Fifty clients, each sending pipelines as redis-py does: ten writes to ten keys, inside `MULTI`.
 pub fn transactions(options: &Options, contender: &Contender, figures: &mut Figures) {
-    let (server, count) = (contender.start(Cores::One, &[]), options.scaled(50_000));
+    let (server, count) = (contender.start(Cores::One, &[]), options.scaled(100_000));
     let transaction = |n: usize| {
         let writes =
             (n * 10..n * 10 + 10).map(|n| format!("SADD tag:{} {}", n % 1009, data::string(n)));
         Pipeline::of(["MULTI".into()].into_iter().chain(writes).chain(["EXEC".into()]))
     };
-    let (all, mut client): (Vec<_>, _) = ((0..count).map(transaction).collect(), server.connect());
-    let (cpu, ()) = server.cpu(|| all.iter().for_each(|transaction| _ = client.send(transaction)));
+    let all: Vec<Pipeline> = (0..count).map(transaction).collect();
+    let send = |share: &[Pipeline]| {
+        let mut client = server.connect();
+        share.iter().for_each(|transaction| _ = client.send(transaction));
+    };
+    let (cpu, ()) = server.cpu(|| {
+        std::thread::scope(|scope| {
+            all.chunks(count / 50).for_each(|it| _ = scope.spawn(move || send(it)))
+        });
+    });
+    let mut client = server.connect();
     figures.agree("transactions", client.run("SMEMBERS tag:7"));
     figures.add("CPU for a transaction of ten SADDs", Unit::Seconds, cpu / count as f64);
 }
