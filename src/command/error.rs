@@ -255,6 +255,8 @@ pub enum CommandError {
     WaitOnReplica,
     #[error("ERR timeout is not an integer or out of range")]
     Timeout,
+    #[error("ERR timeout is out of range")]
+    TimeoutRange,
     #[error("ERR timeout is negative")]
     NegativeTimeout,
     #[error(

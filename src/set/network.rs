@@ -11,7 +11,6 @@ use std::hint::select_unpredictable;
 ///
 /// # Safety
 /// Every method needs the features that `simd::has_avx512` checks.
-#[expect(clippy::missing_safety_doc, reason = "the trait says it once")]
 pub trait Lane: Copy + Ord + Default {
     const LANES: usize = 64 / size_of::<Self>();
     /// The first `count` items at `from`, which must be readable, and then the largest value.

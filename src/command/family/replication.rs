@@ -75,6 +75,9 @@ fn wait(call: &mut Call, (wanted, timeout): (&[u8], &[u8])) -> Result<impl Reply
     let patience = match parse_int(timeout).ok_or(CommandError::Timeout)? {
         ..0 => return Err(CommandError::NegativeTimeout),
         0 => None,
+        millis if millis.checked_add_unsigned(call.keys.now()).is_none() => {
+            return Err(CommandError::TimeoutRange);
+        }
         millis => Some(Duration::from_millis(millis as u64)),
     };
     // A transaction never waits.

@@ -122,7 +122,7 @@ impl Drop for Process {
         _ = self.child.kill();
         _ = self.child.wait();
         if std::thread::panicking() {
-            eprintln!("--- output of the process on port {}\n{:.6000}", self.port, self.output());
+            eprintln!("--- output of the process on port {}\n{:.3000}", self.port, self.output());
         }
     }
 }

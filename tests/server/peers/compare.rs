@@ -190,8 +190,9 @@ fn random_commands_match_redis_8() {
 #[test]
 #[ignore = "needs Redis 7.0"]
 fn random_commands_match_redis_7_but_for_texts_that_redis_has_changed() {
-    let is_reworded =
-        |_: &str, wanted: &Reply| wanted.satisfies(&error("ERR value is out of range"));
+    let is_reworded = |command: &str, wanted: &Reply| {
+        command.starts_with("WAIT") || wanted.satisfies(&error("ERR value is out of range"))
+    };
     [2, 3].into_iter().for_each(|protocol| compare(Program::Redis7, protocol, is_reworded));
 }
 

@@ -5,7 +5,6 @@ use std::process::Command;
 use super::script;
 use crate::harness::*;
 use crate::manual::code_blocks;
-use crate::replication::catch_up;
 
 /// The page's block that holds `marker`, with its example addresses and ports replaced.
 fn documented(marker: &str, replacements: &[(&str, String)]) -> String {
@@ -14,6 +13,13 @@ fn documented(marker: &str, replacements: &[(&str, String)]) -> String {
     let text = replacements.iter().fold(block, |text, (from, to)| text.replace(from, to));
     assert!(!text.contains("192.0.2."), "{text}");
     text
+}
+
+/// Sentinel closes a node's clients when it changes its role, so this tries again.
+fn ask(node: &Process, command: &str) -> Reply {
+    let replies =
+        (0..10).find_map(|_| node.connect().try_pipeline(&["AUTH change-me", command]).ok());
+    replies.unwrap().remove(1)
 }
 
 fn start_node(data: &TempDir, port: u16) -> Process {
@@ -54,13 +60,7 @@ fn sentinel_promotes_a_replica_that_has_every_confirmed_write_and_repoints_the_o
             .ready()
         })
         .collect();
-    let log_in = |process: &Process| {
-        let mut client = process.connect();
-        client.expect("AUTH change-me", OK);
-        client
-    };
-    let mut watcher = log_in(&processes[0]);
-    eventually("the replicas", || watcher.run("WAIT 2 100") == 2.into());
+    eventually("the replicas", || ask(&processes[0], "WAIT 2 100") == 2.into());
     for sentinel in &processes[3..] {
         eventually("discovery", || {
             sentinel.connect().info("master0").ends_with("slaves=2,sentinels=3")
@@ -70,27 +70,27 @@ fn sentinel_promotes_a_replica_that_has_every_confirmed_write_and_repoints_the_o
         script("python3", "sentinel_writer.py").args(ports[3..].iter().map(u16::to_string)),
         0,
     );
-    eventually("load", || watcher.run("SCARD load").int() > 300);
+    eventually("load", || ask(&processes[0], "SCARD load").int() > 300);
     processes[0].signal(libc::SIGKILL);
     assert!(writer.wait().success());
 
     let confirmed: Vec<String> = writer.output().lines().map(String::from).collect();
     let heir_port: u16 = confirmed.last().unwrap().split(':').next().unwrap().parse().unwrap();
-    let mut heir = log_in(processes[1..3].iter().find(|it| it.port == heir_port).unwrap());
-    let members = heir.run("SMEMBERS load").members();
+    let heir = processes[1..3].iter().find(|it| it.port == heir_port).unwrap();
+    let members = ask(heir, "SMEMBERS load").members();
     assert!(
         confirmed.len() > 300 && confirmed.iter().all(|member| members.contains(member.as_bytes()))
     );
     processes[0].wait();
     processes[0] = start_node(&folders[0], ports[0]);
-    let mut old = log_in(&processes[0]);
-    catch_up(&mut heir, &mut old);
-    assert!(old.run("SMEMBERS load").members() == members);
-    assert!(
-        std::fs::read_to_string(folders[0].path().join("node.conf"))
-            .unwrap()
-            .contains(&format!("replicaof 127.0.0.1 {heir_port}"))
-    );
+    eventually("the old primary to follow", || {
+        ask(&processes[0], "INFO replication").text().contains("master_link_status:up")
+    });
+    assert!(ask(&processes[0], "SMEMBERS load").members() == members);
+    eventually("its file to say so", || {
+        let file = std::fs::read_to_string(folders[0].path().join("node.conf")).unwrap();
+        file.contains(&format!("replicaof 127.0.0.1 {heir_port}"))
+    });
 }
 
 #[test]
