@@ -78,6 +78,8 @@ pub struct Client {
     pub output_bytes: AtomicUsize,
     /// It waits for the server, so it is not idle.
     pub is_waiting: AtomicBool,
+    /// Its commands are running, however long they take.
+    pub is_running: AtomicBool,
     /// Messages from other connections, encoded for this one.
     mailbox: Mutex<Writer>,
     has_mail: AtomicBool,
@@ -98,6 +100,7 @@ impl Client {
             status,
             output_bytes,
             is_waiting: AtomicBool::new(false),
+            is_running: AtomicBool::new(false),
             mailbox,
             has_mail,
             killed,
@@ -185,7 +188,8 @@ impl Client {
         let idle = self.connected.elapsed().saturating_sub(status.active);
         let may_idle = config.timeout == 0
             || status.class != Class::Normal
-            || self.is_waiting.load(Ordering::Relaxed);
+            || self.is_waiting.load(Ordering::Relaxed)
+            || self.is_running.load(Ordering::Relaxed);
         if !may_idle && idle > Duration::from_secs(config.timeout) {
             tracing::debug!("Closing idle client {}", self.peer.address);
             self.kill();

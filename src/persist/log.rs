@@ -30,19 +30,29 @@ pub struct LogFile {
     data: Arc<DataFile>,
     length: u64,
     reserved: u64,
+    /// The header of a log that counts only if its snapshot lands.
+    provisional: Option<Header>,
 }
 
 impl LogFile {
     pub fn create(disk: &dyn Disk, files: &Files, header: Header) -> io::Result<Self> {
+        let provisional = Some(header).filter(|header| !header.continues);
         let (path, header) = (files.log(header.generation), header.encode(Kind::Log));
         let create = || {
             let data = DataFile::open(path.clone(), 0)?;
             disk.write(&data, &header, 0)?;
             disk.sync(&data)?;
             disk.sync_folder(&files.folder)?;
-            Ok(Self { data: Arc::new(data), length: header.len() as u64, reserved: 0 })
+            Ok(Self { data: Arc::new(data), length: header.len() as u64, reserved: 0, provisional })
         };
         create().inspect_err(|_: &io::Error| _ = std::fs::remove_file(&path))
+    }
+
+    /// From now on a start that finds this log without its snapshot stops, and does not drop it.
+    fn confirm(&mut self, disk: &dyn Disk) -> io::Result<()> {
+        let Some(header) = self.provisional.take() else { return Ok(()) };
+        disk.write(&self.data, &Header { continues: true, ..header }.encode(Kind::Log), 0)?;
+        disk.sync(&self.data)
     }
 
     /// Goes on from `length`, dropping what follows.
@@ -54,7 +64,7 @@ impl LogFile {
     ) -> io::Result<Self> {
         let data = DataFile::open(files.log(generation), length)?;
         disk.sync(&data)?;
-        Ok(Self { data: Arc::new(data), length, reserved: 0 })
+        Ok(Self { data: Arc::new(data), length, reserved: 0, provisional: None })
     }
 }
 
@@ -207,7 +217,10 @@ impl Log {
             pending.clear();
             pending.shrink_to(KEPT_BYTES);
         }
-        self.written.store(writer.taken, Ordering::Release);
+        // What a failed log dropped is safe only once the snapshot that replaces it has landed.
+        if writer.is_anchored || !self.has_failed.load(Ordering::Acquire) {
+            self.written.store(writer.taken, Ordering::Release);
+        }
         if file.reserved < file.length + HEADROOM {
             match self.disk.reserve(&file.data, file.length, 3 * HEADROOM) {
                 Ok(()) => file.reserved = file.length + 3 * HEADROOM,
@@ -266,6 +279,10 @@ impl Log {
         let mut writer = self.writer.lock();
         match outcome {
             Ok(()) => {
+                if let Some(Err(error)) = writer.file.as_mut().map(|file| file.confirm(&*self.disk))
+                {
+                    return self.give_up(&mut writer, &error);
+                }
                 writer.is_anchored = true;
                 self.size
                     .store(writer.file.as_ref().map_or(0, |file| file.length), Ordering::Relaxed);

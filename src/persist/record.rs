@@ -55,7 +55,7 @@ pub struct Header {
     pub generation: u64,
     /// The same random number in all the files of one history.
     pub lineage: u64,
-    /// This log starts where the one before it ends, so it counts without its own snapshot.
+    /// This log starts where the one before it ends, or its own snapshot has landed.
     pub continues: bool,
 }
 

@@ -32,8 +32,12 @@ impl Persistence {
         } else if config.appendonly {
             return Err("appendonly needs the dir setting".into());
         }
-        self.is_loading.store(false, Ordering::Release);
         Ok(())
+    }
+
+    /// Lets clients at the data, and snapshots be taken of it. Call it only after `load` has worked.
+    pub fn finish_loading(&self) {
+        self.is_loading.store(false, Ordering::Release);
     }
 
     fn load_files(

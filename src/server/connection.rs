@@ -73,8 +73,10 @@ impl<S: Socket> Connection<S> {
             match poll_fn(|cx| self.poll_io(cx)).await {
                 Next::Close => break,
                 Next::Run => {
+                    self.session.client.is_running.store(true, Relaxed);
                     self.run_requests().await;
                     self.confirm_writes().await;
+                    self.session.client.is_running.store(false, Relaxed);
                 }
                 Next::Yield => {
                     self.busy = Duration::ZERO;
@@ -232,12 +234,12 @@ impl<S: Socket> Connection<S> {
         session.client.output_bytes.store(held, Relaxed);
         session.client.is_waiting.store(self.out.is_waiting(), Relaxed);
         let has_sent = std::mem::take(&mut self.has_sent);
+        // A client that has waited for its reply, or takes a long one slowly, is not idle.
+        if has_sent && session.config.timeout > 0 {
+            session.client.status.lock().active = session.client.connected.elapsed();
+        }
         if self.out.is_idle() {
             return;
-        }
-        // A client that takes a long reply slowly is not idle.
-        if has_sent {
-            session.client.status.lock().active = session.client.connected.elapsed();
         }
         let limit = session.class().output_limit(&session.config).hard;
         if held > if session.is_trusted() { limit } else { GUEST_BUFFER } {

@@ -158,13 +158,14 @@ async fn run(
         });
     }
     listeners.into_iter().for_each(|listener| _ = tasks.spawn(listener.accept_all(node.clone())));
-    load(&node).await?;
+    let is_loaded = load(&node).await?;
     let persistence = node.persistence.clone();
     let syncer = std::thread::Builder::new()
         .name("log".into())
         .spawn(move || persistence.log.keep_syncing())?;
-    if !node.is_stopping() {
+    if is_loaded {
         node.clone().follow(node.settings.get().replicaof.clone()).await;
+        node.persistence.finish_loading();
         tasks.spawn(housekeeping::sweep_expired(node.clone()));
         tasks.spawn(housekeeping::watch_over(node.clone()));
         tracing::info!(
@@ -193,8 +194,8 @@ async fn run(
     Ok(())
 }
 
-/// Clients are answered `LOADING` meanwhile.
-async fn load(node: &Arc<Node>) -> Result<(), StartError> {
+/// Clients are answered `LOADING` meanwhile. False if a stop cut it short.
+async fn load(node: &Arc<Node>) -> Result<bool, StartError> {
     let (persistence, client) = (node.persistence.clone(), node.clients.create(Peer::default()));
     let mut replayer = Replayer::new(node.clone(), client, 0);
     let outcome = tokio::task::spawn_blocking(move || persistence.load(&mut replayer)).await;
@@ -202,7 +203,7 @@ async fn load(node: &Arc<Node>) -> Result<(), StartError> {
     node.slowlog.clear();
     match outcome.unwrap_or_else(|error| Err(error.into())) {
         Err(error) if !node.is_stopping() => Err(StartError(error.to_string())),
-        _ => Ok(()),
+        outcome => Ok(outcome.is_ok()),
     }
 }
 

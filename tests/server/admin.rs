@@ -222,3 +222,11 @@ async fn the_library_starts_and_stops_inside_an_async_test_and_serves_the_redis_
     server.stop();
     assert!(Client::try_connect(address).is_err());
 }
+
+#[test]
+fn a_client_that_waits_for_the_server_is_not_idle() {
+    let server = Server::with(&[("timeout", "1")]);
+    let mut redis = server.connect();
+    redis.expect("WAIT 1 2500", 0);
+    redis.expect("PING", status("PONG"));
+}

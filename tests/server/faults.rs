@@ -80,7 +80,7 @@ impl Disk for TestDisk {
             .synced
             .entry(data.file.metadata()?.ino())
             .or_insert((data.file.try_clone()?, Vec::new()));
-        if bytes.len() > synced.1.len() {
+        if bytes.len() >= synced.1.len() {
             synced.1 = bytes;
         }
         Ok(())

@@ -305,6 +305,15 @@ fn files_that_do_not_belong_together_stop_the_start() {
 }
 
 #[test]
+fn a_log_that_was_turned_on_live_stops_the_start_if_its_snapshot_is_gone() {
+    let data = folder();
+    let writes = ["SADD s a", "CONFIG SET appendonly yes", "SADD s b"];
+    Server::in_folder(data.path(), &[]).connect().pipeline(&writes);
+    std::fs::remove_file(data.path().join("dump.rset")).unwrap();
+    assert!(Server::try_in_folder(data.path(), &[]).err().unwrap().contains("is missing"));
+}
+
+#[test]
 fn check_reports_and_salvages_into_a_copy() {
     let (mut files, ends) = small_files();
     let (good, report) = check(folder_of(&files).path(), &[]);

@@ -106,6 +106,7 @@ fn passwords_appear_in_no_log() {
         "--requirepass",
         "secret1",
     ]);
+    eventually("the load", || server.output().contains("ready to accept"));
     let (mut redis, mut monitor) = (server.connect(), server.connect());
     monitor.pipeline(&["AUTH secret1", "MONITOR"]);
     redis.pipeline(&[

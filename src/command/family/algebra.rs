@@ -15,7 +15,8 @@ commands! {
     /// Lists the members that any of the sets has.
     "sunion" "key...", -2, READ, All => keyed!(list, OR), cost |keys, args| cost(keys, args, OR);
     /// Lists the members of the first set that no other has.
-    "sdiff" "key...", -2, READ, All => keyed!(list, MINUS), cost |keys, args| cost(keys, args, MINUS);
+    "sdiff" "key...", -2,
+        READ, All => keyed!(list, MINUS), cost |keys, args| cost(keys, args, MINUS);
     /// Puts the result of SINTER in a key, and counts it.
     "sinterstore" "destination key...", -3, WRITE | GROWS, Store => keyed!(store, AND),
         cost |keys, args| cost(keys, args.from(1), AND);
@@ -26,22 +27,28 @@ commands! {
     "sdiffstore" "destination key...", -3, WRITE | GROWS, Store => keyed!(store, MINUS),
         cost |keys, args| cost(keys, args.from(1), MINUS);
     /// Counts the result of SINTER, up to a limit.
-    "sintercard" "numkeys key... [LIMIT limit]", -3, READ, Counted => keyed!(count, Form::Card(Op::And)),
+    "sintercard" "numkeys key... [LIMIT limit]", -3,
+        READ, Counted => keyed!(count, Form::Card(Op::And)),
         cost |keys, args| cost(keys, args, Form::Card(Op::And));
     /// Counts the result of SUNION, up to a limit. The count is exact even with APPROX.
-    "sunioncard" "numkeys key... [APPROX] [LIMIT limit]", -3, READ, Counted => keyed!(count, Form::Card(Op::Or)),
+    "sunioncard" "numkeys key... [APPROX] [LIMIT limit]", -3,
+        READ, Counted => keyed!(count, Form::Card(Op::Or)),
         cost |keys, args| cost(keys, args, Form::Card(Op::Or));
     /// Counts the result of SDIFF, up to a limit.
-    "sdiffcard" "numkeys key... [LIMIT limit]", -3, READ, Counted => keyed!(count, Form::Card(Op::Minus)),
+    "sdiffcard" "numkeys key... [LIMIT limit]", -3,
+        READ, Counted => keyed!(count, Form::Card(Op::Minus)),
         cost |keys, args| cost(keys, args, Form::Card(Op::Minus));
     /// Lists the result of a set expression, part of it, or a fair draw from it.
-    "squery" "numkeys key... expression [LIMIT limit|RANDOM count]", -4, READ, Counted => keyed!(list, Form::Query),
+    "squery" "numkeys key... expression [LIMIT limit|RANDOM count]", -4,
+        READ, Counted => keyed!(list, Form::Query),
         cost |keys, args| cost(keys, args, Form::Query);
     /// Counts the result of a set expression, up to a limit.
-    "squerycard" "numkeys key... expression [LIMIT limit]", -4, READ, Counted => keyed!(count, Form::QueryCard),
+    "squerycard" "numkeys key... expression [LIMIT limit]", -4,
+        READ, Counted => keyed!(count, Form::QueryCard),
         cost |keys, args| cost(keys, args, Form::QueryCard);
     /// Puts the result of a set expression in a key, and counts it.
-    "squerystore" "destination numkeys key... expression", -5, WRITE | GROWS, CountedStore => direct!(squerystore),
+    "squerystore" "destination numkeys key... expression", -5,
+        WRITE | GROWS, CountedStore => direct!(squerystore),
         cost |keys, args| cost(keys, args.from(1), Form::QueryStore);
 }
 

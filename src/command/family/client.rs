@@ -11,7 +11,8 @@ commands! {
     /// Names, lists and closes connections.
     "client" "", -2, FAMILY, None => direct!(help, "client");
     /// Gives this connection's number.
-    "client|id" "", 2, ANYTIME, None => direct!(|call: &mut Call, ()| Result::Ok(call.session.client.id));
+    "client|id" "", 2,
+        ANYTIME, None => direct!(|call: &mut Call, ()| Result::Ok(call.session.client.id));
     /// Names this connection.
     "client|setname" "connection-name", 3, ANYTIME, None => direct!(setname);
     /// Gives this connection's name.

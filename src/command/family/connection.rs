@@ -14,7 +14,8 @@ commands! {
     /// Answers PONG, or the message.
     "ping" "[message]", -1, FAST | SUBSCRIBED, None => direct!(ping);
     /// Answers the message.
-    "echo" "message", 2, FAST | ANYTIME, None => direct!(|_: &mut Call, message| Result::<&[u8]>::Ok(message));
+    "echo" "message", 2,
+        FAST | ANYTIME, None => direct!(|_: &mut Call, message| Result::<&[u8]>::Ok(message));
     /// Closes the connection after the replies.
     "quit" "", -1, FAST | ANYTIME | GUEST | IMMEDIATE | SUBSCRIBED, None => direct!(quit);
     /// Chooses the database for this connection.
@@ -22,7 +23,8 @@ commands! {
     /// Gives the password.
     "auth" "[username] password", -2, FAST | ANYTIME | GUEST | SECRET, None => direct!(auth);
     /// Chooses the protocol version, and describes the server.
-    "hello" "[protover [AUTH username password] [SETNAME clientname]]", -1, FAST | ANYTIME | GUEST | SECRET, None => direct!(hello);
+    "hello" "[protover [AUTH username password] [SETNAME clientname]]", -1,
+        FAST | ANYTIME | GUEST | SECRET, None => direct!(hello);
     /// Makes the connection as it was when new.
     "reset" "", 1, FAST | ANYTIME | GUEST | IMMEDIATE | SUBSCRIBED, None => direct!(reset);
 }

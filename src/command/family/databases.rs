@@ -5,7 +5,8 @@ use crate::set::parse_int;
 
 commands! {
     /// Counts the keys of the database.
-    "dbsize" "", 1, READ | FAST, Whole => keyed!(|keys: &mut Locked, ()| Result::Ok(keys.key_count()));
+    "dbsize" "", 1,
+        READ | FAST, Whole => keyed!(|keys: &mut Locked, ()| Result::Ok(keys.key_count()));
     /// Deletes every key of the database. With ASYNC, the reply does not wait for the memory.
     "flushdb" "[ASYNC|SYNC]", -1, WRITE, Whole => direct!(flush, false);
     /// Deletes every key of every database. With ASYNC, the reply does not wait for the memory.

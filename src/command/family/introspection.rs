@@ -11,9 +11,11 @@ commands! {
     /// Describes every command.
     "command" "", -1, FAMILY | ANYTIME, None => direct!(info);
     /// Counts the commands.
-    "command|count" "", 2, ANYTIME, None => direct!(|_: &mut Call, ()| Result::Ok(top_level().count()));
+    "command|count" "", 2,
+        ANYTIME, None => direct!(|_: &mut Call, ()| Result::Ok(top_level().count()));
     /// Lists the names of commands.
-    "command|list" "[FILTERBY (MODULE module-name|ACLCAT category|PATTERN pattern)]", -2, ANYTIME, None => direct!(list);
+    "command|list" "[FILTERBY (MODULE module-name|ACLCAT category|PATTERN pattern)]", -2,
+        ANYTIME, None => direct!(list);
     /// Gives the arity, flags and key positions of commands.
     "command|info" "[command-name...]", -2, ANYTIME, None => direct!(info);
     /// Gives the summary and arguments of commands.

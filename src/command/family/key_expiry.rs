@@ -5,13 +5,17 @@ use crate::set::Deadline;
 
 commands! {
     /// Makes a key expire in so many seconds.
-    "expire" "key seconds [NX|XX|GT|LT]", -3, WRITE | FAST, First => keyed!(expire, Time::EX, "expire");
+    "expire" "key seconds [NX|XX|GT|LT]", -3,
+        WRITE | FAST, First => keyed!(expire, Time::EX, "expire");
     /// Makes a key expire in so many milliseconds.
-    "pexpire" "key milliseconds [NX|XX|GT|LT]", -3, WRITE | FAST, First => keyed!(expire, Time::PX, "pexpire");
+    "pexpire" "key milliseconds [NX|XX|GT|LT]", -3,
+        WRITE | FAST, First => keyed!(expire, Time::PX, "pexpire");
     /// Makes a key expire at a Unix time in seconds.
-    "expireat" "key unix-time-seconds [NX|XX|GT|LT]", -3, WRITE | FAST, First => keyed!(expire, Time::EXAT, "expireat");
+    "expireat" "key unix-time-seconds [NX|XX|GT|LT]", -3,
+        WRITE | FAST, First => keyed!(expire, Time::EXAT, "expireat");
     /// Makes a key expire at a Unix time in milliseconds.
-    "pexpireat" "key unix-time-milliseconds [NX|XX|GT|LT]", -3, WRITE | FAST, First => keyed!(expire, Time::PXAT, "pexpireat");
+    "pexpireat" "key unix-time-milliseconds [NX|XX|GT|LT]", -3,
+        WRITE | FAST, First => keyed!(expire, Time::PXAT, "pexpireat");
     /// Gives the seconds that a key has left.
     "ttl" "key", 2, READ | FAST, First => keyed!(deadline, Time::EX);
     /// Gives the milliseconds that a key has left.

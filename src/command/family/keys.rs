@@ -16,7 +16,8 @@ commands! {
     /// Tells whether a key holds a set, a string or none.
     "type" "key", 2, READ | FAST, First => keyed!(type_of);
     /// Gives a key another name, in place of any key of that name.
-    "rename" "key newkey", 3, WRITE, FirstTwo => keyed!(|keys, names| rename(keys, names, true).map(|_| Done));
+    "rename" "key newkey", 3,
+        WRITE, FirstTwo => keyed!(|keys, names| rename(keys, names, true).map(|_| Done));
     /// Gives a key another name, if that name is free.
     "renamenx" "key newkey", 3, WRITE | FAST, FirstTwo => keyed!(rename, false);
     /// Copies a key, in the same short time whatever its size.

@@ -9,21 +9,29 @@ commands! {
     /// Adds members that expire, renews those that exist, and counts the new ones.
     "saddex" "key [KEEPTTL] seconds member...", -4, WRITE | GROWS | FAST, First => keyed!(saddex);
     /// Makes members expire in so many seconds.
-    "sexpire" "key seconds [NX|XX|GT|LT] (MEMBERS nummembers member...)", -6, WRITE | GROWS | FAST, First => keyed!(expire, Time::EX, "sexpire");
+    "sexpire" "key seconds [NX|XX|GT|LT] (MEMBERS nummembers member...)", -6,
+        WRITE | GROWS | FAST, First => keyed!(expire, Time::EX, "sexpire");
     /// Makes members expire in so many milliseconds.
-    "spexpire" "key milliseconds [NX|XX|GT|LT] (MEMBERS nummembers member...)", -6, WRITE | GROWS | FAST, First => keyed!(expire, Time::PX, "spexpire");
+    "spexpire" "key milliseconds [NX|XX|GT|LT] (MEMBERS nummembers member...)", -6,
+        WRITE | GROWS | FAST, First => keyed!(expire, Time::PX, "spexpire");
     /// Makes members expire at a Unix time in seconds.
-    "sexpireat" "key unix-time-seconds [NX|XX|GT|LT] (MEMBERS nummembers member...)", -6, WRITE | GROWS | FAST, First => keyed!(expire, Time::EXAT, "sexpireat");
+    "sexpireat" "key unix-time-seconds [NX|XX|GT|LT] (MEMBERS nummembers member...)", -6,
+        WRITE | GROWS | FAST, First => keyed!(expire, Time::EXAT, "sexpireat");
     /// Makes members expire at a Unix time in milliseconds.
-    "spexpireat" "key unix-time-milliseconds [NX|XX|GT|LT] (MEMBERS nummembers member...)", -6, WRITE | GROWS | FAST, First => keyed!(expire, Time::PXAT, "spexpireat");
+    "spexpireat" "key unix-time-milliseconds [NX|XX|GT|LT] (MEMBERS nummembers member...)", -6,
+        WRITE | GROWS | FAST, First => keyed!(expire, Time::PXAT, "spexpireat");
     /// Gives the seconds that each member has left.
-    "sttl" "key (MEMBERS nummembers member...)", -5, READ | FAST, First => keyed!(deadlines, Time::EX);
+    "sttl" "key (MEMBERS nummembers member...)", -5,
+        READ | FAST, First => keyed!(deadlines, Time::EX);
     /// Gives the milliseconds that each member has left.
-    "spttl" "key (MEMBERS nummembers member...)", -5, READ | FAST, First => keyed!(deadlines, Time::PX);
+    "spttl" "key (MEMBERS nummembers member...)", -5,
+        READ | FAST, First => keyed!(deadlines, Time::PX);
     /// Gives each member's deadline as a Unix time in seconds.
-    "sexpiretime" "key (MEMBERS nummembers member...)", -5, READ | FAST, First => keyed!(deadlines, Time::EXAT);
+    "sexpiretime" "key (MEMBERS nummembers member...)", -5,
+        READ | FAST, First => keyed!(deadlines, Time::EXAT);
     /// Gives each member's deadline as a Unix time in milliseconds.
-    "spexpiretime" "key (MEMBERS nummembers member...)", -5, READ | FAST, First => keyed!(deadlines, Time::PXAT);
+    "spexpiretime" "key (MEMBERS nummembers member...)", -5,
+        READ | FAST, First => keyed!(deadlines, Time::PXAT);
     /// Makes members stay for good.
     "spersist" "key (MEMBERS nummembers member...)", -5, WRITE | FAST, First => keyed!(spersist);
 }

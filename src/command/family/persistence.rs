@@ -21,13 +21,16 @@ commands! {
     /// Starts to compact the append-only log, by taking a snapshot.
     "bgrewriteaof" "", 1, ADMIN, None => direct!(bgrewriteaof);
     /// Gives the Unix time of the last snapshot, or of the start.
-    "lastsave" "", 1, FAST | ANYTIME, None => direct!(|call: &mut Call, ()| Result::Ok(call.node.persistence.status.lock().last_save));
+    "lastsave" "", 1,
+        FAST | ANYTIME, None => direct!(|call: &mut Call, ()| Result::Ok(call.node.persistence.status.lock().last_save));
     /// Takes a snapshot and loads it again, while every client waits.
-    "debug|reload" "", 2, ADMIN | DEBUG | NO_MULTI, None => direct!(|call: &mut Call, ()| Result::Ok(blocking(call, Persistence::reload)));
+    "debug|reload" "", 2,
+        ADMIN | DEBUG | NO_MULTI, None => direct!(|call: &mut Call, ()| Result::Ok(blocking(call, Persistence::reload)));
     /// Gives a value in the form that RESTORE takes, here or in Redis, without member deadlines.
     "dump" "key", 2, READ, First => keyed!(dump), cost dump_cost;
     /// Makes a key from what DUMP gave, here or in Redis.
-    "restore" "key ttl serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]", -4, WRITE | GROWS, First => direct!(restore),
+    "restore" "key ttl serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]", -4,
+        WRITE | GROWS, First => direct!(restore),
         cost |_, args| args.extent() * RESTORE_COST;
 }
 

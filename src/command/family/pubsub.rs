@@ -6,13 +6,17 @@ use crate::glob;
 
 commands! {
     /// Listens to channels.
-    "subscribe" "channel...", -2, PUBSUB | ANYTIME | SUBSCRIBED, None => direct!(subscribe, Topic::Channel, "subscribe");
+    "subscribe" "channel...", -2,
+        PUBSUB | ANYTIME | SUBSCRIBED, None => direct!(subscribe, Topic::Channel, "subscribe");
     /// Listens to every channel that matches a pattern.
-    "psubscribe" "pattern...", -2, PUBSUB | ANYTIME | SUBSCRIBED, None => direct!(subscribe, Topic::Pattern, "psubscribe");
+    "psubscribe" "pattern...", -2,
+        PUBSUB | ANYTIME | SUBSCRIBED, None => direct!(subscribe, Topic::Pattern, "psubscribe");
     /// Stops listening to these channels, or to all.
-    "unsubscribe" "[channel...]", -1, PUBSUB | ANYTIME | SUBSCRIBED, None => direct!(unsubscribe, Topic::Channel, "unsubscribe");
+    "unsubscribe" "[channel...]", -1,
+        PUBSUB | ANYTIME | SUBSCRIBED, None => direct!(unsubscribe, Topic::Channel, "unsubscribe");
     /// Stops listening to these patterns, or to all.
-    "punsubscribe" "[pattern...]", -1, PUBSUB | ANYTIME | SUBSCRIBED, None => direct!(unsubscribe, Topic::Pattern, "punsubscribe");
+    "punsubscribe" "[pattern...]", -1,
+        PUBSUB | ANYTIME | SUBSCRIBED, None => direct!(unsubscribe, Topic::Pattern, "punsubscribe");
     /// Sends a message to a channel's listeners, and counts them.
     "publish" "channel message", 3, PUBSUB | ANYTIME | FAST, None => direct!(publish);
     /// Tells who listens to what.

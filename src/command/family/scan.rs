@@ -14,7 +14,8 @@ commands! {
     /// Lists the keys a part at a time.
     "scan" "cursor [MATCH pattern] [COUNT count] [TYPE type]", -2, READ, Whole => keyed!(scan);
     /// Draws a key.
-    "randomkey" "", 1, READ, Whole => keyed!(|keys: &mut Locked, ()| Result::Ok(keys.random_key().map(Box::<[u8]>::from)));
+    "randomkey" "", 1,
+        READ, Whole => keyed!(|keys: &mut Locked, ()| Result::Ok(keys.random_key().map(Box::<[u8]>::from)));
 }
 
 /// `COUNT` is a hint, and this is the most that it is taken for: it bounds a reply's buffer.

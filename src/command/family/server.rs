@@ -12,7 +12,8 @@ commands! {
     /// Gives the server's Unix time: seconds, and microseconds.
     "time" "", 1, FAST | ANYTIME, None => direct!(time);
     /// Stops the server, after a snapshot if the settings or SAVE ask for one.
-    "shutdown" "[NOSAVE|SAVE] [NOW] [FORCE] [ABORT]", -1, ADMIN | ANYTIME | NO_MULTI, None => direct!(shutdown);
+    "shutdown" "[NOSAVE|SAVE] [NOW] [FORCE] [ABORT]", -1,
+        ADMIN | ANYTIME | NO_MULTI, None => direct!(shutdown);
     /// Shows this connection every command that the server runs.
     "monitor" "", 1, ADMIN | ANYTIME | NO_MULTI, None => direct!(monitor);
     /// Shows the commands that took longest.
@@ -20,7 +21,8 @@ commands! {
     /// Lists slow commands, newest first: ten, so many, or all for -1.
     "slowlog|get" "[count]", -2, ADMIN | ANYTIME, None => direct!(slowlog_get);
     /// Counts the slow commands.
-    "slowlog|len" "", 2, ADMIN | ANYTIME, None => direct!(|call: &mut Call, ()| Result::Ok(call.node.slowlog.count()));
+    "slowlog|len" "", 2,
+        ADMIN | ANYTIME, None => direct!(|call: &mut Call, ()| Result::Ok(call.node.slowlog.count()));
     /// Forgets the slow commands.
     "slowlog|reset" "", 2, ADMIN | ANYTIME, None => direct!(slowlog_reset);
     /// Lists the subcommands.
@@ -30,13 +32,15 @@ commands! {
     /// Lists no event; SLOWLOG has the slow commands.
     "latency|latest" "", 2, ADMIN | ANYTIME, None => direct!(nothing, Writer::array);
     /// Lists no histogram; INFO commandstats has the mean times.
-    "latency|histogram" "[command-name...]", -2, ADMIN | ANYTIME, None => direct!(nothing, Writer::map);
+    "latency|histogram" "[command-name...]", -2,
+        ADMIN | ANYTIME, None => direct!(nothing, Writer::map);
     /// Lists the subcommands.
     "latency|help" "", 2, ANYTIME, None => direct!(help, "latency");
     /// Measures and frees memory.
     "memory" "", -2, FAMILY, None => direct!(help, "memory");
     /// Counts the bytes that a key takes. It never samples.
-    "memory|usage" "key [SAMPLES count]", -3, READ, First => keyed!(memory_usage), cost measuring_cost;
+    "memory|usage" "key [SAMPLES count]", -3,
+        READ, First => keyed!(memory_usage), cost measuring_cost;
     /// Returns free memory to the operating system.
     "memory|purge" "", 2, ANYTIME, None => direct!(memory_purge);
     /// Lists the subcommands.

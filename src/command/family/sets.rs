@@ -28,7 +28,8 @@ commands! {
     /// Draws members fairly. With a negative count, the same one may come again.
     "srandmember" "key [count]", -2, READ, First => direct!(srandmember);
     /// Lists a set a part at a time.
-    "sscan" "key cursor [MATCH pattern] [COUNT count]", -3, READ, First => direct!(sscan), cost sscan_cost;
+    "sscan" "key cursor [MATCH pattern] [COUNT count]", -3,
+        READ, First => direct!(sscan), cost sscan_cost;
 }
 
 /// Nanoseconds to draw and remove a member, and to scan one.
