@@ -5,7 +5,7 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -25,6 +25,8 @@ const MAX_PENDING: usize = 64 << 20;
 const KEPT_BYTES: usize = 1 << 20;
 const TICK: Duration = Duration::from_millis(100);
 const SYNC_EVERY: Duration = Duration::from_secs(1);
+/// A sync waits for company as long as the last one took, but no longer than this.
+const MAX_PATIENCE: Duration = Duration::from_millis(2);
 
 pub struct LogFile {
     data: Arc<DataFile>,
@@ -102,6 +104,8 @@ pub struct Log {
     pub size: AtomicU64,
     /// Connections that wait for the next sync; `None` once the server has stopped.
     waiting: Mutex<Option<usize>>,
+    /// How many asked for the last sync, or while it ran.
+    crowd: AtomicUsize,
     wanted: Condvar,
     settled: Notify,
 }
@@ -123,6 +127,7 @@ impl Log {
             synced,
             size,
             waiting,
+            crowd: AtomicUsize::new(0),
             wanted,
             settled,
         }
@@ -321,8 +326,7 @@ impl Log {
         while !is_safe() {
             let settled = self.settled.notified();
             if must_sync {
-                self.waiting.lock().iter_mut().for_each(|waiting| *waiting += 1);
-                self.wanted.notify_one();
+                self.ask_for_sync();
             } else {
                 self.write();
             }
@@ -335,6 +339,16 @@ impl Log {
         Ok(())
     }
 
+    /// Wakes the syncing thread only for the first to ask, and for the last that it expects.
+    fn ask_for_sync(&self) {
+        if let Some(waiting) = &mut *self.waiting.lock() {
+            *waiting += 1;
+            if *waiting == 1 || *waiting == self.crowd.load(Ordering::Relaxed) {
+                self.wanted.notify_one();
+            }
+        }
+    }
+
     /// A log that refuses new writes may still have room for those that were admitted.
     fn can_hold(&self, sequence: u64) -> bool {
         self.write();
@@ -343,14 +357,16 @@ impl Log {
 
     /// The body of the syncing thread. It also retries after a failure.
     pub fn keep_syncing(&self) {
-        let (mut last_sync, mut pace) = (Instant::now(), Pace::default());
+        let (mut last_sync, mut patience) = (Instant::now(), Duration::ZERO);
         loop {
             let mut waiting = self.waiting.lock();
             if *waiting == Some(0) {
                 self.wanted.wait_for(&mut waiting, TICK);
             }
-            let deadline = Instant::now() + pace.patience();
-            while waiting.is_some_and(|count| (1..pace.crowd).contains(&count))
+            // Those whom one sync has answered are about to ask again. Waiting a little keeps them
+            // in one group, where they would otherwise split in two and each wait twice as long.
+            let (deadline, crowd) = (Instant::now() + patience, self.crowd.load(Ordering::Relaxed));
+            while waiting.is_some_and(|count| (1..crowd).contains(&count))
                 && !self.wanted.wait_until(&mut waiting, deadline).timed_out()
             {}
             let Some(count) = waiting.as_mut().map(std::mem::take) else { return };
@@ -360,10 +376,8 @@ impl Log {
             {
                 last_sync = Instant::now();
                 self.sync();
-                pace = Pace {
-                    crowd: count + self.waiting.lock().unwrap_or(0),
-                    sync_time: last_sync.elapsed(),
-                };
+                patience = last_sync.elapsed().min(MAX_PATIENCE);
+                self.crowd.store(count + self.waiting.lock().unwrap_or(0), Ordering::Relaxed);
             } else if self.is_on() {
                 self.write();
             }
@@ -373,19 +387,5 @@ impl Log {
     pub fn stop_syncing(&self) {
         *self.waiting.lock() = None;
         self.wanted.notify_one();
-    }
-}
-
-/// Those whom one sync has answered are about to ask again. Waiting a little for them keeps the
-/// clients in one group, where they would otherwise split in two and each wait twice as long.
-#[derive(Default)]
-struct Pace {
-    crowd: usize,
-    sync_time: Duration,
-}
-
-impl Pace {
-    fn patience(&self) -> Duration {
-        (self.sync_time / 2).min(Duration::from_millis(2))
     }
 }
