@@ -4,7 +4,6 @@ mod process;
 
 use std::error::Error;
 use std::ffi::OsString;
-use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -15,9 +14,6 @@ use crate::config::{Config, Reader, SETTINGS};
 use crate::resp::OwnedArgs;
 use crate::server::{Server, Surroundings};
 use crate::{logging, persist};
-
-/// As for a file: far more than any real configuration.
-const MAX_STDIN_BYTES: u64 = 16 << 20;
 
 fn settings_help() -> String {
     let defaults = Config::default();
@@ -53,11 +49,7 @@ fn read_config(words: &[OsString]) -> Result<Config, Box<dyn Error>> {
     let (files, mut flags) = words.split_at(words.iter().take_while(|it| !is_name(it)).count());
     match files {
         [] => {}
-        [file] if file == "-" => {
-            let mut text = Vec::new();
-            std::io::stdin().take(MAX_STDIN_BYTES).read_to_end(&mut text)?;
-            reader.text("standard input", &text)?;
-        }
+        [file] if file == "-" => reader.stdin()?,
         [file] => reader.main_file(file.as_ref())?,
         _ => return Err("expected one file at most, and then --setting value; try --help".into()),
     }

@@ -27,6 +27,10 @@ impl ConfigError {
     pub(super) fn new(place: String, problem: Problem) -> Self {
         Self { place, problem }
     }
+
+    fn unreadable(name: &str, error: io::Error) -> Self {
+        Self::new(name.into(), Problem::Unreadable(error))
+    }
 }
 
 /// None of these quotes a value, which may be a password.
@@ -75,8 +79,12 @@ fn decode(bytes: &[u8]) -> io::Result<Vec<u8>> {
 }
 
 pub(super) fn read_bytes(path: &Path) -> io::Result<Vec<u8>> {
+    read_bounded(std::fs::File::open(path)?)
+}
+
+fn read_bounded(input: impl Read) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    std::fs::File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
+    input.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > MAX_FILE_BYTES {
         Err(io::ErrorKind::FileTooLarge.into())
     } else {
@@ -117,10 +125,15 @@ impl Reader {
         Ok(())
     }
 
+    pub fn stdin(&mut self) -> Result<(), ConfigError> {
+        let name = "standard input";
+        let bytes = read_bounded(io::stdin()).map_err(|e| ConfigError::unreadable(name, e))?;
+        self.text(name, &bytes)
+    }
+
     fn file(&mut self, path: &Path) -> Result<(), ConfigError> {
         let name = path.display().to_string();
-        let bytes =
-            read_bytes(path).map_err(|e| ConfigError::new(name.clone(), Problem::Unreadable(e)))?;
+        let bytes = read_bytes(path).map_err(|e| ConfigError::unreadable(&name, e))?;
         self.open.push(path.into());
         let result = self.text(&name, &bytes);
         self.open.pop();
@@ -128,8 +141,7 @@ impl Reader {
     }
 
     pub fn text(&mut self, name: &str, bytes: &[u8]) -> Result<(), ConfigError> {
-        let lines =
-            lines(bytes).map_err(|e| ConfigError::new(name.into(), Problem::Unreadable(e)))?;
+        let lines = lines(bytes).map_err(|e| ConfigError::unreadable(name, e))?;
         for (index, line) in lines.iter().enumerate() {
             if !line.trim_ascii_start().starts_with(b"#") {
                 let words = split_words(line).ok_or(Problem::Quotes);

@@ -98,3 +98,20 @@ fn a_daemon_is_ready_when_its_parent_exits() {
     redis.expect_closed();
     assert_eq!(recorded.unwrap().trim(), id);
 }
+
+#[test]
+fn standard_input_is_read_whole_or_refused() {
+    let folder = folder();
+    let check = |text: String| {
+        let path = folder.path().join("input");
+        std::fs::write(&path, text).unwrap();
+        let mut command = Program::Ours.command();
+        command.args(["check", "-"]).current_dir(folder.path());
+        let output = command.stdin(std::fs::File::open(path).unwrap()).output().unwrap();
+        assert!(!output.status.success());
+        String::from_utf8(output.stderr).unwrap()
+    };
+    assert!(check("port 1\nprot 2\n".into()).contains("standard input:2: unknown setting 'prot'"));
+    let error = check("#".repeat(16 << 20) + "\nrequirepass secret\n");
+    assert!(error.contains("standard input: cannot read the file: file too large"), "{error}");
+}
