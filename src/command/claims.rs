@@ -2,10 +2,10 @@
 
 use smallvec::SmallVec;
 
+use super::input::{at_least, database};
 use super::table::{Command, flags};
 use crate::keyspace::{Claim, Key};
 use crate::resp::Args;
-use crate::set::parse_int;
 
 pub type Claims<'a> = SmallVec<[Claim<'a>; 4]>;
 
@@ -34,7 +34,7 @@ pub enum Keys {
 }
 
 fn counted(mut args: Args) -> Args {
-    let count = args.next().and_then(parse_int).and_then(|count| usize::try_from(count).ok());
+    let count = args.next().and_then(|count| at_least(0, count));
     count.and_then(|count| args.split_off(count)).unwrap_or_default()
 }
 
@@ -63,11 +63,6 @@ impl Keys {
     }
 }
 
-/// The database that an argument names, if there is one.
-pub fn db_named(arg: &[u8], databases: usize) -> Option<usize> {
-    parse_int(arg).and_then(|db| usize::try_from(db).ok()).filter(|&db| db < databases)
-}
-
 impl Command {
     /// Adds what the command will use when it runs in `db`.
     #[inline]
@@ -84,7 +79,7 @@ impl Command {
             }
             _ => return,
         };
-        if let Some(db) = other.and_then(|arg| db_named(arg, databases))
+        if let Some(db) = other.and_then(|arg| database(arg, databases).ok())
             && let Some(&last) = claims.last()
         {
             claims.push(Claim { db, ..last });

@@ -137,14 +137,7 @@ impl Node {
         self.enter(Phase::Stopping);
         // Whoever takes a shard after this sees the phase, so all that is acknowledged is counted.
         drop((self.keyspace.gate.write().await, self.keyspace.lock_all()));
-        let online = self
-            .replication
-            .state
-            .lock()
-            .replicas
-            .iter()
-            .filter(|it| it.acknowledged().is_some())
-            .count();
+        let online = self.replication.count_acknowledged(0);
         self.replication.wait(if how.now { 0 } else { online }, Some(CATCH_UP_TIME)).await;
         let persistence = self.persistence.clone();
         let outcome = spawn_blocking(move || persistence.close(how.save)).await;

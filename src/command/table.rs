@@ -9,7 +9,7 @@ use super::{Call, CommandError, family};
 use crate::keyspace::Locked;
 use crate::resp::Args;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Flags(pub u32);
 
 impl Flags {

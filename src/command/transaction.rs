@@ -1,7 +1,8 @@
 //! A queued transaction, which runs as one command that claims all its keys.
 
-use super::claims::{Claims, Keys, db_named};
+use super::claims::{Claims, Keys};
 use super::dispatch::{Dispatcher, account, show_monitors};
+use super::input::database;
 use super::schedule::{Needs, Pass, Turn, Wait};
 use super::table::{Command, Flags, flags};
 use super::{Call, CommandError, Node, Session};
@@ -11,6 +12,7 @@ use crate::resp::{Args, Output, OwnedArgs};
 /// Nanoseconds a member, for algebra over a key that the transaction has yet to fill.
 const UNKNOWN_MEMBER_COST: usize = 10;
 
+#[derive(Default)]
 pub struct Transaction {
     args: OwnedArgs,
     /// Each command with the number of its words.
@@ -19,12 +21,6 @@ pub struct Transaction {
     pub flags: Flags,
     /// A command was refused, so `EXEC` will be.
     doomed: bool,
-}
-
-impl Default for Transaction {
-    fn default() -> Self {
-        Self { args: OwnedArgs::default(), commands: Vec::new(), flags: Flags(0), doomed: false }
-    }
 }
 
 /// A queued command, with the database that it will run in.
@@ -54,7 +50,8 @@ impl Transaction {
         self.commands.iter().map(move |&(command, words)| {
             let step = Step { command, request: rest.split_off(words).unwrap_or_default(), db };
             if command.name == "select" {
-                db = step.request.get(1).and_then(|arg| db_named(arg, databases)).unwrap_or(db);
+                db =
+                    step.request.get(1).and_then(|arg| database(arg, databases).ok()).unwrap_or(db);
             }
             step
         })

@@ -8,6 +8,7 @@ use smallvec::SmallVec;
 use super::shard::{Shard, Watch};
 use super::value::{Entry, Slot, Value, WrongType};
 use super::{Effects, Key, Keyspace, shard_index};
+use crate::resp::Args;
 use crate::set::{Deadline, IntsetLimit, Set};
 
 /// A key that a command will use.
@@ -152,6 +153,16 @@ impl<'a> Locked<'a> {
     #[inline]
     pub fn peek(&self, key: Key) -> Option<&Value> {
         self.shard(key).slot(self.db, key)?.value()
+    }
+
+    #[inline]
+    pub fn peek_set(&self, key: Key) -> Result<Option<&Set>, WrongType> {
+        self.peek(key).map(Value::as_set).transpose()
+    }
+
+    /// The value of the key that comes first in `args`, for estimating a command's cost.
+    pub fn peek_first(&self, args: Args) -> Option<&Value> {
+        self.peek(self.key(args.get(0)?))
     }
 
     #[inline]

@@ -97,7 +97,7 @@ pub fn check(config: &Config, salvage: Option<&Path>, out: &mut dyn Write) -> io
         let mut copy = files.clone();
         copy.folder = folder.into();
         std::fs::create_dir_all(folder)?;
-        if copy.snapshot().exists() || !copy.logs()?.is_empty() {
+        if copy.exist()? {
             return Err(io::Error::other(format!("{} holds data files already", folder.display())));
         }
         if !is_snapshot_whole {

@@ -50,6 +50,11 @@ impl Files {
         Ok(found)
     }
 
+    /// Whether there is a snapshot or a log.
+    pub fn exist(&self) -> io::Result<bool> {
+        Ok(self.snapshot().exists() || !self.logs()?.is_empty())
+    }
+
     /// Removes the logs that `is_void` picks. One that stays does no harm.
     pub fn remove_logs(&self, is_void: impl Fn(u64) -> bool) {
         for generation in self.logs().unwrap_or_default().into_iter().filter(|&it| is_void(it)) {

@@ -225,7 +225,7 @@ impl Persistence {
         }
         if store.lock.is_none() {
             let lock = self.files.lock()?;
-            if self.files.snapshot().exists() || !self.files.logs()?.is_empty() {
+            if self.files.exist()? {
                 return Err(io::Error::other(
                     "data files that this server did not load have appeared",
                 ));

@@ -47,11 +47,7 @@ impl Persistence {
         replay: &mut dyn Replay,
     ) -> Result<(), Failure> {
         let (files, started) = (&self.files, Instant::now());
-        if config.appendonly
-            || !config.save.is_empty()
-            || files.snapshot().exists()
-            || !files.logs()?.is_empty()
-        {
+        if config.appendonly || !config.save.is_empty() || files.exist()? {
             store.lock = Some(files.lock()?);
         }
         let paths = files.logs()?.into_iter().map(|it| files.log(it)).chain([files.snapshot()]);

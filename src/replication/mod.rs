@@ -170,7 +170,7 @@ impl Replication {
             .for_each(|it| it.client.kill());
     }
 
-    fn count_acknowledged(&self, offset: u64) -> usize {
+    pub fn count_acknowledged(&self, offset: u64) -> usize {
         let has_it =
             |replica: &&Arc<Replica>| replica.acknowledged().is_some_and(|(at, _)| at >= offset);
         self.state.lock().replicas.iter().filter(has_it).count()

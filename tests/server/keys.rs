@@ -1,5 +1,3 @@
-use std::collections::BTreeSet;
-
 use crate::harness::*;
 
 #[test]
@@ -92,23 +90,13 @@ fn strings_keep_or_lose_their_deadlines_as_in_redis() {
 fn scan_returns_what_was_there_throughout_while_the_keyspace_grows_and_shrinks() {
     let mut redis = connect();
     redis.pipeline(&(0..5000).map(|n| format!("SADD stay{n} a")).collect::<Vec<_>>());
-    let (mut cursor, mut seen, mut calls) = (0u64, BTreeSet::new(), 0);
-    loop {
-        let mut reply = redis.run(&format!("SCAN {cursor} COUNT 50 TYPE set")).items();
-        let page = reply.remove(1).texts();
-        assert!(page.len() <= 60);
-        seen.extend(page);
-        cursor = reply[0].text().parse().unwrap();
-        assert!(cursor < 1 << 53);
-        if cursor == 0 {
-            break;
-        }
-        calls += 1;
+    let command = |cursor| format!("SCAN {cursor} COUNT 50 TYPE set");
+    let seen = redis.scan(command, 60, |redis, calls| {
         let verb = if calls / 10 % 2 == 0 { "INCR" } else { "DEL" };
         redis.pipeline(
             &(0..500).map(|n| format!("{verb} churn{}", calls % 10 * 500 + n)).collect::<Vec<_>>(),
         );
-    }
+    });
     assert_eq!(seen, (0..5000).map(|n| format!("stay{n}")).collect());
 }
 

@@ -188,20 +188,10 @@ fn sscan_returns_what_was_there_throughout_while_the_set_grows_and_shrinks() {
         _ => format!("m{n}"),
     };
     redis.add("s", (0..20_000).map(member));
-    let (mut cursor, mut seen, mut calls) = (0u64, BTreeSet::new(), 0);
-    loop {
-        let mut reply = redis.run(&format!("SSCAN s {cursor} COUNT 100")).items();
-        let page = reply.remove(1).texts();
-        assert!(page.len() <= 200, "a call returned {}", page.len());
-        seen.extend(page);
-        cursor = reply[0].text().parse().unwrap();
-        assert!(cursor < 1 << 53);
-        if cursor == 0 {
-            break;
-        }
-        calls += 1;
+    let command = |cursor| format!("SSCAN s {cursor} COUNT 100");
+    let seen = redis.scan(command, 200, |redis, calls| {
         let churn = (0..2000).map(|n| member(20_000 + calls % 10 * 2000 + n));
         redis.batched(&[if calls / 10 % 2 == 0 { "SADD" } else { "SREM" }, "s"], churn);
-    }
+    });
     assert!((0..20_000).map(member).all(|member| seen.contains(&member)));
 }

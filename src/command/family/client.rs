@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::connection::USER;
 use super::prelude::*;
 use crate::clients::{Class, Client};
 use crate::command::session::Replies;
@@ -114,7 +115,7 @@ fn kill(call: &mut Call, mut input: Input) -> Result<()> {
             let age = integer(age)?;
             clients.retain(|client| client.connected.elapsed().as_secs() as i64 >= age);
         } else if let Some(user) = input.option("user") {
-            (user == b"default").then_some(()).ok_or(CommandError::NoSuchUser(Echo::of(user)))?;
+            (user == USER).then_some(()).ok_or(CommandError::NoSuchUser(Echo::of(user)))?;
         } else {
             spares_self = match input.option("skipme").map(<[u8]>::to_ascii_lowercase).as_deref() {
                 Some(b"yes") => true,

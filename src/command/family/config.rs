@@ -55,7 +55,8 @@ fn set(call: &mut Call, mut args: Args) -> Result<impl Reply + use<>> {
             Change::Live => changes.push((setting, name, value)),
         }
     }
-    if call.node.persistence.is_loading() && changes.iter().any(|it| it.0.name == "appendonly") {
+    let switches_log = changes.iter().any(|it| it.0.name == "appendonly");
+    if switches_log && call.node.persistence.is_loading() {
         return Err(CommandError::Loading);
     }
     call.node.settings.update(|config| {
@@ -64,8 +65,7 @@ fn set(call: &mut Call, mut args: Args) -> Result<impl Reply + use<>> {
         })
     })?;
     call.node.apply_settings();
-    let (node, switches_log) =
-        (call.node.clone(), changes.iter().any(|it| it.0.name == "appendonly"));
+    let node = call.node.clone();
     let switch = move || {
         node.persistence.follow_settings().map_err(|error| {
             node.settings.change(|config| config.appendonly = false);

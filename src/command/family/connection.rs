@@ -30,7 +30,7 @@ commands! {
 }
 
 /// The only user there is.
-const USER: &[u8] = b"default";
+pub(super) const USER: &[u8] = b"default";
 
 fn ping(call: &mut Call, args: Args) -> Result<()> {
     match args.get(0) {

@@ -90,11 +90,17 @@ impl Condition {
     }
 }
 
+/// Deletes a key whose new deadline has passed. Its effect is `DEL`, since a replay has no clock.
+pub fn expire_now(keys: &mut Locked, key: Key) {
+    if keys.delete(key) {
+        keys.emit(&[b"DEL", key.bytes], [].into_iter());
+    }
+}
+
 /// Gives an existing key a deadline, or deletes it if that has passed.
 pub fn expire_at(keys: &mut Locked, key: Key, unix_millis: i64) {
     if keys.has_passed(unix_millis) {
-        keys.delete(key);
-        keys.emit(&[b"DEL", key.bytes], [].into_iter());
+        expire_now(keys, key);
     } else {
         keys.set_deadline(key, Some(Deadline(unix_millis.max(1) as u64)));
         let mut digits = itoa::Buffer::new();

@@ -2,7 +2,6 @@
 
 use super::key_expiry::{Condition, Time};
 use super::prelude::*;
-use crate::keyspace::Value;
 use crate::set::Deadline;
 
 commands! {
@@ -103,7 +102,7 @@ fn expire(
     time: Time,
     command: &'static str,
 ) -> Result<Vec<i64>> {
-    keys.peek(key).map(Value::as_set).transpose()?;
+    keys.peek_set(key)?;
     let amount: i64 = input.take()?;
     if amount < 0 {
         return Err(CommandError::NegativeExpireTime);
@@ -151,7 +150,7 @@ fn deadlines(keys: &mut Locked, (key, input): (Key, Input), time: Time) -> Resul
 }
 
 fn spersist(keys: &mut Locked, (key, input): (Key, Input)) -> Result<Vec<i64>> {
-    keys.peek(key).map(Value::as_set).transpose()?;
+    keys.peek_set(key)?;
     let (members, mut replies) = (members(input, CommandError::MemberCount)?, Vec::new());
     keys.edit_set(key, |set| {
         replies.extend(members.map(|member| match set.contains(member.into()) {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::info::Report;
+use super::key_expiry::expire_now;
 use super::prelude::*;
 use crate::clients::OUTPUT_CAP;
 use crate::command::Node;
@@ -90,7 +91,7 @@ fn bgrewriteaof(call: &mut Call, (): ()) -> Result<Status> {
 }
 
 fn dump_cost(keys: &Locked, args: Args) -> usize {
-    match args.get(0).and_then(|key| keys.peek(keys.key(key))) {
+    match keys.peek_first(args) {
         Some(Value::Set(set)) => set.len() * DUMP_COST,
         value => value.map_or(0, Value::heap_bytes),
     }
@@ -149,8 +150,8 @@ fn restore(
             &[b"RESTORE", key.bytes, at.as_bytes(), payload, b"REPLACE", b"ABSTTL"],
             [].into_iter(),
         );
-    } else if keys.delete(key) {
-        keys.emit(&[b"DEL", key.bytes], [].into_iter());
+    } else {
+        expire_now(keys, key);
     }
     Ok(Done)
 }

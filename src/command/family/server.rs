@@ -110,7 +110,7 @@ fn nothing(call: &mut Call, (): (), header: fn(&mut Writer, usize)) -> Result<()
 }
 
 fn measuring_cost(keys: &Locked, args: Args) -> usize {
-    match args.get(0).and_then(|key| keys.peek(keys.key(key))) {
+    match keys.peek_first(args) {
         Some(Value::Set(set)) => set.allocations() * MEASURE_COST,
         _ => 0,
     }

@@ -87,8 +87,8 @@ fn smembers(keys: &mut Locked, key: Key) -> Result<Listing> {
 }
 
 fn smove(keys: &mut Locked, (from, to, member): (Key, Key, &[u8])) -> Result<bool> {
-    let Some(source) = keys.peek(from).map(Value::as_set).transpose()? else { return Ok(false) };
-    keys.peek(to).map(Value::as_set).transpose()?;
+    let Some(source) = keys.peek_set(from)? else { return Ok(false) };
+    keys.peek_set(to)?;
     let (found, deadline) = (source.contains(member.into()), source.deadline(member));
     if found && from.bytes != to.bytes {
         let limit = keys.intset_limit();
@@ -106,7 +106,7 @@ fn smove(keys: &mut Locked, (from, to, member): (Key, Key, &[u8])) -> Result<boo
 
 fn spop_cost(keys: &Locked, args: Args) -> usize {
     let Some(count) = args.get(1).and_then(|count| at_least(FEW_POPS, count)) else { return 0 };
-    match args.get(0).and_then(|key| keys.peek(keys.key(key))) {
+    match keys.peek_first(args) {
         Some(Value::Set(set)) if count < set.len() => count * POP_COST,
         _ => 0,
     }
@@ -126,7 +126,7 @@ fn spop(call: &mut Call, (key, count): (Key, Option<&[u8]>)) -> Result<()> {
         return Ok(());
     };
     let (mut winners, limit) = (Set::default(), keys.intset_limit());
-    let len = keys.peek(key).map(Value::as_set).transpose()?.map_or(0, Set::len);
+    let len = keys.peek_set(key)?.map_or(0, Set::len);
     if count >= len {
         if keys.edit_set(key, |set| {
             std::mem::swap(set, &mut winners);
@@ -206,7 +206,7 @@ fn srandmember(call: &mut Call, (key, count): (Key, Option<i64>)) -> Result<()> 
 
 fn sscan_cost(keys: &Locked, args: Args) -> usize {
     let Ok(options) = ScanOptions::parse(Input::new(args.from(2), &[]), false) else { return 0 };
-    match args.get(0).and_then(|key| keys.peek(keys.key(key))) {
+    match keys.peek_first(args) {
         Some(Value::Set(set)) => options.count.min(set.len()) * (SCAN_COST + options.match_cost()),
         _ => 0,
     }

@@ -1,6 +1,6 @@
 //! Plain strings, for the flags and counters that live beside sets.
 
-use super::key_expiry::{Time, expire_at, persist};
+use super::key_expiry::{Time, expire_at, expire_now, persist};
 use super::prelude::*;
 use crate::command::reply::Text;
 use crate::keyspace::{Entry, Value};
@@ -75,8 +75,8 @@ fn put_until(keys: &mut Locked, key: Key, value: &[u8], at: i64) {
             &[b"SET", key.bytes, value, b"PXAT", digits.format(at).as_bytes()],
             [].into_iter(),
         );
-    } else if keys.delete(key) {
-        keys.emit(&[b"DEL", key.bytes], [].into_iter());
+    } else {
+        expire_now(keys, key);
     }
 }
 

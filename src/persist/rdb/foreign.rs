@@ -9,6 +9,7 @@ use crate::persist::record::Fault;
 #[derive(Clone, Copy)]
 enum Piece {
     Number,
+    Numbers(u8),
     String,
     Bytes(u64),
     /// A score as text, after a byte that is its length or a special value.
@@ -19,7 +20,7 @@ enum Piece {
     ModuleValues,
 }
 
-use Piece::{Bytes, Many, ModuleValues, Number, Score, String};
+use Piece::{Bytes, Many, ModuleValues, Number, Numbers, Score, String};
 
 const NODES: Piece = Many(&[String, String]);
 const PENDING: Piece = Many(&[Bytes(24), Number]);
@@ -43,40 +44,11 @@ fn layout(kind: u8, is_valkey: bool) -> Option<(&'static str, &'static [Piece])>
         24 => ("hash", &[Bytes(8), Many(&[Number, String, String])]),
         25 => ("hash", &[Bytes(8), String]),
         7 => ("module", &[Number, ModuleValues]),
-        15 => (
-            "stream",
-            &[NODES, Number, Number, Number, Many(&[String, Number, Number, PENDING, CONSUMERS])],
-        ),
-        19 => (
-            "stream",
-            &[
-                NODES,
-                Number,
-                Number,
-                Number,
-                Number,
-                Number,
-                Number,
-                Number,
-                Number,
-                Many(&[String, Number, Number, Number, PENDING, CONSUMERS]),
-            ],
-        ),
-        21 => (
-            "stream",
-            &[
-                NODES,
-                Number,
-                Number,
-                Number,
-                Number,
-                Number,
-                Number,
-                Number,
-                Number,
-                Many(&[String, Number, Number, Number, PENDING, ACTIVE_CONSUMERS]),
-            ],
-        ),
+        15 => ("stream", &[NODES, Numbers(3), Many(&[String, Numbers(2), PENDING, CONSUMERS])]),
+        19 => ("stream", &[NODES, Numbers(8), Many(&[String, Numbers(3), PENDING, CONSUMERS])]),
+        21 => {
+            ("stream", &[NODES, Numbers(8), Many(&[String, Numbers(3), PENDING, ACTIVE_CONSUMERS])])
+        }
         _ => return None,
     })
 }
@@ -104,6 +76,7 @@ fn skip(source: &mut Source<impl BufRead>, pieces: &[Piece]) -> Result<(), Fault
     for piece in pieces {
         match *piece {
             Number => _ = source.number()?,
+            Numbers(count) => (0..count).try_for_each(|_| source.number().map(drop))?,
             String => _ = source.string()?,
             Bytes(length) => _ = source.raw(length)?,
             Score => {

@@ -1,3 +1,4 @@
+use std::collections::BTreeSet;
 use std::io::{self, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
@@ -153,6 +154,29 @@ impl Client {
 
     pub fn add<T: ToString>(&mut self, key: &str, members: impl IntoIterator<Item = T>) -> i64 {
         self.batched(&["SADD", key], members)
+    }
+
+    /// Follows a scan to its end. `between` runs after each call but the last, with its number.
+    pub fn scan(
+        &mut self,
+        command: impl Fn(u64) -> String,
+        longest_page: usize,
+        mut between: impl FnMut(&mut Self, i64),
+    ) -> BTreeSet<String> {
+        let (mut cursor, mut seen, mut calls) = (0, BTreeSet::new(), 0);
+        loop {
+            let mut reply = self.run(&command(cursor)).items();
+            let page = reply.remove(1).texts();
+            assert!(page.len() <= longest_page, "a call returned {}", page.len());
+            seen.extend(page);
+            cursor = reply[0].text().parse().unwrap();
+            assert!(cursor < 1 << 53);
+            if cursor == 0 {
+                return seen;
+            }
+            calls += 1;
+            between(self, calls);
+        }
     }
 
     /// One field of `INFO`; empty if it is missing.
