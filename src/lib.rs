@@ -29,7 +29,8 @@
 //! | `logging`, `tls` | the log and the certificates, from the settings |
 //! | `config` | one table of settings, for the file, the flags and `CONFIG` |
 //! | `resp` | bytes to requests, replies to bytes |
-//! | `set` | the data structure and its algebra |
+//! | `set` | the layouts of a set, its algebra, and the vector kernels |
+//! | `collections` | the shared array, directory and table that sets and the keyspace build on |
 //! | `glob`, `memory` | pattern matching; the allocator and its count |
 //!
 //! Only what is documented here is promised. The hidden modules serve the program, the tests and
@@ -38,6 +39,7 @@
 #[doc(hidden)]
 pub mod cli;
 mod clients;
+mod collections;
 mod command;
 #[doc(hidden)]
 pub mod config;

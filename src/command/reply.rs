@@ -1,9 +1,10 @@
 //! What handlers return, and how each is written.
 
 use super::CommandError;
+use crate::collections::Buf;
 use crate::keyspace::Value;
 use crate::resp::{CHUNK, Output, Stream, Writer, push_header};
-use crate::set::{Buf, Member};
+use crate::set::Member;
 
 pub trait Reply {
     fn write(self, out: &mut Output);

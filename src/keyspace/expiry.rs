@@ -7,8 +7,8 @@ use super::locked::{Claim, Held, Locked};
 use super::shard::{Counters, Shard, Watches};
 use super::value::{Slot, Value};
 use super::{Effects, Key, Keyspace};
+use crate::collections::{Expiring, NEVER};
 use crate::resp::OwnedArgs;
-use crate::set::{Expiring, NEVER};
 
 /// Removals under one hold of a lock: about a tenth of a millisecond.
 const BATCH: usize = 256;

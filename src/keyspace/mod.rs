@@ -27,7 +27,8 @@ use self::shard::Shard;
 pub use self::shard::{Counters, Watch};
 pub use self::value::{Entry, Value, WrongType};
 pub use self::workers::Workers;
-use crate::set::{Hashed, IntsetLimit};
+use crate::collections::{Hashed, Table};
+use crate::set::IntsetLimit;
 
 /// A key's name with its hash.
 pub type Key<'a> = Hashed<'a>;
@@ -57,7 +58,7 @@ pub struct Keyspace {
 
 /// What a key takes in its table, beside its value's own memory.
 pub fn entry_bytes(key: Key) -> usize {
-    crate::set::Table::<value::Slot>::entry_bytes(key.bytes)
+    Table::<value::Slot>::entry_bytes(key.bytes)
 }
 
 fn shard_index(key: Key, shards: usize) -> usize {

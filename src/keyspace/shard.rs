@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::Key;
 use super::value::Slot;
-use crate::set::Table;
+use crate::collections::Table;
 
 /// One shard's part of one database.
 #[derive(Clone, Default)]

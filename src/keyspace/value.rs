@@ -1,6 +1,7 @@
 //! What a key holds.
 
-use crate::set::{Buf, Deadline, Expiring, Member, NEVER, Set, parse_int};
+use crate::collections::{Buf, Expiring, NEVER};
+use crate::set::{Deadline, Member, Set, parse_int};
 
 #[derive(Clone)]
 pub enum Value {

@@ -1,11 +1,11 @@
 //! Builds a set from many members at once, several times faster than inserting them.
 
-use super::ints::{Ints, position_of};
 use super::large::Large;
-use super::member::{Hashed, Member};
-use super::sorted::directory_of;
-use super::text::Text;
-use super::{IntsetLimit, Set};
+use super::large::ints::{Ints, position_of};
+use super::large::sorted::directory_of;
+use super::large::text::Text;
+use super::{IntsetLimit, Member, Set};
+use crate::collections::Hashed;
 
 /// Strings are dealt into piles of about this many, each of which is then sorted in the cache.
 const PILE: usize = 8192;

@@ -1,45 +1,30 @@
 //! The set and its algebra. No I/O, no lock and no clock; cloning a set freezes it for free.
 
 pub mod algebra;
-mod buf;
 mod builder;
-mod deadline;
-mod directory;
 mod draw;
-mod ints;
-mod intset;
+mod kernels;
 mod large;
 mod member;
-#[cfg(target_arch = "x86_64")]
-mod network;
-mod packed;
+mod op;
 mod parts;
-mod position;
 mod scan;
-mod simd;
-mod sorted;
-mod table;
+mod small;
 #[cfg(test)]
 mod tests;
-mod text;
-mod warm;
 
 use triomphe::Arc;
 
-pub use self::buf::Buf;
 pub use self::builder::SetBuilder;
-pub use self::deadline::Deadline;
-pub use self::directory::NEVER;
 pub use self::draw::{Deck, random_rank};
-use self::ints::{Store, value_at};
-use self::intset::Intset;
 use self::large::Large;
-pub use self::member::{Hashed, Member, parse_int};
-use self::packed::Packed;
+pub use self::large::deadline::Deadline;
+use self::large::ints::{self, Store, value_at};
+pub use self::large::warm::{Intent, WARM_BATCH};
+pub use self::member::{Member, parse_int};
 pub use self::parts::{Assembly, BLOCK_WORDS, Part};
 pub use self::scan::Cursor;
-pub use self::table::{Expiring, Table};
-pub use self::warm::{Intent, WARM_BATCH};
+use self::small::{Intset, Packed, packed};
 
 /// A large set packs again only this far below the packed limit, so that it cannot flip to and fro.
 const REPACK_AT: usize = 16;

@@ -1,11 +1,12 @@
 //! Takes a set apart for storage, and puts it together again, without unpacking dense integers.
 
-use super::ints::bitmap::{Bitmap, Words};
-use super::ints::{Ints, Store, position_of, value_at};
-use super::sorted::{Sorted, directory_of};
-use super::{Form, IntsetLimit, Member, Set, SetBuilder, packed};
+use super::large::ints::bitmap::{Bitmap, Words};
+use super::large::ints::{Ints, Store, position_of, value_at};
+use super::large::sorted::{Sorted, directory_of};
+use super::small::packed;
+use super::{Form, IntsetLimit, Member, Set, SetBuilder};
 
-pub use super::ints::bitmap::WORDS as BLOCK_WORDS;
+pub use super::large::ints::bitmap::WORDS as BLOCK_WORDS;
 
 /// Some of a set's members. Parts of integers ascend, and no two share a block of 65,536.
 pub enum Part<'a> {

@@ -3,7 +3,7 @@
 //! A cursor is a position, so splits and merges cannot disturb it. Strings come first, by hash;
 //! then integers, in order. Cursors stay below 2^53, for clients that hold them in a double.
 
-use super::ints::value_at;
+use super::large::ints::value_at;
 use super::member::Member;
 use super::{Form, Set};
 

@@ -182,7 +182,7 @@ fn expressions_match_the_model() {
 
 #[test]
 fn expressions_match_the_model_on_the_portable_kernels() {
-    simd::tests::PORTABLE.set(true);
+    kernels::tests::PORTABLE.set(true);
     check_algebra(100..125);
 }
 
@@ -301,7 +301,7 @@ fn deadlines_match_the_model() {
 fn counts_and_ranks_hold_at_the_documented_maximum() {
     let full = ints::bitmap::Bitmap::new(Box::new([u64::MAX; 1024]));
     let block = |n: i64| ints::Ints::from_bitmap(ints::position_of(n << 16), full.clone(), 1 << 16);
-    let ints = sorted::directory_of((0..1 << 16).map(block).collect());
+    let ints = large::sorted::directory_of((0..1 << 16).map(block).collect());
     let mut set = Set::from_large(Large { ints, ..Large::default() }, LIMIT);
     assert!(set.remove(Member::Int(5)));
     assert_eq!(set.len(), u32::MAX as usize);

@@ -12,12 +12,11 @@ use smallvec::SmallVec;
 
 pub use self::parse::{MAX_DEPTH, MAX_LENGTH, ParseError, parse};
 use self::plan::Plan;
-use super::directory::Directory;
 use super::large::Large;
-use super::position::Span;
-pub use super::sorted::Op;
-use super::sorted::{Sorted, directory_of_placed};
+use super::large::sorted::{Sorted, directory_of_placed};
+pub use super::op::Op;
 use super::{Form, IntsetLimit, Set};
+use crate::collections::{Directory, Span};
 
 /// Work, in `Query::cost` units, that is worth a task of its own on another thread.
 const TASK_COST: usize = 500_000;

@@ -1,10 +1,9 @@
 //! Orders an expression by the sizes of its operands, and estimates its cost.
 
-use super::Expr;
 use super::stream::Stream;
-use crate::set::directory::Directory;
-use crate::set::position::Span;
-use crate::set::sorted::{Op, Sorted};
+use super::{Expr, Op};
+use crate::collections::{Directory, Span};
+use crate::set::large::sorted::Sorted;
 use crate::set::{Form, Set};
 
 /// Rough nanoseconds: to merge one integer, one string or one bitmap, and to look up one member.

@@ -2,10 +2,9 @@
 
 use smallvec::SmallVec;
 
+use super::Op;
 use super::plan::{Node, Plan};
-use crate::set::intset::Intset;
-use crate::set::packed::{self, Packed};
-use crate::set::sorted::Op;
+use crate::set::small::{Intset, Packed, packed};
 use crate::set::{Form, IntsetLimit, Member, Set, parse_int};
 
 /// Up to this many candidates are looked up to spare an intset from becoming a segment.

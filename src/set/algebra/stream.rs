@@ -7,9 +7,9 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
-use crate::set::directory::{Directory, Walk};
-use crate::set::position::{Span, search_from};
-use crate::set::sorted::{Op, Placed, Slice, Sorted, push_segment};
+use super::Op;
+use crate::collections::{Directory, Span, Walk, search_from};
+use crate::set::large::sorted::{Placed, Slice, Sorted, push_segment};
 
 pub struct Run<'a, S: Sorted> {
     segment: Cow<'a, S>,

@@ -9,7 +9,7 @@ use std::ops::{Deref, Range};
 use std::ptr::{self, NonNull};
 use std::sync::atomic::{AtomicU32, Ordering, fence};
 
-use super::simd::prefetch_at;
+use super::prefetch::prefetch_at;
 
 #[repr(C, align(8))]
 struct Header {

@@ -3,7 +3,7 @@
 
 use super::buf::Buf;
 use super::directory::{Directory, NEVER, Segment};
-use super::member::Hashed;
+use super::hashed::Hashed;
 use super::position::{Span, cut_index, roundest, search_from};
 
 /// Entries are 32 or 40 bytes, so an insert moves about half a kilobyte.

@@ -1,11 +1,16 @@
 //! A large set: integers and strings in separate directories.
 
-use super::deadline::Deadline;
-use super::directory::Directory;
-use super::ints::{Ints, position_of, value_at};
-use super::member::{Hashed, Member};
-use super::table::Table;
-use super::text::Text;
+pub mod deadline;
+pub mod ints;
+pub mod sorted;
+pub mod text;
+pub mod warm;
+
+use self::deadline::Deadline;
+use self::ints::{Ints, position_of, value_at};
+use self::text::Text;
+use super::member::Member;
+use crate::collections::{Directory, Hashed, Table};
 
 #[derive(Clone, Default)]
 pub struct Large {

@@ -3,10 +3,11 @@
 use std::borrow::Cow;
 
 use super::bitmap::Bitmap;
-use super::merge::merge;
 use super::{Ints, Low, Store, by_store, capacity, mask_for, widen};
-use crate::set::position::Span;
-use crate::set::sorted::{Op, Slice, Sorted};
+use crate::collections::Span;
+use crate::set::kernels::merge;
+use crate::set::large::sorted::{Slice, Sorted};
+use crate::set::op::Op;
 
 impl<'a> Slice<'a, Ints> {
     pub(super) fn append_to<T: Low>(&self, out: &mut Vec<T>) {

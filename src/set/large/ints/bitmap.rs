@@ -4,8 +4,8 @@ use std::mem::MaybeUninit;
 
 use triomphe::Arc;
 
-use crate::set::simd::vectorised;
-use crate::set::sorted::Op;
+use crate::set::kernels::vectorised;
+use crate::set::op::Op;
 
 pub const WORDS: usize = 1024;
 pub type Words = [u64; WORDS];
@@ -104,9 +104,9 @@ impl Bitmap {
     pub fn values(&self, len: usize) -> Vec<u16> {
         let mut values = Vec::with_capacity(len + 64);
         #[cfg(target_arch = "x86_64")]
-        if crate::set::simd::has_avx512() {
+        if crate::set::kernels::has_avx512() {
             // SAFETY: the processor has the features.
-            unsafe { super::avx512::bit_values(self.words(), &mut values) };
+            unsafe { crate::set::kernels::avx512::bit_values(self.words(), &mut values) };
             return values;
         }
         self.visit(0, |value| {

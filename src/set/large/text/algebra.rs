@@ -4,10 +4,9 @@ use std::cmp::Ordering;
 use std::hint::select_unpredictable;
 
 use super::{CAPACITY, Entry, LONG, Text};
-use crate::set::buf::Buf;
-use crate::set::position::{Span, search_from};
-use crate::set::simd::prefetch;
-use crate::set::sorted::{Op, Slice, Sorted, specialised};
+use crate::collections::{Buf, Span, prefetch, search_from};
+use crate::set::large::sorted::{Slice, Sorted};
+use crate::set::op::{Op, specialised};
 
 /// When one slice is this many times longer, searching it beats stepping through it.
 const SKEW: usize = 12;
@@ -51,7 +50,7 @@ fn pick_by_hash<const LEFT: bool, const RIGHT: bool, const COMMON: bool>(
     right: &Slice<Text>,
 ) -> Option<Vec<Entry>> {
     #[cfg(target_arch = "x86_64")]
-    if crate::set::simd::has_avx512() {
+    if crate::set::kernels::has_avx512() {
         // SAFETY: the processor has the features.
         return unsafe { pick_wide::<RIGHT, COMMON>(left, right) };
     }
@@ -89,7 +88,7 @@ fn pick_wide<const RIGHT: bool, const COMMON: bool>(
     left: &Slice<Text>,
     right: &Slice<Text>,
 ) -> Option<Vec<Entry>> {
-    use crate::set::network::{differences, filter_tagged, merge_tagged};
+    use crate::set::kernels::avx512::{differences, filter_tagged, merge_tagged};
     let (a, b, mut pairs) =
         (Entry::words(left.entries()), Entry::words(right.entries()), Vec::new());
     let picks = match RIGHT {
@@ -311,13 +310,13 @@ mod tests {
     use rand::{RngExt, SeedableRng, rngs::StdRng};
 
     use super::*;
-    use crate::set::member::Hashed;
+    use crate::collections::Hashed;
 
     #[test]
     fn members_that_share_a_hash_stay_apart() {
         let mut rng = StdRng::seed_from_u64(7);
         for round in 0..3000 {
-            crate::set::simd::tests::PORTABLE.set(round % 3 == 0);
+            crate::set::kernels::tests::PORTABLE.set(round % 3 == 0);
             let sharing = rng.random_range(2..40);
             let [(a, a_model), (b, b_model)] = [(); 2].map(|()| {
                 let (mut text, mut model) = (Text::default(), BTreeSet::new());

@@ -1,7 +1,7 @@
 //! A small set of short strings in one allocation, with two bytes of overhead each.
 
-use super::buf::Buf;
-use super::sorted::Op;
+use crate::collections::Buf;
+use crate::set::op::Op;
 
 /// Lookups scan a byte for each member, so this many stay within two cache lines.
 pub const MAX_MEMBERS: usize = 128;

@@ -1,17 +1,12 @@
 //! A segment of integers: a bitmap where they are dense, else a sorted array of their low bits.
 
 mod algebra;
-#[cfg(target_arch = "x86_64")]
-mod avx512;
 pub mod bitmap;
-mod merge;
 
 use self::bitmap::Bitmap;
-use super::buf::Buf;
-use super::directory::{Segment, Spill};
-use super::position::{Span, roundest, search_from};
-use super::simd::Lane;
 use super::sorted::{Sorted, partition};
+use crate::collections::{Buf, Segment, Span, Spill, roundest, search_from};
+use crate::set::kernels::Lane;
 
 /// Beyond this many 16-bit values a bitmap is smaller.
 const BLOCK_ARRAY_LIMIT: usize = 4096;

@@ -1,8 +1,8 @@
 //! Set algebra on two sorted arrays.
 
-use super::Low;
-use crate::set::position::search_from;
-use crate::set::sorted::{Op, specialised};
+use crate::collections::search_from;
+use crate::set::large::ints::Low;
+use crate::set::op::{Op, specialised};
 
 /// When one array is this many times longer, searching it beats stepping through it.
 const SKEW: usize = 16;
@@ -12,7 +12,7 @@ const STRETCH: usize = 8;
 
 pub fn merge<T: Low>(op: Op, left: &[T], right: &[T]) -> Vec<T> {
     #[cfg(target_arch = "x86_64")]
-    if crate::set::simd::has_avx512() {
+    if crate::set::kernels::has_avx512() {
         // SAFETY: the processor has the features.
         return unsafe { merge_wide(op, left, right) };
     }
@@ -22,7 +22,7 @@ pub fn merge<T: Low>(op: Op, left: &[T], right: &[T]) -> Vec<T> {
 #[cfg(target_arch = "x86_64")]
 #[target_feature(enable = "avx512f,avx512bw,avx512vbmi2,popcnt")]
 fn merge_wide<T: Low>(op: Op, left: &[T], right: &[T]) -> Vec<T> {
-    use crate::set::network::{filter, merge};
+    use crate::set::kernels::avx512::{filter, merge};
     // Stepping is so quick here that searching needs a far longer lead.
     let is_even = left.len().min(right.len()) * SKEW * T::LANES / 8 >= left.len().max(right.len());
     match op {
@@ -121,7 +121,7 @@ mod tests {
     use rand::{RngExt, SeedableRng, rngs::StdRng};
 
     use super::*;
-    use crate::set::simd::tests::PORTABLE;
+    use crate::set::kernels::tests::PORTABLE;
 
     fn check<T: Low + Debug>() {
         let mut rng = StdRng::seed_from_u64(1);

@@ -1,7 +1,12 @@
 //! Picks vector instructions at run time, so that one build is fast on every processor.
 
 #[cfg(target_arch = "x86_64")]
-pub use super::network::Lane;
+pub mod avx512;
+mod portable;
+
+#[cfg(target_arch = "x86_64")]
+pub use self::avx512::Lane;
+pub use self::portable::merge;
 
 #[cfg(not(target_arch = "x86_64"))]
 pub trait Lane: Copy + Ord + Default {}
@@ -56,25 +61,6 @@ pub fn vectorised<R>(kernel: impl FnOnce() -> R) -> R {
         }
     }
     kernel()
-}
-
-/// Starts loading `items` into the cache.
-#[inline]
-pub fn prefetch<T>(items: &[T]) {
-    prefetch_at(items.as_ptr().cast(), size_of_val(items));
-}
-
-/// The same for any address, since a prefetch cannot fault.
-#[inline]
-pub fn prefetch_at(start: *const u8, bytes: usize) {
-    #[cfg(target_arch = "x86_64")]
-    for offset in (0..bytes).step_by(64) {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        // SAFETY: a prefetch reads nothing, and SSE is part of x86-64.
-        unsafe { _mm_prefetch::<_MM_HINT_T0>(start.cast::<i8>().wrapping_add(offset)) };
-    }
-    #[cfg(not(target_arch = "x86_64"))]
-    let _ = (start, bytes);
 }
 
 #[cfg(test)]

@@ -4,10 +4,10 @@ use std::cell::RefCell;
 
 use smallvec::SmallVec;
 
-use super::directory::{Directory, Segment};
 use super::sorted::Sorted;
 use super::text::Text;
-use super::{Form, Hashed, Set, random_rank};
+use crate::collections::{Directory, Hashed, Segment};
+use crate::set::{Form, Set, random_rank};
 
 /// About as many misses as a core can have in flight.
 pub const WARM_BATCH: usize = 16;
@@ -67,7 +67,7 @@ impl Set {
     }
 
     /// A uniform rank. A thread that keeps drawing from one large set draws several at a time.
-    pub(super) fn next_rank(&self) -> usize {
+    pub(in crate::set) fn next_rank(&self) -> usize {
         let Some(texts) = self.cold_strings() else { return random_rank(self.len()) };
         DRAWN.with_borrow_mut(|Drawn { len, ranks }| {
             if std::mem::replace(len, self.len()) != self.len() {

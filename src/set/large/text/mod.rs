@@ -2,11 +2,8 @@
 
 mod algebra;
 
-use super::buf::Buf;
-use super::directory::{Segment, Spill};
-use super::member::Hashed;
-use super::position::{Span, search_from};
 use super::sorted::{Sorted, partition};
+use crate::collections::{Buf, Hashed, Segment, Span, Spill, search_from};
 
 /// A segment splits beyond this: an insert then moves about a kilobyte of entries.
 const CAPACITY: usize = 256;

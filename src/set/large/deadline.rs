@@ -2,10 +2,8 @@
 
 use triomphe::Arc;
 
-use super::directory::NEVER;
-use super::member::{Hashed, Member};
-use super::table::Expiring;
-use super::{Form, Set};
+use crate::collections::{Expiring, Hashed, NEVER, Table};
+use crate::set::{Form, Member, Set};
 
 /// The first Unix millisecond at which something is gone.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -18,7 +16,7 @@ impl Expiring for Deadline {
 }
 
 impl Set {
-    pub(super) fn deadline_table(&self) -> Option<&super::Table<Deadline>> {
+    pub(in crate::set) fn deadline_table(&self) -> Option<&Table<Deadline>> {
         match &self.0 {
             Form::Large(large) => large.deadlines.as_deref(),
             _ => None,

@@ -2,8 +2,8 @@
 
 use smallvec::SmallVec;
 
-use super::buf::Buf;
-use super::ints::{Ints, position_of};
+use crate::collections::Buf;
+use crate::set::large::ints::{Ints, position_of};
 
 /// The width in bytes, then the values, little-endian and signed. Empty when there are none.
 #[derive(Clone, Default)]

@@ -1,0 +1,15 @@
+//! The containers that sets and the keyspace both build on. Cloning any of them is free.
+
+mod buf;
+mod directory;
+mod hashed;
+mod position;
+mod prefetch;
+mod table;
+
+pub use self::buf::Buf;
+pub use self::directory::{Directory, NEVER, Segment, Spill, Walk};
+pub use self::hashed::Hashed;
+pub use self::position::{Span, cut_index, roundest, search_from};
+pub use self::prefetch::prefetch;
+pub use self::table::{Expiring, Table};
