@@ -22,9 +22,10 @@
 //! | `cli` | flags, the daemon, the pid file |
 //! | `server` | listeners, the connection loop, housekeeping |
 //! | `command` | the command table, dispatch, and a file for each family of commands |
+//! | `node` | the parts of one running server |
 //! | `replication` | the primary's side and the replica's |
 //! | `persist` | snapshots, the append-only log, Redis's files |
-//! | `clients` | the registry of connections, channels, monitors, the slow log |
+//! | `clients` | the registry of connections, channels, monitors, the slow log, statistics |
 //! | `keyspace` | shards, locking, expiry, the journal of effects |
 //! | `logging`, `tls` | the log and the certificates, from the settings |
 //! | `config` | one table of settings, for the file, the flags and `CONFIG` |
@@ -48,6 +49,7 @@ mod keyspace;
 mod logging;
 #[doc(hidden)]
 pub mod memory;
+mod node;
 #[doc(hidden)]
 pub mod persist;
 mod replication;

@@ -1,9 +1,11 @@
-//! What connections know of each other: the registry, channels, monitors and the slow log.
+//! What connections know of each other: the registry, channels, monitors, the slow log and
+//! the statistics.
 
 mod client;
 mod monitor;
 mod pubsub;
 mod slowlog;
+mod stats;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -15,6 +17,7 @@ pub use self::client::{Class, Client, OUTPUT_CAP, Peer};
 pub use self::monitor::Monitors;
 pub use self::pubsub::{PubSub, Topic};
 pub use self::slowlog::Slowlog;
+pub use self::stats::{Stats, Tally};
 use crate::config::Config;
 
 /// Totals for `INFO`.

@@ -1,46 +1,32 @@
-//! Commands. `family` has a file of table rows and handlers for each kind of command; the files
-//! beside it take a request to its handler.
+//! Commands. Each part imports only those below it.
+//!
+//! | part | job |
+//! | --- | --- |
+//! | `dispatch` | takes a request to its handler: admission, locks, transactions |
+//! | `table` | lists the families |
+//! | `family` | a file of rows and handlers for each kind of command |
+//! | `handler` | what a handler needs |
 
-mod admission;
-mod claims;
 mod dispatch;
-mod error;
 mod family;
-mod input;
-mod listing;
-mod lookahead;
-mod node;
-mod replay;
-mod reply;
-mod schedule;
-mod session;
-mod stats;
+mod handler;
 mod table;
-mod transaction;
 
+use std::io;
 use std::sync::Arc;
 
-pub use self::dispatch::Dispatcher;
-pub use self::error::CommandError;
-use self::input::{Input, Parse};
-pub use self::lookahead::Lookahead;
-pub use self::node::{Node, Phase, Stop};
-pub use self::replay::Replayer;
-pub use self::session::Session;
-use crate::keyspace::Locked;
-use crate::resp::{Args, Output};
+pub use self::dispatch::{Dispatcher, Lookahead, Replayer};
+pub use self::handler::{CommandError, Session};
+use crate::config::Config;
+use crate::keyspace::Clock;
+use crate::node::{Commands, Node};
+use crate::persist::Disk;
 
-/// Everything that a handler can reach. Most need only `keys`.
-pub struct Call<'a, 'k> {
-    keys: &'a mut Locked<'k>,
-    session: &'a mut Session,
-    node: &'a Arc<Node>,
-    out: &'a mut Output,
-}
-
-impl<'a> Call<'a, '_> {
-    #[inline]
-    fn parse<T: Parse<'a>>(&self, args: Args<'a>) -> Result<T, CommandError> {
-        Input::new(args, self.keys.claims()).take()
-    }
+/// A node that runs the commands of the table.
+pub fn new_node(config: Config, clock: Clock, disk: Arc<dyn Disk>) -> io::Result<Node> {
+    let commands = Commands {
+        count: table::TABLE.all().len(),
+        replayer: |node, client, db| Box::new(Replayer::new(node, client, db)),
+    };
+    Node::new(config, clock, disk, commands)
 }

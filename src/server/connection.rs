@@ -11,7 +11,8 @@ use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 
 use crate::clients::Client;
-use crate::command::{CommandError, Dispatcher, Lookahead, Node, Phase, Session};
+use crate::command::{CommandError, Dispatcher, Lookahead, Session};
+use crate::node::{Node, Phase};
 use crate::resp::{Chunk, Output, Parser};
 
 /// Room for a read. A buffer that a read fills gets four times as much for the next.

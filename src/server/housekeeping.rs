@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::command::Node;
 use crate::memory;
+use crate::node::Node;
 
 const TICK: Duration = Duration::from_millis(100);
 /// Clients and rates are looked at once in this many ticks.

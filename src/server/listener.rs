@@ -16,8 +16,9 @@ use tokio_rustls::TlsAcceptor;
 use super::StartError;
 use super::connection::{Connection, Socket};
 use crate::clients::{Client, Peer};
-use crate::command::{CommandError, Node};
+use crate::command::CommandError;
 use crate::config::{Bind, Config};
+use crate::node::Node;
 use crate::resp::Writer;
 use crate::tls;
 

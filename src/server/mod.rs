@@ -15,10 +15,11 @@ use tokio::sync::Notify;
 use tokio::task::JoinSet;
 
 use crate::clients::Peer;
-use crate::command::{Node, Phase, Replayer, Stop};
+use crate::command::{self, Replayer};
 use crate::config::Config;
 use crate::keyspace::Clock;
 use crate::memory;
+use crate::node::{Node, Phase, Stop};
 use crate::persist::{Disk, RealDisk};
 use crate::tls::TlsError;
 
@@ -145,8 +146,10 @@ async fn run(
     let listeners = listener::open(&mut config)?;
     let address = listeners.iter().find_map(listener::Listener::tcp_address);
     let names = listeners.iter().map(listener::Listener::name).collect::<Vec<_>>().join(", ");
-    let (node, mut tasks) =
-        (Arc::new(Node::new(config, clock, disk.unwrap_or(Arc::new(RealDisk)))?), JoinSet::new());
+    let (node, mut tasks) = (
+        Arc::new(command::new_node(config, clock, disk.unwrap_or(Arc::new(RealDisk)))?),
+        JoinSet::new(),
+    );
     for kind in
         [SignalKind::interrupt(), SignalKind::terminate()].into_iter().filter(|_| handles_signals)
     {

@@ -3,8 +3,8 @@
 use smallvec::SmallVec;
 
 use super::prelude::*;
-use crate::command::listing::Listing;
-use crate::command::schedule::HEAVY;
+use crate::command::handler::HEAVY;
+use crate::command::handler::listing::Listing;
 use crate::keyspace::Value;
 use crate::set::Set;
 use crate::set::algebra::{self, Expr, Op, Query};

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::connection::USER;
 use super::prelude::*;
 use crate::clients::{Class, Client};
-use crate::command::session::Replies;
+use crate::command::handler::session::Replies;
 use crate::set::parse_int;
 
 commands! {
@@ -31,12 +31,6 @@ commands! {
     "client|reply" "(ON|OFF|SKIP)", 3, ANYTIME | NO_MULTI, None => direct!(reply);
     /// Lists the subcommands.
     "client|help" "", 2, ANYTIME, None => direct!(help, "client");
-}
-
-/// Text that cannot break a line of `CLIENT LIST`.
-pub fn label(bytes: &[u8], what: &'static str) -> Result<Box<str>> {
-    let text = str::from_utf8(bytes).ok().filter(|_| bytes.iter().all(u8::is_ascii_graphic));
-    text.map(Box::from).ok_or(CommandError::BadName(what))
 }
 
 fn setname(call: &mut Call, name: &[u8]) -> Result<Done> {

@@ -2,11 +2,10 @@
 
 use subtle::ConstantTimeEq;
 
-use super::client::label;
 use super::info::REDIS_VERSION;
 use super::prelude::*;
-use crate::command::input::database;
-use crate::command::session::Replies;
+use crate::command::handler::input::database;
+use crate::command::handler::session::Replies;
 use crate::resp::Protocol;
 use crate::set::parse_int;
 

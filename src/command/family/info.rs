@@ -1,13 +1,13 @@
 //! `INFO`, with Redis's sections and field names. A field that has no true value here is left out.
 
-use std::fmt::{Display, Write};
+use std::fmt::Write;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::prelude::*;
 use crate::clients::{Class, Topic};
-use crate::command::{Node, table};
-use crate::keyspace::Counters;
+use crate::command::handler::Report;
 use crate::memory;
+use crate::node::Node;
 
 commands! {
     /// Reports on the server: the usual sections, those named, or all.
@@ -16,28 +16,6 @@ commands! {
 
 /// Clients choose features by this number.
 pub const REDIS_VERSION: &str = "7.2.4";
-
-pub struct Report {
-    text: String,
-    pub counters: Counters,
-    /// Number, keys, keys with a deadline, and mean time left.
-    databases: Vec<(usize, usize, usize, u64)>,
-}
-
-impl Report {
-    pub fn field(&mut self, name: impl Display, value: impl Display) {
-        let line = format!("{name}:{value}").replace(['\r', '\n'], " ");
-        _ = write!(self.text, "{line}\r\n");
-    }
-
-    fn size(&mut self, name: &str, bytes: usize) {
-        self.field(name, bytes);
-        let power = (bytes.max(1).ilog2() / 10).min(5);
-        let scaled = bytes as f64 / (1u64 << (10 * power)) as f64;
-        let (unit, decimals) = (b"BKMGTP"[power as usize] as char, if power == 0 { 0 } else { 2 });
-        self.field(format!("{name}_human"), format!("{scaled:.decimals$}{unit}"));
-    }
-}
 
 type Section = fn(&Node, &mut Report);
 
@@ -62,8 +40,10 @@ fn info(call: &mut Call, names: Args) -> Result<impl Reply + use<>> {
     let is_wanted = |title| all || asks(title) || (usual && title != "Commandstats");
     let wanted: Vec<_> = SECTIONS.iter().filter(|section| is_wanted(section.0)).collect();
     let (counters, databases) = (call.keys.counters(), call.keys.census());
-    let (mut report, node) =
-        (Report { text: String::new(), counters, databases }, call.node.clone());
+    let (mut report, node) = (
+        Report { text: String::new(), catalog: call.catalog, counters, databases },
+        call.node.clone(),
+    );
     // The rest needs no shard.
     Ok(Later(async move {
         for (title, write) in wanted {
@@ -171,8 +151,8 @@ fn cpu(_: &Node, report: &mut Report) {
 }
 
 fn commandstats(node: &Node, report: &mut Report) {
-    for command in table::all() {
-        let counts = node.stats.of(command);
+    for command in report.catalog.all() {
+        let counts = node.stats.of(command.index);
         let [calls, nanos, rejected, failed] =
             [&counts.calls, &counts.nanos, &counts.rejected, &counts.failed]
                 .map(|it| it.load(Relaxed));

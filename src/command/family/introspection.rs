@@ -1,9 +1,8 @@
-//! `COMMAND`, and each family's `HELP`: the command table, as clients see it.
+//! `COMMAND`: the command table, as clients see it.
 
 use super::prelude::*;
 use super::syntax;
-use crate::command::claims::Keys;
-use crate::command::table::{self, Command, flags};
+use crate::command::handler::{Catalog, Command, Keys, flags};
 use crate::glob;
 use crate::resp::Writer;
 
@@ -12,7 +11,7 @@ commands! {
     "command" "", -1, FAMILY | ANYTIME, None => direct!(info);
     /// Counts the commands.
     "command|count" "", 2,
-        ANYTIME, None => direct!(|_: &mut Call, ()| Result::Ok(top_level().count()));
+        ANYTIME, None => direct!(|call: &mut Call, ()| Result::Ok(top_level(call.catalog).count()));
     /// Lists the names of commands.
     "command|list" "[FILTERBY (MODULE module-name|ACLCAT category|PATTERN pattern)]", -2,
         ANYTIME, None => direct!(list);
@@ -29,29 +28,12 @@ commands! {
 /// Names that one request may ask about. Each answer is a hundred times its question's size.
 const MAX_NAMES: usize = 10_000;
 
-fn top_level() -> impl Iterator<Item = &'static Command> {
-    table::all().iter().filter(|command| command.words == 1)
+fn top_level(catalog: &Catalog) -> impl Iterator<Item = &Command> {
+    catalog.all().iter().filter(|command| command.words == 1)
 }
 
-fn named(name: &[u8]) -> Option<&'static Command> {
-    table::all().iter().find(|command| name.eq_ignore_ascii_case(command.name.as_bytes()))
-}
-
-pub fn help(_: &mut Call, (): (), family: &str) -> Result<impl Reply + use<>> {
-    let mut lines = vec![format!("{} <subcommand> [<arg> ...], one of:", family.to_uppercase())];
-    for (name, command) in table::find(family.as_bytes()).iter().flat_map(|it| it.subcommands()) {
-        lines.push(format!("{} {}", name.to_uppercase(), command.syntax).trim_end().into());
-        lines.push(format!("    {}", command.summary));
-    }
-    Ok(lines.into_iter().map(Line).collect::<Vec<_>>())
-}
-
-struct Line(String);
-
-impl Reply for Line {
-    fn write(self, out: &mut crate::resp::Output) {
-        out.status(&self.0);
-    }
+fn named<'a>(catalog: &'a Catalog, name: &[u8]) -> Option<&'a Command> {
+    catalog.all().iter().find(|command| name.eq_ignore_ascii_case(command.name.as_bytes()))
 }
 
 fn flag_names(command: &Command) -> Vec<&'static str> {
@@ -148,7 +130,7 @@ fn write_key_spec(command: &Command, index: usize, spec: KeySpec, out: &mut Writ
     write_search("find_keys", kind, &fields, out);
 }
 
-fn write_info(command: &Command, out: &mut Writer) {
+fn write_info(catalog: &Catalog, command: &Command, out: &mut Writer) {
     let (specs, first) = (key_specs(command.keys), command.words as i64);
     let positions = specs.iter().fold([0; 3], |so_far, spec| match *spec {
         KeySpec::One(at) => [first, first + at, 1],
@@ -165,35 +147,35 @@ fn write_info(command: &Command, out: &mut Writer) {
     // Not sets: some clients cannot hash the maps inside them.
     out.array(specs.len());
     specs.iter().enumerate().for_each(|(index, &spec)| write_key_spec(command, index, spec, out));
-    out.array(command.subcommands().count());
-    command.subcommands().for_each(|(_, subcommand)| write_info(subcommand, out));
+    out.array(catalog.subcommands(command).count());
+    catalog.subcommands(command).for_each(|(_, subcommand)| write_info(catalog, subcommand, out));
 }
 
-fn asked(names: Args) -> Result<Vec<Option<&'static Command>>> {
+fn asked<'a>(catalog: &'a Catalog, names: Args) -> Result<Vec<Option<&'a Command>>> {
     match names.len() {
-        0 => Ok(top_level().map(Some).collect()),
-        1..=MAX_NAMES => Ok(names.map(named).collect()),
+        0 => Ok(top_level(catalog).map(Some).collect()),
+        1..=MAX_NAMES => Ok(names.map(|name| named(catalog, name)).collect()),
         _ => Err(CommandError::Arity("command")),
     }
 }
 
 fn info(call: &mut Call, names: Args) -> Result<()> {
-    let commands = asked(names)?;
+    let commands = asked(call.catalog, names)?;
     call.out.array(commands.len());
     for command in commands {
         match command {
-            Some(command) => write_info(command, call.out),
+            Some(command) => write_info(call.catalog, command, call.out),
             None => call.out.null(),
         }
     }
     Ok(())
 }
 
-fn write_docs(commands: &[&Command], out: &mut Writer) {
+fn write_docs(catalog: &Catalog, commands: &[&Command], out: &mut Writer) {
     out.map(commands.len());
     for command in commands {
         let arguments = syntax::parse(command.syntax);
-        let subcommands: Vec<_> = command.subcommands().map(|(_, it)| it).collect();
+        let subcommands: Vec<_> = catalog.subcommands(command).map(|(_, it)| it).collect();
         out.bulk(command.name);
         out.map(3 + usize::from(!arguments.is_empty()) + usize::from(!subcommands.is_empty()));
         let fields = ["summary", command.summary, "since", "0.1.0", "group", command.group];
@@ -204,18 +186,22 @@ fn write_docs(commands: &[&Command], out: &mut Writer) {
         }
         if !subcommands.is_empty() {
             out.bulk("subcommands");
-            write_docs(&subcommands, out);
+            write_docs(catalog, &subcommands, out);
         }
     }
 }
 
 fn docs(call: &mut Call, names: Args) -> Result<()> {
-    write_docs(&asked(names)?.into_iter().flatten().collect::<Vec<_>>(), call.out);
+    write_docs(
+        call.catalog,
+        &asked(call.catalog, names)?.into_iter().flatten().collect::<Vec<_>>(),
+        call.out,
+    );
     Ok(())
 }
 
-fn list(_: &mut Call, mut input: Input) -> Result<Vec<&'static str>> {
-    let mut commands: Vec<_> = table::all().iter().collect();
+fn list(call: &mut Call, mut input: Input) -> Result<Vec<&'static str>> {
+    let mut commands: Vec<_> = call.catalog.all().iter().collect();
     if input.keyword("filterby") {
         let (kind, value): (&[u8], &[u8]) = input.take()?;
         let value = value.to_ascii_lowercase();
@@ -233,8 +219,8 @@ fn list(_: &mut Call, mut input: Input) -> Result<Vec<&'static str>> {
     Ok(commands.iter().map(|command| command.name).collect())
 }
 
-fn getkeys<'a>(_: &mut Call, request: Args<'a>) -> Result<Vec<&'a [u8]>> {
-    let command = table::resolve(request).map_err(|_| CommandError::GetKeysCommand)?;
+fn getkeys<'a>(call: &mut Call, request: Args<'a>) -> Result<Vec<&'a [u8]>> {
+    let command = call.catalog.resolve(request).map_err(|_| CommandError::GetKeysCommand)?;
     if key_specs(command.keys).is_empty() {
         return Err(CommandError::GetKeysNone);
     }

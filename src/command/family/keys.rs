@@ -1,7 +1,7 @@
 //! Commands on keys of either type.
 
 use super::prelude::*;
-use crate::command::input::database;
+use crate::command::handler::input::database;
 use crate::keyspace::{Entry, Value};
 
 commands! {

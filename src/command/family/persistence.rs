@@ -4,12 +4,12 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::info::Report;
 use super::key_expiry::expire_now;
 use super::prelude::*;
 use crate::clients::OUTPUT_CAP;
-use crate::command::Node;
+use crate::command::handler::Report;
 use crate::keyspace::{Entry, Value};
+use crate::node::Node;
 use crate::persist::rdb::{self, PayloadError};
 use crate::persist::{Job, Persistence};
 use crate::set::Deadline;

@@ -2,11 +2,10 @@
 
 use std::time::Duration;
 
-use super::client::label;
-use super::info::Report;
 use super::prelude::*;
-use crate::command::Node;
+use crate::command::handler::Report;
 use crate::config::Endpoint;
+use crate::node::Node;
 use crate::replication::{LinkState, OWN_FORMAT};
 use crate::set::parse_int;
 

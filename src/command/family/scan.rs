@@ -1,8 +1,8 @@
 //! Commands that search the keys of a database.
 
 use super::prelude::*;
-use crate::command::listing::COPIED_BY_A_WRITE;
-use crate::command::schedule::HEAVY;
+use crate::command::handler::HEAVY;
+use crate::command::handler::listing::COPIED_BY_A_WRITE;
 use crate::glob;
 use crate::keyspace::{Frozen, Value};
 use crate::resp::{CHUNK, Output, Stream, Writer};

@@ -2,9 +2,9 @@
 
 use super::keys::encoding_of;
 use super::prelude::*;
-use crate::command::Stop;
 use crate::keyspace::{Value, entry_bytes};
 use crate::memory;
+use crate::node::{Stop, Unsaved};
 use crate::resp::Writer;
 use crate::set::parse_int;
 
@@ -75,7 +75,12 @@ fn shutdown(call: &mut Call, options: Args) -> Result<impl Reply + use<>> {
     }
     let node = call.node.clone();
     // A task of its own, since stopping ends this connection's.
-    Ok(Later(async move { tokio::spawn(node.stop(how)).await.unwrap_or(Ok(())) }))
+    Ok(Later(async move {
+        tokio::spawn(node.stop(how))
+            .await
+            .unwrap_or(Ok(()))
+            .map_err(|Unsaved| CommandError::ShutdownFailed)
+    }))
 }
 
 fn monitor(call: &mut Call, (): ()) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use super::prelude::*;
 use super::scan::{ScanOptions, cursor};
-use crate::command::listing::Listing;
+use crate::command::handler::listing::Listing;
 use crate::keyspace::Value;
 use crate::resp::OwnedArgs;
 use crate::set::algebra::{Expr, Op, Query};

@@ -2,7 +2,7 @@
 
 use super::key_expiry::{Time, expire_at, expire_now, persist};
 use super::prelude::*;
-use crate::command::reply::Text;
+use crate::command::handler::reply::Text;
 use crate::keyspace::{Entry, Value};
 use crate::set::{Deadline, Member};
 

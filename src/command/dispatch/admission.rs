@@ -1,8 +1,8 @@
 //! Whether a command may run now, checked in Redis's order.
 
-use super::table::{Command, flags};
-use super::{CommandError, Node, Session};
+use crate::command::handler::{Command, CommandError, Session, flags};
 use crate::memory;
+use crate::node::Node;
 use crate::persist::Refusal;
 use crate::resp::{Args, Writer};
 

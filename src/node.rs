@@ -9,12 +9,10 @@ use tokio::runtime::Handle;
 use tokio::sync::{Mutex, watch};
 use tokio::task::spawn_blocking;
 
-use super::stats::Stats;
-use super::{CommandError, Replayer};
-use crate::clients::{Clients, Monitors, PubSub, Slowlog};
+use crate::clients::{Client, Clients, Monitors, PubSub, Slowlog, Stats};
 use crate::config::{Config, Endpoint, Settings};
 use crate::keyspace::{Clock, Keyspace};
-use crate::persist::{Disk, Job, Persistence};
+use crate::persist::{Disk, Job, Persistence, Replay};
 use crate::replication::{Replayers, Replication, random_id};
 use crate::set::IntsetLimit;
 
@@ -40,7 +38,19 @@ pub struct Stop {
     pub now: bool,
 }
 
+/// The server goes on, since its data could not be saved.
+pub struct Unsaved;
+
+/// What a node must know of the commands, which lie above it.
+#[derive(Clone, Copy)]
+pub struct Commands {
+    pub count: usize,
+    /// Makes something that runs a primary's commands, starting in a database.
+    pub replayer: fn(Arc<Node>, Arc<Client>, usize) -> Box<dyn Replay>,
+}
+
 pub struct Node {
+    commands: Commands,
     pub keyspace: Arc<Keyspace>,
     pub settings: Arc<Settings>,
     pub clients: Arc<Clients>,
@@ -61,7 +71,12 @@ pub struct Node {
 }
 
 impl Node {
-    pub fn new(config: Config, clock: Clock, disk: Arc<dyn Disk>) -> io::Result<Self> {
+    pub fn new(
+        config: Config,
+        clock: Clock,
+        disk: Arc<dyn Disk>,
+        commands: Commands,
+    ) -> io::Result<Self> {
         let keyspace = Arc::new(Keyspace::new(config.databases, config.thread_count(), clock)?);
         keyspace.set_intset_limit(IntsetLimit(config.set_max_intset_entries));
         keyspace.set_follows_primary(config.replicaof.is_some());
@@ -74,6 +89,7 @@ impl Node {
             persistence.clone(),
         );
         Ok(Self {
+            commands,
             keyspace,
             settings,
             clients,
@@ -82,7 +98,7 @@ impl Node {
             pubsub: PubSub::default(),
             monitors: Monitors::default(),
             slowlog: Slowlog::default(),
-            stats: Stats::default(),
+            stats: Stats::new(commands.count),
             run_id: random_id(),
             started: Instant::now(),
             runtime: Handle::current(),
@@ -115,7 +131,7 @@ impl Node {
     pub async fn follow(self: Arc<Self>, primary: Option<Endpoint>) -> bool {
         let replication = self.replication.clone();
         let replayers: Replayers =
-            Box::new(move |client, db| Box::new(Replayer::new(self.clone(), client.clone(), db)));
+            Box::new(move |client, db| (self.commands.replayer)(self.clone(), client.clone(), db));
         spawn_blocking(move || replication.follow(primary, replayers)).await.unwrap_or(false)
     }
 
@@ -129,7 +145,7 @@ impl Node {
     }
 
     /// Makes the data safe and ends service, or goes on serving if that fails.
-    pub async fn stop(self: Arc<Self>, how: Stop) -> Result<(), CommandError> {
+    pub async fn stop(self: Arc<Self>, how: Stop) -> Result<(), Unsaved> {
         let _alone = self.stopper.lock().await;
         if *self.phase.borrow() == Phase::Stopped {
             return Ok(());
@@ -144,7 +160,7 @@ impl Node {
         if !how.force && !matches!(outcome, Ok(Ok(()))) {
             tracing::error!("Not stopping, since the data could not be saved");
             self.enter(Phase::Serving);
-            return Err(CommandError::ShutdownFailed);
+            return Err(Unsaved);
         }
         self.enter(Phase::Stopped);
         Ok(())

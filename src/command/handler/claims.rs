@@ -3,7 +3,7 @@
 use smallvec::SmallVec;
 
 use super::input::{at_least, database};
-use super::table::{Command, flags};
+use super::{Command, flags};
 use crate::keyspace::{Claim, Key};
 use crate::resp::Args;
 

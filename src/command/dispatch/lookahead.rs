@@ -5,9 +5,10 @@
 
 use smallvec::SmallVec;
 
-use super::table::{self, flags};
-use super::{Node, Session};
+use crate::command::handler::{Session, flags};
+use crate::command::table::TABLE;
 use crate::keyspace::{Claim, Key, Value};
+use crate::node::Node;
 use crate::resp::Parser;
 use crate::set::{Intent, WARM_BATCH};
 
@@ -44,7 +45,7 @@ impl Lookahead {
             && let Ok(Some(more)) = self.parser.parse(&window[length..], session.limits())
             && let Some([name, key, member]) = self.parser.exactly(&window[length..])
         {
-            let is_lookup = || table::find(name).is_some_and(|it| it.flags.has(flags::LOOKUP));
+            let is_lookup = || TABLE.find(name).is_some_and(|it| it.flags.has(flags::LOOKUP));
             match first {
                 Some(same) if same == (name, key) => {}
                 _ if is_lookup() && first.is_none_or(|(_, first)| first == key) => {
@@ -56,7 +57,7 @@ impl Lookahead {
             length += more;
         }
         let (name, key) = first.filter(|_| members.len() > 1 && session.transaction.is_none())?;
-        let intent = match table::find(name)?.flags {
+        let intent = match TABLE.find(name)?.flags {
             it if it.has(flags::GROWS) => Intent::Insert,
             it if it.has(flags::WRITE) => Intent::Remove,
             _ => Intent::Read,

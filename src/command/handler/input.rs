@@ -59,6 +59,12 @@ pub fn database(arg: &[u8], databases: usize) -> Result<usize, CommandError> {
     usize::try_from(number).ok().filter(|&db| db < databases).ok_or(CommandError::NoSuchDb)
 }
 
+/// Text that cannot break a line of `CLIENT LIST`.
+pub fn label(bytes: &[u8], what: &'static str) -> Result<Box<str>, CommandError> {
+    let text = str::from_utf8(bytes).ok().filter(|_| bytes.iter().all(u8::is_ascii_graphic));
+    text.map(Box::from).ok_or(CommandError::BadName(what))
+}
+
 impl<'a> Parse<'a> for &'a [u8] {
     #[inline]
     fn parse(input: &mut Input<'a>) -> Result<Self, CommandError> {

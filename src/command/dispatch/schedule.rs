@@ -2,12 +2,10 @@
 
 use tokio::sync::{RwLockReadGuard, RwLockWriteGuard};
 
-use super::claims::Keys;
+use crate::command::handler::{HEAVY, Keys};
 use crate::keyspace::{Claim, Keyspace, Locked, Obstacle, Reserve};
 use crate::resp::Args;
 
-/// Work of more nanoseconds than this moves to the pool; moving costs about a tenth of it.
-pub const HEAVY: usize = 500_000;
 /// After finding its keys reserved so often, a command stops heavy ones from overtaking it.
 const PATIENCE: usize = 2;
 

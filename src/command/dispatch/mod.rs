@@ -1,20 +1,24 @@
 //! Takes one request from its name to its reply.
 
+mod admission;
+mod lookahead;
+mod replay;
+mod schedule;
+mod transaction;
+
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Instant;
 
-use super::claims::Claims;
-use super::schedule::{self, Needs, Pass, Turn, Wait};
-use super::session::{Replies, Unconfirmed};
-use super::table::{self, Command, flags};
-use super::{Call, CommandError, Node, Session, admission, transaction};
+pub use self::lookahead::Lookahead;
+pub use self::replay::Replayer;
+use self::schedule::{Needs, Pass, Turn, Wait};
+use super::handler::session::{Replies, Unconfirmed};
+use super::handler::{Call, Claims, Command, CommandError, Session, flags};
+use super::table::TABLE;
 use crate::clients::Class;
-use crate::keyspace::Locked;
+use crate::node::Node;
 use crate::resp::{Args, Output, OwnedArgs};
-
-/// About what one argument costs a command, in nanoseconds.
-const ARGUMENT_COST: usize = 100;
 
 /// One connection's view of the server.
 pub struct Dispatcher<'a> {
@@ -64,14 +68,14 @@ impl<'a> Dispatcher<'a> {
     /// Says whether a writing command ran.
     #[inline]
     fn route(&mut self, request: Args, pass: &mut Pass<'a>) -> Result<bool, Wait> {
-        let command = match table::resolve(request) {
+        let command = match TABLE.resolve(request) {
             Ok(command) => command,
             Err(error) => {
                 self.refuse_unknown(request, error);
                 return Ok(false);
             }
         };
-        self.node.stats.switch(&mut self.session.tally, command);
+        self.node.stats.switch(&mut self.session.tally, command.index, command.name);
         let as_replica = self.node.keyspace.follows_primary();
         if let Err(error) = admission::check(self.node, self.session, self.out, command, request) {
             self.refuse(command, error);
@@ -82,7 +86,7 @@ impl<'a> Dispatcher<'a> {
                 return transaction::execute(self, command, request, as_replica, pass);
             }
             if !command.flags.has(flags::IMMEDIATE) {
-                match transaction::queue(self.session, command, request) {
+                match self.session.queue(command, request) {
                     Ok(()) => self.out.status("QUEUED"),
                     Err(error) => self.refuse(command, error),
                 }
@@ -99,7 +103,7 @@ impl<'a> Dispatcher<'a> {
         // A watch belongs in the key's real shard, never in a private copy.
         turn.is_heavy &= !command.flags.has(flags::IMMEDIATE);
         turn.run(pass, command.keys.is_store().then_some(request), |keys| {
-            Call { keys, session, node, out }.invoke(command, request);
+            Call { keys, session, node, out, catalog: &TABLE }.invoke(command, request);
         });
         self.account(command, request);
         Ok(command.flags.has(flags::WRITE))
@@ -114,20 +118,20 @@ impl<'a> Dispatcher<'a> {
             tracing::warn!("Closed client {address}: it sent an HTTP request");
             self.session.closing = true;
         } else {
-            transaction::doom(self.session);
+            self.session.doom_transaction();
             self.fail(error);
         }
     }
 
     #[cold]
     fn refuse(&mut self, command: &Command, error: CommandError) {
-        self.node.stats.of(command).rejected.fetch_add(1, Ordering::Relaxed);
+        self.node.stats.of(command.index).rejected.fetch_add(1, Ordering::Relaxed);
         if command.name == "exec" {
             self.session.transaction = None;
             self.session.unwatch(self.node);
             return self.fail(CommandError::ExecRefused(Box::new(error)));
         }
-        transaction::doom(self.session);
+        self.session.doom_transaction();
         self.fail(error);
     }
 
@@ -151,7 +155,7 @@ pub(super) fn account(
 ) {
     let now = Instant::now();
     let nanos = (now - std::mem::replace(&mut session.clock, now)).as_nanos() as u64;
-    node.stats.switch(&mut session.tally, command);
+    node.stats.switch(&mut session.tally, command.index, command.name);
     session.tally.calls += 1;
     session.tally.nanos += nanos;
     let config = &session.config;
@@ -189,16 +193,6 @@ pub(super) fn show_monitors(node: &Node, session: &Session, command: &Command, r
     }
 }
 
-impl Command {
-    #[inline]
-    pub(super) fn cost_of(&self, keys: &Locked, args: Args) -> usize {
-        match self.cost {
-            Some(cost) => cost(keys, args),
-            None => args.len() * ARGUMENT_COST + args.extent(),
-        }
-    }
-}
-
 impl<'a> Call<'a, '_> {
     #[inline]
     pub(super) fn invoke(&mut self, command: &'static Command, request: Args<'a>) {
@@ -212,7 +206,7 @@ impl<'a> Call<'a, '_> {
             }
             Ok(()) => {}
             Err(error) => {
-                self.node.stats.of(command).failed.fetch_add(1, Ordering::Relaxed);
+                self.node.stats.of(command.index).failed.fetch_add(1, Ordering::Relaxed);
                 self.session.fail(self.node, error, self.out);
             }
         }

@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 
-use super::table::{self, flags};
-use super::{Dispatcher, Node, Session};
+use super::Dispatcher;
 use crate::clients::Client;
+use crate::command::handler::{Session, flags};
+use crate::command::table::TABLE;
+use crate::node::Node;
 use crate::persist::Replay;
 use crate::resp::{Args, Output};
 
@@ -47,8 +49,7 @@ impl Replay for Replayer {
     }
 
     fn knows(&self, name: &[u8]) -> bool {
-        table::find(name)
-            .is_some_and(|it| it.flags.has(flags::WRITE) || PLUMBING.contains(&it.name))
+        TABLE.find(name).is_some_and(|it| it.flags.has(flags::WRITE) || PLUMBING.contains(&it.name))
     }
 
     fn is_in_transaction(&self) -> bool {

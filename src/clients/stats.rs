@@ -7,8 +7,6 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 
-use super::CommandError;
-use super::table::{self, Command};
 use crate::memory;
 
 #[derive(Default)]
@@ -22,7 +20,8 @@ pub struct Counts {
 /// A connection's run of one command, so that a pipeline touches the shared counts once.
 #[derive(Default)]
 pub struct Tally {
-    pub command: Option<&'static Command>,
+    index: usize,
+    pub name: Option<&'static str>,
     pub calls: u64,
     pub nanos: u64,
 }
@@ -36,38 +35,38 @@ pub struct Stats {
     last_sample: Mutex<(Instant, u64)>,
 }
 
-impl Default for Stats {
-    fn default() -> Self {
+impl Stats {
+    /// For so many commands, each known by its index in the table.
+    pub fn new(commands: usize) -> Self {
         let (errors, peak_memory, per_second) = Default::default();
-        let commands = table::all().iter().map(|_| Counts::default()).collect();
+        let commands = (0..commands).map(|_| Counts::default()).collect();
         let last_sample = Mutex::new((Instant::now(), 0));
         Self { commands, errors, peak_memory, per_second, last_sample }
     }
-}
 
-impl Stats {
-    pub fn of(&self, command: &Command) -> &Counts {
-        &self.commands[command.index]
+    pub fn of(&self, index: usize) -> &Counts {
+        &self.commands[index]
     }
 
-    /// Makes `command` the one that the tally counts.
+    /// Makes the command at `index` the one that the tally counts.
     #[inline]
-    pub fn switch(&self, tally: &mut Tally, command: &'static Command) {
-        if !tally.command.is_some_and(|last| std::ptr::eq(last, command)) {
+    pub fn switch(&self, tally: &mut Tally, index: usize, name: &'static str) {
+        if tally.index != index {
             self.flush(tally);
-            tally.command = Some(command);
+            tally.index = index;
         }
+        tally.name = Some(name);
     }
 
     pub fn flush(&self, tally: &mut Tally) {
-        if let Some(command) = tally.command.filter(|_| tally.calls > 0) {
-            self.of(command).calls.fetch_add(std::mem::take(&mut tally.calls), Relaxed);
-            self.of(command).nanos.fetch_add(std::mem::take(&mut tally.nanos), Relaxed);
+        if tally.calls > 0 {
+            let counts = self.of(tally.index);
+            counts.calls.fetch_add(std::mem::take(&mut tally.calls), Relaxed);
+            counts.nanos.fetch_add(std::mem::take(&mut tally.nanos), Relaxed);
         }
     }
 
-    pub fn count_error(&self, error: &CommandError) {
-        let text = error.to_string();
+    pub fn count_error(&self, text: &str) {
         *self.errors.lock().entry(text.split(' ').next().unwrap_or("").into()).or_default() += 1;
     }
 

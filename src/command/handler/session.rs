@@ -4,12 +4,11 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::stats::Tally;
-use super::transaction::Transaction;
-use super::{CommandError, Node};
-use crate::clients::{Class, Client, Topic};
+use super::{CommandError, Transaction};
+use crate::clients::{Class, Client, Tally, Topic};
 use crate::config::Config;
 use crate::keyspace::Watch;
+use crate::node::Node;
 use crate::replication::SyncRequest;
 use crate::resp::{Limits, Mark, Protocol, Writer};
 
@@ -180,7 +179,7 @@ impl Session {
     /// Answers with an error.
     #[cold]
     pub fn fail(&mut self, node: &Node, error: CommandError, out: &mut Writer) {
-        node.stats.count_error(&error);
+        node.stats.count_error(&error.to_string());
         error.write(out);
         if self.replaying {
             self.failure.get_or_insert(Box::new(error));
@@ -196,7 +195,7 @@ impl Session {
         status.queued = self.transaction.as_ref().map(|queue| queue.count());
         status.queued_bytes = self.transaction.as_ref().map_or(0, |queue| queue.heap_bytes());
         (status.watches, status.input_bytes) = (self.watches.len(), input_bytes);
-        status.command = self.tally.command.map(|command| command.name);
+        status.command = self.tally.name;
         status.active = self.clock.duration_since(self.client.connected);
     }
 }

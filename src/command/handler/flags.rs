@@ -1,0 +1,49 @@
+//! What kind of command a row is.
+
+use std::ops::BitOr;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Flags(pub u32);
+
+impl Flags {
+    #[inline]
+    pub fn has(self, flags: Flags) -> bool {
+        self.0 & flags.0 != 0
+    }
+}
+
+impl BitOr for Flags {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+pub const READ: Flags = Flags(1);
+pub const WRITE: Flags = Flags(1 << 1);
+/// May take memory, so `maxmemory` refuses it.
+pub const GROWS: Flags = Flags(1 << 2);
+pub const FAST: Flags = Flags(1 << 3);
+/// For operators. `MONITOR` does not show it.
+pub const ADMIN: Flags = Flags(1 << 4);
+pub const PUBSUB: Flags = Flags(1 << 5);
+/// Runs on a replica that may not serve its data.
+pub const STALE: Flags = Flags(1 << 14);
+/// Its arguments are a key and members, which it looks up.
+pub const LOOKUP: Flags = Flags(1 << 15);
+pub const LOADING: Flags = Flags(1 << 6);
+pub const ANYTIME: Flags = Flags(STALE.0 | LOADING.0);
+/// Runs before `AUTH`.
+pub const GUEST: Flags = Flags(1 << 7);
+/// Runs at once inside `MULTI`.
+pub const IMMEDIATE: Flags = Flags(1 << 8);
+pub const NO_MULTI: Flags = Flags(1 << 9);
+/// Runs on a RESP2 connection that has subscribed.
+pub const SUBSCRIBED: Flags = Flags(1 << 10);
+/// Needs `enable-debug-command`.
+pub const DEBUG: Flags = Flags(1 << 11);
+/// Its arguments may hold a password.
+pub const SECRET: Flags = Flags(1 << 12);
+/// Only a name for its subcommands, which are the rows called `name|...`.
+pub const FAMILY: Flags = Flags(1 << 13);

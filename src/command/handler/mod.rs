@@ -1,0 +1,50 @@
+//! What a handler needs: its row, its arguments, its session and its reply.
+
+mod catalog;
+mod claims;
+mod error;
+pub mod flags;
+mod help;
+pub mod input;
+pub mod listing;
+mod queue;
+pub mod reply;
+mod report;
+mod row;
+pub mod session;
+
+use std::sync::Arc;
+
+pub use self::catalog::{Catalog, Command};
+pub use self::claims::{Claims, Keys};
+pub use self::error::{CommandError, Echo};
+pub use self::flags::Flags;
+pub use self::help::help;
+use self::input::{Input, Parse};
+pub use self::queue::Transaction;
+pub use self::report::Report;
+pub use self::row::Row;
+pub(super) use self::row::{commands, direct, keyed};
+pub use self::session::Session;
+use crate::keyspace::Locked;
+use crate::node::Node;
+use crate::resp::{Args, Output};
+
+/// Work of more nanoseconds than this moves to the pool; moving costs about a tenth of it.
+pub const HEAVY: usize = 500_000;
+
+/// Everything that a handler can reach. Most need only `keys`.
+pub struct Call<'a, 'k> {
+    pub keys: &'a mut Locked<'k>,
+    pub session: &'a mut Session,
+    pub node: &'a Arc<Node>,
+    pub out: &'a mut Output,
+    pub catalog: &'static Catalog,
+}
+
+impl<'a> Call<'a, '_> {
+    #[inline]
+    pub fn parse<T: Parse<'a>>(&self, args: Args<'a>) -> Result<T, CommandError> {
+        Input::new(args, self.keys.claims()).take()
+    }
+}

@@ -1,0 +1,100 @@
+//! The commands that a connection has queued since `MULTI`.
+
+use super::input::database;
+use super::{Command, CommandError, Flags, Keys, Session, flags};
+use crate::keyspace::{Claim, Locked, Value};
+use crate::resp::{Args, OwnedArgs};
+
+/// Nanoseconds a member, for algebra over a key that the transaction has yet to fill.
+const UNKNOWN_MEMBER_COST: usize = 10;
+
+#[derive(Default)]
+pub struct Transaction {
+    args: OwnedArgs,
+    /// Each command with the number of its words.
+    commands: Vec<(&'static Command, usize)>,
+    /// Those of all its commands.
+    pub flags: Flags,
+    /// A command was refused, so `EXEC` will be.
+    pub doomed: bool,
+}
+
+/// A queued command, with the database that it will run in.
+pub struct Step<'a> {
+    pub command: &'static Command,
+    pub request: Args<'a>,
+    pub db: usize,
+}
+
+impl<'a> Step<'a> {
+    pub fn args(&self) -> Args<'a> {
+        self.request.from(self.command.words)
+    }
+}
+
+impl Transaction {
+    pub fn count(&self) -> usize {
+        self.commands.len()
+    }
+
+    pub fn heap_bytes(&self) -> usize {
+        self.args.heap_bytes() + size_of_val(&self.commands[..])
+    }
+
+    pub fn steps(&self, mut db: usize, databases: usize) -> impl Iterator<Item = Step<'_>> {
+        let mut rest = self.args.args();
+        self.commands.iter().map(move |&(command, words)| {
+            let step = Step { command, request: rest.split_off(words).unwrap_or_default(), db };
+            if command.name == "select" {
+                db =
+                    step.request.get(1).and_then(|arg| database(arg, databases).ok()).unwrap_or(db);
+            }
+            step
+        })
+    }
+
+    pub fn scope(&self) -> Keys {
+        let any = |keys| self.commands.iter().any(|(command, _)| command.keys == keys);
+        [Keys::Whole, Keys::Census].into_iter().find(|&keys| any(keys)).unwrap_or(Keys::None)
+    }
+
+    pub fn cost(&self, keys: &mut Locked, claims: &[Claim]) -> usize {
+        let (mut cost, mut has_moved, mut reads_moved) = (0usize, false, false);
+        for step in self.steps(keys.db, keys.databases()) {
+            keys.db = step.db;
+            cost = cost.saturating_add(step.command.cost_of(keys, step.args()));
+            reads_moved |= has_moved && step.command.cost.is_some();
+            has_moved |= step.command.keys != Keys::First && step.command.flags.has(flags::WRITE);
+        }
+        for claim in claims.iter().filter(|_| reads_moved) {
+            keys.db = claim.db;
+            if let Some(Value::Set(set)) = keys.peek(claim.key) {
+                cost = cost.saturating_add(set.len() * UNKNOWN_MEMBER_COST);
+            }
+        }
+        cost
+    }
+}
+
+impl Session {
+    pub fn queue(&mut self, command: &'static Command, request: Args) -> Result<(), CommandError> {
+        let Some(transaction) = self.transaction.as_mut().filter(|it| !it.doomed) else {
+            return Ok(());
+        };
+        let bytes = transaction.heap_bytes() + request.extent();
+        if bytes > self.config.query_buffer_limit && !self.replaying {
+            return Err(CommandError::TransactionLimit);
+        }
+        request.for_each(|arg| transaction.args.push(arg));
+        transaction.commands.push((command, request.len()));
+        transaction.flags = transaction.flags | command.flags;
+        Ok(())
+    }
+
+    /// Makes the open transaction, if there is one, fail at `EXEC`.
+    pub fn doom_transaction(&mut self) {
+        if let Some(transaction) = &mut self.transaction {
+            **transaction = Transaction { doomed: true, ..Transaction::default() };
+        }
+    }
+}
