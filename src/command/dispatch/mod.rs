@@ -12,7 +12,7 @@ use std::time::Instant;
 
 pub use self::lookahead::Lookahead;
 pub use self::replay::Replayer;
-use self::schedule::{Needs, Pass, Turn, Wait};
+use self::schedule::{GateHold, Needs, ReadyKeys, Wait};
 use super::handler::session::{Replies, Unconfirmed};
 use super::handler::{Call, Claims, Command, CommandError, Session, flags};
 use super::table::TABLE;
@@ -31,23 +31,23 @@ impl<'a> Dispatcher<'a> {
     /// Runs a request that has a name, unless it would have to wait; says whether it ran.
     #[inline]
     pub fn try_run(&mut self, request: Args) -> bool {
-        self.attempt(request, &mut Pass::None).is_ok()
+        self.attempt(request, &mut GateHold::None).is_ok()
     }
 
     pub async fn run(&mut self, request: Args<'_>) {
         let node = self.node;
-        schedule::persist(&node.keyspace, |pass| {
+        schedule::retry_until_run(&node.keyspace, |hold| {
             self.session.clock = Instant::now();
-            self.attempt(request, pass)
+            self.attempt(request, hold)
         })
         .await;
     }
 
     #[inline]
-    fn attempt(&mut self, request: Args, pass: &mut Pass<'a>) -> Result<(), Wait> {
+    fn attempt(&mut self, request: Args, hold: &mut GateHold<'a>) -> Result<(), Wait> {
         let start = self.out.mark();
         self.session.refresh_config(self.node);
-        let wrote = self.route(request, pass)?;
+        let wrote = self.route(request, hold)?;
         let session = &mut *self.session;
         let is_muted = session.replies != Replies::On;
         if is_muted {
@@ -67,7 +67,7 @@ impl<'a> Dispatcher<'a> {
 
     /// Says whether a writing command ran.
     #[inline]
-    fn route(&mut self, request: Args, pass: &mut Pass<'a>) -> Result<bool, Wait> {
+    fn route(&mut self, request: Args, hold: &mut GateHold<'a>) -> Result<bool, Wait> {
         let command = match TABLE.resolve(request) {
             Ok(command) => command,
             Err(error) => {
@@ -83,7 +83,7 @@ impl<'a> Dispatcher<'a> {
         }
         if self.session.transaction.is_some() {
             if command.name == "exec" {
-                return transaction::execute(self, command, request, as_replica, pass);
+                return transaction::execute(self, command, request, as_replica, hold);
             }
             if !command.flags.has(flags::IMMEDIATE) {
                 match self.session.queue(command, request) {
@@ -99,10 +99,10 @@ impl<'a> Dispatcher<'a> {
         command.claim(args, session.db, keyspace.databases, &mut claims);
         let (db, replaying) = (session.db, session.replaying);
         let needs = Needs { claims: &claims, scope: command.keys, db, replaying, as_replica };
-        let mut turn = Turn::take(keyspace, needs, pass, |keys| command.cost_of(keys, args))?;
+        let mut ready = ReadyKeys::take(keyspace, needs, hold, |keys| command.cost_of(keys, args))?;
         // A watch belongs in the key's real shard, never in a private copy.
-        turn.is_heavy &= !command.flags.has(flags::IMMEDIATE);
-        turn.run(pass, command.keys.is_store().then_some(request), |keys| {
+        ready.is_heavy &= !command.flags.has(flags::IMMEDIATE);
+        ready.run(hold, command.keys.is_store().then_some(request), |keys| {
             Call { keys, session, node, out, catalog: &TABLE }.invoke(command, request);
         });
         self.account(command, request);

@@ -1,4 +1,10 @@
-//! Gets a command its turn: its keys, free of anything expired, on the right thread.
+//! Decides when a command runs, and on which thread.
+//!
+//! - A command sees its keys at one instant, with nothing expired among them.
+//! - A command that has to wait has changed nothing, holds no shard and blocks no thread.
+//! - Heavy commands overtake a waiting one at most `PATIENCE` times.
+//!
+//! The gate is taken before any shard, or else only tried. Shards are taken in index order.
 
 use tokio::sync::{RwLockReadGuard, RwLockWriteGuard};
 
@@ -20,7 +26,7 @@ pub enum Wait {
 
 /// The caller's hold on the keyspace's gate.
 #[derive(Default)]
-pub enum Pass<'a> {
+pub enum GateHold<'a> {
     #[default]
     None,
     Shared(RwLockReadGuard<'a, ()>),
@@ -28,23 +34,23 @@ pub enum Pass<'a> {
 }
 
 /// Repeats `attempt` until it has had its turn, without blocking the thread.
-pub async fn persist<'a>(
+pub async fn retry_until_run<'a>(
     keyspace: &'a Keyspace,
-    mut attempt: impl FnMut(&mut Pass<'a>) -> Result<(), Wait>,
+    mut attempt: impl FnMut(&mut GateHold<'a>) -> Result<(), Wait>,
 ) {
-    let (mut pass, mut overtaken) = (Pass::None, 0);
+    let (mut hold, mut overtaken) = (GateHold::None, 0);
     loop {
         let released = keyspace.released.notified();
-        let Err(wait) = attempt(&mut pass) else { return };
-        pass = Pass::None;
+        let Err(wait) = attempt(&mut hold) else { return };
+        hold = GateHold::None;
         match wait {
             Wait::Moment => tokio::task::yield_now().await,
-            Wait::Gate => pass = Pass::Shared(keyspace.gate.read().await),
+            Wait::Gate => hold = GateHold::Shared(keyspace.gate.read().await),
             Wait::Reserved if overtaken < PATIENCE => {
                 overtaken += 1;
                 released.await;
             }
-            Wait::Reserved => pass = Pass::Exclusive(keyspace.gate.write().await),
+            Wait::Reserved => hold = GateHold::Exclusive(keyspace.gate.write().await),
         }
     }
 }
@@ -60,19 +66,20 @@ pub struct Needs<'a> {
     pub as_replica: bool,
 }
 
-pub struct Turn<'a> {
+/// A command's keys: locked, not reserved, and free of anything expired.
+pub struct ReadyKeys<'a> {
     pub keys: Locked<'a>,
     keyspace: &'a Keyspace,
     claims: &'a [Claim<'a>],
     pub is_heavy: bool,
 }
 
-impl<'a> Turn<'a> {
+impl<'a> ReadyKeys<'a> {
     #[inline]
     pub fn take<'k: 'a>(
         keyspace: &'k Keyspace,
         Needs { claims, scope, db, replaying, as_replica }: Needs<'a>,
-        pass: &mut Pass<'k>,
+        hold: &mut GateHold<'k>,
         cost: impl FnOnce(&mut Locked) -> usize,
     ) -> Result<Self, Wait> {
         let everything = matches!(scope, Keys::Whole | Keys::Census);
@@ -91,8 +98,8 @@ impl<'a> Turn<'a> {
             Err(Obstacle::Stale) => true,
             Ok(()) => cost(&mut keys) > HEAVY,
         };
-        if is_heavy && matches!(pass, Pass::None) && claims.iter().any(|claim| claim.writes) {
-            *pass = Pass::Shared(keyspace.gate.try_read().map_err(|_| Wait::Gate)?);
+        if is_heavy && matches!(hold, GateHold::None) && claims.iter().any(|claim| claim.writes) {
+            *hold = GateHold::Shared(keyspace.gate.try_read().map_err(|_| Wait::Gate)?);
         }
         keys.db = db;
         Ok(Self { keys, keyspace, claims, is_heavy })
@@ -102,17 +109,17 @@ impl<'a> Turn<'a> {
     #[inline]
     pub fn run(
         mut self,
-        pass: &mut Pass,
+        hold: &mut GateHold,
         store: Option<Args>,
         job: impl FnOnce(&mut Locked) + Send,
     ) {
-        if self.is_heavy { self.run_detached(pass, store, job) } else { job(&mut self.keys) }
+        if self.is_heavy { self.run_detached(hold, store, job) } else { job(&mut self.keys) }
     }
 
     #[cold]
     fn run_detached(
         self,
-        pass: &mut Pass,
+        hold: &mut GateHold,
         store: Option<Args>,
         job: impl FnOnce(&mut Locked) + Send,
     ) {
@@ -124,10 +131,10 @@ impl<'a> Turn<'a> {
         let reserve =
             if emits_late && keys.is_journaled() { Reserve::All } else { Reserve::Written };
         let mut detached = keys.detach(claims, reserve);
-        let _shared = match std::mem::take(pass) {
-            Pass::None => None,
-            Pass::Shared(guard) => Some(guard),
-            Pass::Exclusive(guard) => Some(guard.downgrade()),
+        let _shared = match std::mem::take(hold) {
+            GateHold::None => None,
+            GateHold::Shared(guard) => Some(guard),
+            GateHold::Exclusive(guard) => Some(guard.downgrade()),
         };
         if !emits_late {
             detached.mute();

@@ -1,6 +1,6 @@
 //! A queued transaction, which runs as one command that claims all its keys.
 
-use super::schedule::{Needs, Pass, Turn, Wait};
+use super::schedule::{GateHold, Needs, ReadyKeys, Wait};
 use super::{Dispatcher, account, show_monitors};
 use crate::command::handler::{
     Call, Claims, Command, CommandError, Keys, Session, Transaction, flags,
@@ -16,7 +16,7 @@ pub fn execute<'a>(
     exec: &'static Command,
     request: Args,
     as_replica: bool,
-    pass: &mut Pass<'a>,
+    hold: &mut GateHold<'a>,
 ) -> Result<bool, Wait> {
     let Dispatcher { node, session, out } = dispatcher;
     let Some(transaction) = session.transaction.take().filter(|it| !it.doomed) else {
@@ -32,13 +32,13 @@ pub fn execute<'a>(
     claims.extend(watches.iter().map(|it| Claim { db: it.db, key: it.key(), writes: false }));
     let (scope, db, replaying) = (transaction.scope(), session.db, session.replaying);
     let needs = Needs { claims: &claims, scope, db, replaying, as_replica };
-    let outcome = Turn::take(keyspace, needs, pass, |keys| transaction.cost(keys, &claims));
-    let outcome = outcome.map(|mut turn| {
-        if watches.iter().filter(|watch| turn.keys.unwatch(watch)).count() > 0 {
+    let outcome = ReadyKeys::take(keyspace, needs, hold, |keys| transaction.cost(keys, &claims));
+    let outcome = outcome.map(|mut ready| {
+        if watches.iter().filter(|watch| ready.keys.unwatch(watch)).count() > 0 {
             out.null_array();
             return false;
         }
-        turn.run(pass, None, |keys| run_steps(&transaction, keys, node, session, out));
+        ready.run(hold, None, |keys| run_steps(&transaction, keys, node, session, out));
         transaction.flags.has(flags::WRITE)
     });
     drop(claims);
