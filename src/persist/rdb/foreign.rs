@@ -18,15 +18,22 @@ enum Piece {
     Many(&'static [Piece]),
     /// Tagged values, up to a tag of zero.
     ModuleValues,
+    /// A count, a cursor if a flag says so, and then each index with a tagged value.
+    Elements,
 }
 
-use Piece::{Bytes, Many, ModuleValues, Number, Numbers, Score, String};
+use Piece::{Bytes, Elements, Many, ModuleValues, Number, Numbers, Score, String};
 
 const NODES: Piece = Many(&[String, String]);
 const PENDING: Piece = Many(&[Bytes(24), Number]);
 const OWNED: Piece = Many(&[Bytes(16)]);
 const CONSUMERS: Piece = Many(&[String, Bytes(8), OWNED]);
 const ACTIVE_CONSUMERS: Piece = Many(&[String, Bytes(16), OWNED]);
+const GROUPS: Piece = Many(&[String, Numbers(3), PENDING, ACTIVE_CONSUMERS]);
+/// Each also lists the entries that were handed back.
+const GROUPS_WITH_RETURNS: Piece = Many(&[String, Numbers(3), PENDING, ACTIVE_CONSUMERS, OWNED]);
+/// What a stream remembers to drop repeated additions.
+const PRODUCERS: Piece = Many(&[String, Many(&[String, Numbers(2)])]);
 
 /// The name of a type, and what its values consist of. Valkey has its own meaning for 22.
 fn layout(kind: u8, is_valkey: bool) -> Option<(&'static str, &'static [Piece])> {
@@ -46,9 +53,12 @@ fn layout(kind: u8, is_valkey: bool) -> Option<(&'static str, &'static [Piece])>
         7 => ("module", &[Number, ModuleValues]),
         15 => ("stream", &[NODES, Numbers(3), Many(&[String, Numbers(2), PENDING, CONSUMERS])]),
         19 => ("stream", &[NODES, Numbers(8), Many(&[String, Numbers(3), PENDING, CONSUMERS])]),
-        21 => {
-            ("stream", &[NODES, Numbers(8), Many(&[String, Numbers(3), PENDING, ACTIVE_CONSUMERS])])
+        21 => ("stream", &[NODES, Numbers(8), GROUPS]),
+        26 => ("stream", &[NODES, Numbers(8), GROUPS, Numbers(2), PRODUCERS, Numbers(2)]),
+        27 => {
+            ("stream", &[NODES, Numbers(8), GROUPS_WITH_RETURNS, Numbers(2), PRODUCERS, Numbers(2)])
         }
+        28 => ("array", &[Elements]),
         _ => return None,
     })
 }
@@ -84,6 +94,18 @@ fn skip(source: &mut Source<impl BufRead>, pieces: &[Piece]) -> Result<(), Fault
                 source.raw(if length < 253 { length.into() } else { 0 })?;
             }
             Many(each) => (0..source.number()?).try_for_each(|_| skip(source, each))?,
+            Elements => {
+                let count = source.number()?;
+                if source.number()? != 0 {
+                    source.number()?;
+                }
+                for _ in 0..count {
+                    source.number()?;
+                    let values = [String, Bytes(8), Bytes(8), String];
+                    let value = *values.get(source.number()? as usize).ok_or(MALFORMED)?;
+                    skip(source, &[value])?;
+                }
+            }
             ModuleValues => {
                 while let tag @ 1.. = source.number()? {
                     let values = [Number, Number, Bytes(4), Bytes(8), String];

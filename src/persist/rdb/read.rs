@@ -11,7 +11,7 @@ use crate::persist::snapshot::Sink;
 use crate::set::{Assembly, Deadline, IntsetLimit, parse_int};
 
 /// The newest versions whose sets and strings are known to be as we read them.
-const NEWEST_REDIS: u32 = 13;
+const NEWEST_REDIS: u32 = 14;
 const VALKEY: u32 = 80;
 /// Earlier dumps end without a checksum.
 const FIRST_WITH_CHECKSUM: u32 = 5;

@@ -25,7 +25,7 @@ fn add_other_types(redis: &mut Client, peer: Program) {
 }
 
 #[test]
-#[ignore = "needs Redis 7.0, Redis 8.2 and Valkey 9.1"]
+#[ignore = "needs Redis 7.0, Redis 8.8 and Valkey 9.1"]
 fn a_dump_is_imported_once_and_never_changed() {
     for peer in Program::PEERS {
         let source = peer.start(&[
@@ -70,7 +70,7 @@ fn a_dump_is_imported_once_and_never_changed() {
 }
 
 #[test]
-#[ignore = "needs redis-cli, Redis 7.0, Redis 8.2 and Valkey 9.1"]
+#[ignore = "needs redis-cli, Redis 7.0, Redis 8.8 and Valkey 9.1"]
 fn every_peer_loads_what_redis_cli_rdb_takes_from_us() {
     let (server, data) = (Program::Ours.start(&[]), folder());
     let mut redis = server.connect();
@@ -88,7 +88,7 @@ fn every_peer_loads_what_redis_cli_rdb_takes_from_us() {
 }
 
 #[test]
-#[ignore = "needs Redis 7.0, Redis 8.2 and Valkey 9.1"]
+#[ignore = "needs Redis 7.0, Redis 8.8 and Valkey 9.1"]
 fn keys_come_by_migrate_and_go_back_by_dump_and_restore() {
     for peer in Program::PEERS {
         let (source, server) = (peer.start(&[]), Server::start());
@@ -114,7 +114,7 @@ fn keys_come_by_migrate_and_go_back_by_dump_and_restore() {
 }
 
 #[test]
-#[ignore = "needs Redis 7.0, Redis 8.2 and Valkey 9.1"]
+#[ignore = "needs Redis 7.0, Redis 8.8 and Valkey 9.1"]
 fn a_live_peer_is_followed_and_then_left() {
     for (peer, diskless) in Program::PEERS.into_iter().zip(["no", "yes", "yes"]) {
         let source =
@@ -166,7 +166,7 @@ fn a_live_peer_is_followed_and_then_left() {
 }
 
 #[test]
-#[ignore = "needs Redis 8.2"]
+#[ignore = "needs Redis 8.8"]
 fn replication_halts_at_what_cannot_be_applied() {
     let source = Program::Redis8.start(&["--repl-diskless-sync-delay", "0"]);
     let (mut theirs, mut ours) = (source.connect(), connect());
@@ -185,7 +185,7 @@ fn replication_halts_at_what_cannot_be_applied() {
 }
 
 #[test]
-#[ignore = "needs Redis 8.2"]
+#[ignore = "needs Redis 8.8"]
 fn redis_can_follow_us_without_drifting() {
     let (server, replica) = (Server::start(), Program::Redis8.start(&[]));
     let (mut ours, mut theirs) = (server.connect(), replica.connect());
@@ -200,4 +200,28 @@ fn redis_can_follow_us_without_drifting() {
         });
         assert_same(&theirs.contents(), &ours.contents());
     }
+}
+
+#[test]
+#[ignore = "needs Redis 8.8"]
+fn the_streams_and_arrays_of_redis_8_8_are_skipped() {
+    let source = Program::Redis8.start(&[]);
+    let replies = source.connect().pipeline(&[
+        "ARSET sparse 0 hello 1 3.5 'longer than a small string' -7",
+        "ARSET sparse 100000 tail",
+        "ARINSERT with-cursor x y",
+        "XADD x 1-1 f v",
+        "XADD x IDMP producer first * f v",
+        "XGROUP CREATE x g 0",
+        "XREADGROUP GROUP g c STREAMS x >",
+        "XNACK x g FAIL IDS 1 1-1",
+        "SADD s a",
+        "SAVE",
+    ]);
+    assert!(!replies.iter().any(Reply::is_error), "{replies:?}");
+    let dump = files_in(source.folder());
+    let error = Server::try_in_folder(folder_of(&dump).path(), &[]).err().unwrap();
+    assert!(error.contains("(2 array, 1 stream)"), "{error}");
+    let skipping = [("skip-unsupported-types", "yes")];
+    Server::in_folder(folder_of(&dump).path(), &skipping).connect().expect("KEYS *", array(["s"]));
 }
