@@ -5,7 +5,9 @@ use std::hint::black_box;
 use criterion::{Criterion, criterion_group, criterion_main};
 use redis_set::resp::{Limits, Parser, push_request};
 use redis_set::set::algebra::{Expr, Op, Query};
-use redis_set::set::{IntsetLimit, Member, Set};
+use redis_set::set::{
+    INSTRUCTION_SETS, IntsetLimit, Member, Set, cap_instruction_set, instruction_set,
+};
 
 #[global_allocator]
 static ALLOCATOR: redis_set::memory::Allocator = redis_set::memory::Allocator;
@@ -42,12 +44,19 @@ fn sets(criterion: &mut Criterion) {
         let (first, second) = (&members[..MEMBERS as usize], &members[MEMBERS as usize / 2..]);
         let (left, right) = (build(first), build(second));
         let (operands, mut group) = ([Some(&left), Some(&right)], criterion.benchmark_group(name));
-        for op in [Op::And, Op::Or, Op::Minus, Op::Xor] {
-            let query = Query::new(&Expr::over(op, 2), &operands);
-            group.bench_function(format!("{op:?}"), |bencher| {
-                bencher.iter(|| query.evaluate(usize::MAX, IntsetLimit::default()))
-            });
+        for &cap in INSTRUCTION_SETS {
+            cap_instruction_set(cap);
+            if instruction_set() != cap {
+                continue;
+            }
+            for op in [Op::And, Op::Or, Op::Minus, Op::Xor] {
+                let query = Query::new(&Expr::over(op, 2), &operands);
+                group.bench_function(format!("{op:?}/{cap}"), |bencher| {
+                    bencher.iter(|| query.evaluate(usize::MAX, IntsetLimit::default()))
+                });
+            }
         }
+        cap_instruction_set("auto");
         let (query, mut probes) =
             (Query::new(&Expr::over(Op::And, 2), &operands), members.iter().cycle());
         group.bench_function("count", |bencher| bencher.iter(|| query.count(usize::MAX)));

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use super::Origin;
 use super::kinds::*;
+use crate::set::INSTRUCTION_SETS;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Change {
@@ -84,6 +85,7 @@ settings! {
 
     Fixed "databases" => databases: usize = Int(1, 4096), "16";
     Fixed "threads" => threads: usize = Int(0, 1024), "0";
+    Fixed "max-instruction-set" => max_instruction_set: &'static str = OneOf(INSTRUCTION_SETS), "auto";
     Live "set-max-intset-entries" => set_max_intset_entries: usize = Int(0, LONG), "512";
     Live "notify-keyspace-events" => notify_keyspace_events: () = Only("", "keyspace notifications are not supported"), "";
 

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::mpsc::{Sender, channel};
 
 use super::{Entry, Value};
-use crate::memory;
+use crate::{memory, set};
 
 /// A value of more allocations than this takes longer to free than to hand over.
 const FREE_INLINE: usize = 512;
@@ -26,11 +26,16 @@ fn lower_priority() {
 }
 
 impl Workers {
+    /// The pool takes its instruction set from the calling thread.
     pub(super) fn new(threads: usize) -> io::Result<Self> {
+        let cap = set::instruction_set();
         let pool = rayon::ThreadPoolBuilder::new()
             .num_threads(threads)
             .thread_name(|index| format!("heavy-{index}"))
-            .start_handler(|_| lower_priority())
+            .start_handler(move |_| {
+                lower_priority();
+                set::cap_instruction_set(cap);
+            })
             .build()
             .map_err(io::Error::other)?;
         let (garbage, arrivals) = channel::<Box<dyn Send>>();

@@ -110,6 +110,7 @@ struct Follower {
 
 impl Follower {
     fn run(self) {
+        crate::set::cap_instruction_set(self.replication.settings.get().max_instruction_set);
         let (primary, mut pause) = (&self.link.primary, FIRST_PAUSE);
         loop {
             let Err(cause) = self.follow();

@@ -27,15 +27,28 @@ pub async fn sweep_expired(node: Arc<Node>) {
     }
 }
 
-pub async fn watch_over(node: Arc<Node>) {
+pub async fn tend_memory(node: Arc<Node>) {
     let mut surplus = memory::Surplus::default();
-    let mut slow_tick = Instant::now();
+    let mut huge_pages = memory::HugePages::default();
     loop {
         tokio::time::sleep(TICK).await;
         if surplus.is_worth_releasing() {
             node.keyspace.workers.release_memory();
             memory::request_release();
+        } else if surplus.is_steady() && huge_pages.has_work() {
+            let step = move || {
+                huge_pages.step();
+                huge_pages
+            };
+            huge_pages = tokio::task::spawn_blocking(step).await.unwrap_or_default();
         }
+    }
+}
+
+pub async fn watch_over(node: Arc<Node>) {
+    let mut slow_tick = Instant::now();
+    loop {
+        tokio::time::sleep(TICK).await;
         node.replication.tick();
         if let Some(job) = node.persistence.due().filter(|_| !node.is_stopping()) {
             node.start_job(job);

@@ -18,10 +18,10 @@ use crate::clients::Peer;
 use crate::command::{self, Replayer};
 use crate::config::Config;
 use crate::keyspace::Clock;
-use crate::memory;
 use crate::node::{Node, Phase, Stop};
 use crate::persist::{Disk, RealDisk};
 use crate::tls::TlsError;
+use crate::{memory, set};
 
 /// Connections get this long to close once the server has stopped.
 const DRAIN_TIME: Duration = Duration::from_secs(2);
@@ -84,11 +84,14 @@ impl Server {
         let (stop, (report, outcome)) = (Arc::new(Notify::new()), mpsc::channel());
         let requested = stop.clone();
         let thread = std::thread::Builder::new().name("server".into()).spawn(move || {
+            let cap = config.max_instruction_set;
+            set::cap_instruction_set(cap);
             let runtime = tokio::runtime::Builder::new_multi_thread()
                 .worker_threads(config.thread_count())
                 // Each heavy command parks a thread, and connections stall if there is no other.
                 .max_blocking_threads(config.maxclients.max(10_000) + 64)
                 .thread_name("connections")
+                .on_thread_start(move || set::cap_instruction_set(cap))
                 .on_thread_park(memory::release_if_requested)
                 .on_thread_stop(memory::settle)
                 .enable_all()
@@ -170,6 +173,7 @@ async fn run(
         node.clone().follow(node.settings.get().replicaof.clone()).await;
         node.persistence.finish_loading();
         tasks.spawn(housekeeping::sweep_expired(node.clone()));
+        tasks.spawn(housekeeping::tend_memory(node.clone()));
         tasks.spawn(housekeeping::watch_over(node.clone()));
         tracing::info!(
             "redis-set {} is ready to accept connections on {names}",

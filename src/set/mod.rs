@@ -17,6 +17,7 @@ use triomphe::Arc;
 
 pub use self::builder::SetBuilder;
 pub use self::draw::{Deck, random_rank};
+pub use self::kernels::{INSTRUCTION_SETS, cap_instruction_set, instruction_set};
 use self::large::Large;
 pub use self::large::deadline::Deadline;
 use self::large::ints::{self, Store, value_at};

@@ -29,16 +29,3 @@ impl Op {
             + usize::from(self.keeps_common()) * common
     }
 }
-
-/// Calls `$kernel::<KEEPS_LEFT, KEEPS_RIGHT, KEEPS_COMMON>`, so that its loop tests no operator.
-macro_rules! specialised {
-    ($op:expr, $kernel:ident $(::<$type:ty>)? ($($arg:expr),*)) => {
-        match $op {
-            Op::And => $kernel::<$($type,)? false, false, true>($($arg),*),
-            Op::Or => $kernel::<$($type,)? true, true, true>($($arg),*),
-            Op::Minus => $kernel::<$($type,)? true, false, false>($($arg),*),
-            Op::Xor => $kernel::<$($type,)? true, true, false>($($arg),*),
-        }
-    };
-}
-pub(super) use specialised;

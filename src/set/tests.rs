@@ -12,6 +12,16 @@ type Model = BTreeSet<Vec<u8>>;
 const LIMIT: IntsetLimit = IntsetLimit(512);
 const SHAPES: u32 = 11;
 
+/// Runs `check` once for each that this processor has.
+pub fn with_each_instruction_set(mut check: impl FnMut()) {
+    for &name in INSTRUCTION_SETS {
+        cap_instruction_set(name);
+        if instruction_set() == name {
+            check();
+        }
+    }
+}
+
 /// A member from one of several distributions, each of which leads to different layouts.
 fn member(rng: &mut StdRng, shape: u32, universe: u64) -> Vec<u8> {
     let n = rng.random_range(0..universe);
@@ -130,11 +140,11 @@ fn random_expr(rng: &mut StdRng, sets: usize, depth: u32) -> Expr {
     Expr::Apply(op, (0..terms).map(|_| random_expr(rng, sets, depth - 1)).collect())
 }
 
-fn expected(expr: &Expr, models: &[Model]) -> Model {
+fn expected<T: Ord + Clone>(expr: &Expr, models: &[BTreeSet<T>]) -> BTreeSet<T> {
     match expr {
         Expr::Set(index) => models[*index].clone(),
         Expr::Apply(op, terms) => {
-            let apply = |a: Model, b: Model| match op {
+            let apply = |a: BTreeSet<T>, b: BTreeSet<T>| match op {
                 Op::And => &a & &b,
                 Op::Or => &a | &b,
                 Op::Minus => &a - &b,
@@ -181,9 +191,8 @@ fn expressions_match_the_model() {
 }
 
 #[test]
-fn expressions_match_the_model_on_the_portable_kernels() {
-    kernels::tests::PORTABLE.set(true);
-    check_algebra(100..125);
+fn expressions_match_the_model_on_each_instruction_set() {
+    with_each_instruction_set(|| check_algebra(100..125));
 }
 
 #[test]
@@ -209,6 +218,39 @@ fn expressions_match_the_model_on_a_pool() {
             assert_eq!(query.count(usize::MAX), model.len());
         }
     });
+}
+
+#[test]
+fn expressions_over_bitmaps_with_gaps_match_the_model() {
+    let mut rng = StdRng::seed_from_u64(9);
+    let models: Vec<BTreeSet<i64>> = (0..5)
+        .map(|_| {
+            let block = |block: i64| {
+                let count = *[0, 40, 7000, 7000, 7000, 7000, 7000, 7000].choose(&mut rng).unwrap();
+                (0..count).map(|_| block << 16 | rng.random_range(0..12_000)).collect::<Vec<_>>()
+            };
+            (-4..6).flat_map(block).collect()
+        })
+        .collect();
+    let build = |model: &BTreeSet<i64>| {
+        let mut builder = SetBuilder::new(0);
+        model.iter().for_each(|&value| builder.push(Member::Int(value)));
+        builder.finish(LIMIT)
+    };
+    let sets: Vec<Set> = models.iter().map(build).collect();
+    let operands: Vec<_> = sets.iter().map(Some).collect();
+    for _ in 0..40 {
+        let expr = random_expr(&mut rng, sets.len(), 3);
+        let model = expected(&expr, &models);
+        with_each_instruction_set(|| {
+            let query = Query::new(&expr, &operands);
+            let mut values = model.iter();
+            query.evaluate(usize::MAX, LIMIT).for_each(|member| {
+                assert!(matches!(member, Member::Int(value) if Some(&value) == values.next()));
+            });
+            assert_eq!((values.next(), query.count(usize::MAX)), (None, model.len()), "{expr:?}");
+        });
+    }
 }
 
 #[test]

@@ -115,3 +115,18 @@ fn standard_input_is_read_whole_or_refused() {
     let error = check("#".repeat(16 << 20) + "\nrequirepass secret\n");
     assert!(error.contains("standard input: cannot read the file: file too large"), "{error}");
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn resident_memory_follows_use_down() {
+    let server = Program::Ours.start(&[]);
+    let mut redis = server.connect();
+    let status = || std::fs::read_to_string(format!("/proc/{}/status", server.id())).unwrap();
+    // Otherwise the system would fill in again what the allocator gives back.
+    assert!(status().contains("THP_enabled:\t0"));
+    let at_first = redis.number("used_memory_rss");
+    redis.add("big", (0..2000).map(|n| format!("{n}{}", "x".repeat(30_000))));
+    assert!(redis.number("used_memory_rss") > at_first + 60_000_000);
+    redis.expect("DEL big", 1);
+    eventually("the memory to go back", || redis.number("used_memory_rss") < at_first + 15_000_000);
+}

@@ -195,3 +195,25 @@ fn sscan_returns_what_was_there_throughout_while_the_set_grows_and_shrinks() {
     });
     assert!((0..20_000).map(member).all(|member| seen.contains(&member)));
 }
+
+#[test]
+fn every_instruction_set_gives_the_same_results_and_info_names_it() {
+    let best = connect().info("instruction_set");
+    let narrower = if best == "avx512" { "avx2" } else { &best };
+    for (cap, expected) in
+        [("portable", "portable"), ("avx2", narrower), ("neon", narrower), ("avx512", &best)]
+    {
+        let server = Server::with(&[("max-instruction-set", cap)]);
+        let mut redis = server.connect();
+        assert_eq!(redis.info("instruction_set"), expected);
+        for gap in [1i64, 40, 5000, 1 << 40] {
+            redis.expect("FLUSHALL", OK);
+            redis.add("a", (0..30_000).map(|n| n * 7 * gap));
+            redis.add("b", (0..30_000).map(|n| n * 5 * gap));
+            redis.expect("SINTERSTORE both a b", 4286);
+            assert_eq!(redis.add("both", (0..4286).map(|n| n * 35 * gap)), 0);
+            redis.expect("SUNIONSTORE out a b", 60_000 - 4286);
+            redis.expect("SDIFFSTORE out a b", 30_000 - 4286);
+        }
+    }
+}

@@ -66,9 +66,6 @@ const AND: Form = Form::Plain(Op::And);
 const OR: Form = Form::Plain(Op::Or);
 const MINUS: Form = Form::Plain(Op::Minus);
 
-/// No plain operator takes more nanoseconds than this for a member of its operands.
-const WORST_MEMBER_COST: usize = 200;
-
 struct Request<'a> {
     keys: Args<'a>,
     expr: Expr,
@@ -122,10 +119,8 @@ fn operands<'v>(
 fn cost(keys: &Locked, args: Args, form: Form) -> usize {
     let estimate = || {
         if let Form::Plain(_) = form {
-            let size = |name| {
-                keys.peek(keys.key(name)).and_then(|it| it.as_set().ok()).map_or(0, Set::len)
-            };
-            let worst = (args.map(size).sum::<usize>() + args.len()) * WORST_MEMBER_COST;
+            let sets = args.map(|name| keys.peek_set(keys.key(name)).unwrap_or(None));
+            let worst = algebra::worst_cost(sets);
             if worst < HEAVY {
                 return Result::Ok(worst);
             }

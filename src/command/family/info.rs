@@ -63,6 +63,7 @@ fn server(node: &Node, report: &mut Report) {
     report.field("redis_mode", "standalone");
     report.field("os", format!("{} {}", std::env::consts::OS, std::env::consts::ARCH));
     report.field("arch_bits", usize::BITS);
+    report.field("instruction_set", crate::set::instruction_set());
     report.field("process_id", std::process::id());
     report.field("process_supervised", config.supervised);
     report.field("run_id", &node.run_id);

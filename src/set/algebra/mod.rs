@@ -12,6 +12,7 @@ use smallvec::SmallVec;
 
 pub use self::parse::{MAX_DEPTH, MAX_LENGTH, ParseError, parse};
 use self::plan::Plan;
+pub use self::plan::worst_cost;
 use super::large::Large;
 use super::large::sorted::{Sorted, directory_of_placed};
 pub use super::op::Op;
@@ -77,7 +78,7 @@ impl<'a> Query<'a> {
     }
 
     /// Every operand in the large form, which is the one that streams.
-    fn operands(&self) -> Vec<Cow<'a, Large>> {
+    fn operands(&self) -> SmallVec<[Cow<'a, Large>; 2]> {
         let convert = |set: &Option<&'a Set>| match set.filter(|_| self.plan.bound > 0) {
             None => Cow::Owned(Large::default()),
             Some(Set(Form::Large(large))) => Cow::Borrowed(&**large),
@@ -96,6 +97,9 @@ impl<'a> Query<'a> {
         enough: usize,
     ) -> Directory<S> {
         let parts: SmallVec<[_; 4]> = operands.iter().map(|set| part(set)).collect();
+        if parts.iter().all(|part| part.len() == 0) {
+            return Directory::default();
+        }
         let run = |span| self.plan.stream(&parts, span).map_or(Vec::new(), |it| it.collect(enough));
         directory_of_placed(match self.spans(&parts, enough) {
             None => run(Span::ALL),
@@ -109,7 +113,7 @@ impl<'a> Query<'a> {
         part: impl Fn(&Large) -> &Directory<S>,
         enough: usize,
     ) -> usize {
-        let parts: Vec<_> = operands.iter().map(|set| part(set)).collect();
+        let parts: SmallVec<[_; 4]> = operands.iter().map(|set| part(set)).collect();
         let run = |span| self.plan.stream(&parts, span).map_or(0, |stream| stream.count(enough));
         match self.spans(&parts, enough) {
             None => run(Span::ALL),

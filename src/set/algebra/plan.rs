@@ -42,6 +42,18 @@ fn reading_cost(set: &Set) -> usize {
     }
 }
 
+/// No plan for one operator over `sets` costs more. Unlike a plan, this allocates nothing.
+pub fn worst_cost<'a>(sets: impl ExactSizeIterator<Item = Option<&'a Set>>) -> usize {
+    let levels = levels(sets.len());
+    let cost = |set: Option<&Set>| set.map_or(0, reading_cost) + LOOKUP_COST;
+    sets.map(cost).fold(0, usize::saturating_add).saturating_mul(levels)
+}
+
+/// A member passes through each level of a balanced tree.
+fn levels(terms: usize) -> usize {
+    terms.next_power_of_two().ilog2().max(1) as usize
+}
+
 impl Plan {
     pub fn new(expr: &Expr, sets: &[Option<&Set>]) -> Self {
         let (op, terms) = match expr {
@@ -68,8 +80,7 @@ impl Plan {
         }
         let sum = |of: &dyn Fn(&Plan) -> usize| terms.iter().map(of).fold(0, usize::saturating_add);
         let (bound, cost) = if op.keeps_right() {
-            // A member passes through each level of a balanced tree.
-            let levels = terms.len().next_power_of_two().ilog2().max(1) as usize;
+            let levels = levels(terms.len());
             (sum(&|term| term.bound), sum(&|term| term.cost).saturating_mul(levels))
         } else {
             let lookups = terms[0].bound.saturating_mul(LOOKUP_COST);

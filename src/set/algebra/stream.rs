@@ -7,6 +7,8 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
+use smallvec::SmallVec;
+
 use super::Op;
 use crate::collections::{Directory, Span, Walk, search_from};
 use crate::set::large::sorted::{Placed, Slice, Sorted, push_segment};
@@ -173,13 +175,14 @@ impl<'a, S: Sorted> Stream<'a, S> {
     /// The members as segments, stopping once there are `limit`.
     pub fn collect(mut self, limit: usize) -> Vec<Placed<S>> {
         let (mut segments, mut count) = (Vec::new(), 0);
-        let (mut scraps, mut scrap_len) = (Vec::<Run<S>>::new(), 0);
+        let (mut scraps, mut scrap_len) = (SmallVec::<[Run<S>; 8]>::new(), 0);
         loop {
             let run = if count < limit { self.fetch() } else { None };
             let is_scrap = run.as_ref().is_some_and(|run| run.len() < S::SPARSE);
             if scrap_len > 0 && (!is_scrap || scrap_len >= 4 * S::SPARSE) {
-                let slices: Vec<_> = scraps.iter().map(Run::slice).collect();
+                let slices: SmallVec<[_; 8]> = scraps.iter().map(Run::slice).collect();
                 push_segment(&mut segments, S::concat(&slices));
+                drop(slices);
                 scraps.clear();
                 scrap_len = 0;
             }

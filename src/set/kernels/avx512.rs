@@ -1,4 +1,4 @@
-//! Merges sorted arrays a vector at a time, with a bitonic network in AVX-512.
+//! The kernels in AVX-512. Sorted arrays are merged a vector at a time, with a bitonic network.
 //!
 //! A scalar merge waits for each comparison before its next load, about seven cycles an item. Here
 //! that wait comes once for 8, 16 or 32 items. Equal items end up side by side, and a second pass
@@ -7,10 +7,84 @@
 use std::arch::x86_64::*;
 use std::hint::select_unpredictable;
 
+use super::{FROM_RIGHT, Kernels, Matched, Words};
+
+/// Only `detect` makes one.
+#[derive(Clone, Copy)]
+pub struct Avx512(());
+
+impl Avx512 {
+    pub fn detect() -> Option<Self> {
+        let has_all = is_x86_feature_detected!("avx512f")
+            && is_x86_feature_detected!("avx512bw")
+            && is_x86_feature_detected!("avx512vl")
+            && is_x86_feature_detected!("avx512vbmi2")
+            && is_x86_feature_detected!("avx512vpopcntdq")
+            && is_x86_feature_detected!("popcnt")
+            && is_x86_feature_detected!("bmi1");
+        has_all.then_some(Self(()))
+    }
+}
+
+// SAFETY, for each block: `self` proves that the processor has the features.
+impl Kernels for Avx512 {
+    #[inline(always)]
+    fn enable<R>(self, work: impl FnOnce() -> R) -> R {
+        #[target_feature(enable = "avx512f,avx512bw,avx512vl,avx512vpopcntdq,popcnt,bmi1")]
+        fn enabled<R>(work: impl FnOnce() -> R) -> R {
+            work()
+        }
+        unsafe { enabled(work) }
+    }
+
+    fn skew<T: super::Lane>(self) -> usize {
+        2 * T::LANES
+    }
+
+    fn filter<T: super::Lane, const PRESENT: bool>(self, left: &[T], right: &[T]) -> Vec<T> {
+        unsafe { filter::<T, PRESENT>(left, right) }
+    }
+
+    fn merge<T: super::Lane, const COMMON: bool>(self, left: &[T], right: &[T]) -> Vec<T> {
+        unsafe { merge::<T, COMMON>(left, right) }
+    }
+
+    fn filter_tagged<const PRESENT: bool>(self, left: &[u64], right: &[u64]) -> Matched {
+        let mut pairs = Vec::new();
+        let items = unsafe { filter_tagged::<PRESENT>(left, right, &mut pairs) };
+        for pair in &mut pairs {
+            *pair |= FROM_RIGHT << 32;
+        }
+        Matched { items, pairs }
+    }
+
+    fn merge_tagged<const COMMON: bool>(self, left: &[u64], right: &[u64]) -> Matched {
+        let marked: Vec<u64> = right.iter().map(|item| item | FROM_RIGHT).collect();
+        let mut pairs = Vec::new();
+        let items = unsafe { merge_tagged::<COMMON>(left, &marked, &mut pairs) };
+        Matched { items, pairs }
+    }
+
+    #[inline(always)]
+    fn differs(self, left: &[u8], right: &[u8], len: usize) -> bool {
+        let (left, right) = (&left[..len], &right[..len]);
+        if len > 64 {
+            return left != right;
+        }
+        unsafe { differences(left, right) != 0 }
+    }
+
+    fn bit_values(self, words: &Words, len: usize) -> Vec<u16> {
+        let mut values = Vec::with_capacity(len + 64);
+        unsafe { bit_values(words, &mut values) };
+        values
+    }
+}
+
 /// An unsigned integer as a lane of a vector. A mask has a bit for each lane.
 ///
 /// # Safety
-/// Every method needs the features that `kernels::has_avx512` checks.
+/// Every method needs the features that `Avx512::detect` checks.
 pub trait Lane: Copy + Ord + Default {
     const LANES: usize = 64 / size_of::<Self>();
     /// The first `count` items at `from`, which must be readable, and then the largest value.
@@ -177,7 +251,7 @@ fn retain<T: Lane>(items: &mut Vec<T>, mut choose: impl FnMut(__m512i, __m512i, 
 /// The items of `left` that `right` has if `PRESENT`, or else those that it lacks. No order has to
 /// be made, so this compares a vector of one with eight of the other, all against all.
 #[target_feature(enable = "avx512f,avx512bw,avx512vbmi2,popcnt")]
-pub fn filter<T: Lane, const PRESENT: bool>(left: &[T], right: &[T]) -> Vec<T> {
+fn filter<T: Lane, const PRESENT: bool>(left: &[T], right: &[T]) -> Vec<T> {
     let Some(&last) = right.last() else { return if PRESENT { Vec::new() } else { left.into() } };
     let (blocks, rest) = right.as_chunks::<8>();
     let padded: [T; 8] = std::array::from_fn(|at| rest.get(at).copied().unwrap_or(last));
@@ -207,7 +281,7 @@ pub fn filter<T: Lane, const PRESENT: bool>(left: &[T], right: &[T]) -> Vec<T> {
 
 /// The items of two ascending arrays of distinct items, without those in both unless `COMMON`.
 #[target_feature(enable = "avx512f,avx512bw,avx512vbmi2,popcnt")]
-pub fn merge<T: Lane, const COMMON: bool>(left: &[T], right: &[T]) -> Vec<T> {
+fn merge<T: Lane, const COMMON: bool>(left: &[T], right: &[T]) -> Vec<T> {
     let (mut items, mut carry) = (interleave(left, right), 0);
     retain(&mut items, |these, later, has_later| {
         // SAFETY: this function has the features.
@@ -221,11 +295,7 @@ pub fn merge<T: Lane, const COMMON: bool>(left: &[T], right: &[T]) -> Vec<T> {
 /// `merge` for items that match when their high halves are equal. Each match is added to `pairs` as
 /// its two low halves, in ascending order.
 #[target_feature(enable = "avx512f,avx512bw,avx512vbmi2,popcnt")]
-pub fn merge_tagged<const COMMON: bool>(
-    left: &[u64],
-    right: &[u64],
-    pairs: &mut Vec<u64>,
-) -> Vec<u64> {
+fn merge_tagged<const COMMON: bool>(left: &[u64], right: &[u64], pairs: &mut Vec<u64>) -> Vec<u64> {
     let (mut items, mut carry) = (interleave(left, right), 0);
     pairs.reserve(items.len() + u64::LANES);
     retain(&mut items, |these, later, has_later| {
@@ -247,7 +317,7 @@ pub fn merge_tagged<const COMMON: bool>(
 /// A bit for each byte in which two strings of one length, 64 at most, differ.
 #[inline]
 #[target_feature(enable = "avx512f,avx512bw,avx512vl")]
-pub fn differences(a: &[u8], b: &[u8]) -> u64 {
+fn differences(a: &[u8], b: &[u8]) -> u64 {
     assert!(a.len() == b.len() && a.len() <= 64);
     let mask = u64::MAX.unbounded_shr(64 - a.len() as u32);
     // SAFETY: the mask covers exactly the bytes of each slice.
@@ -264,7 +334,7 @@ pub fn differences(a: &[u8], b: &[u8]) -> u64 {
 /// `filter` for items that match when their high halves are equal, which may repeat. Each match is
 /// added to `pairs` as its two low halves, the left one lowest.
 #[target_feature(enable = "avx512f,avx512bw,avx512vbmi2,popcnt")]
-pub fn filter_tagged<const PRESENT: bool>(
+fn filter_tagged<const PRESENT: bool>(
     left: &[u64],
     right: &[u64],
     pairs: &mut Vec<u64>,
@@ -321,7 +391,7 @@ pub fn filter_tagged<const PRESENT: bool>(
 /// Appends the indices of the set bits. One compress handles a word without a branch, which is
 /// several times faster than a loop over bits on the sparse words that intersections leave.
 #[target_feature(enable = "avx512f,avx512bw,avx512vbmi2,popcnt")]
-pub fn bit_values(words: &[u64; 1024], values: &mut Vec<u16>) {
+fn bit_values(words: &Words, values: &mut Vec<u16>) {
     let lanes: [u8; 64] = std::array::from_fn(|lane| lane as u8);
     // SAFETY: `lanes` is 64 bytes.
     let lanes = unsafe { _mm512_loadu_si512(lanes.as_ptr().cast()) };

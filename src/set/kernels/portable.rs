@@ -1,50 +1,76 @@
-//! Set algebra on two sorted arrays.
+//! The kernels in plain Rust.
 
-use crate::collections::search_from;
-use crate::set::large::ints::Low;
-use crate::set::op::{Op, specialised};
+use std::hint::select_unpredictable;
 
-/// When one array is this many times longer, searching it beats stepping through it.
-const SKEW: usize = 16;
+use super::{FROM_RIGHT, Kernels, Lane, Matched, Words};
 
 /// Real IDs come in clusters, so a stretch this long is tried as a whole before single steps.
 const STRETCH: usize = 8;
 
-pub fn merge<T: Low>(op: Op, left: &[T], right: &[T]) -> Vec<T> {
-    #[cfg(target_arch = "x86_64")]
-    if crate::set::kernels::has_avx512() {
-        // SAFETY: the processor has the features.
-        return unsafe { merge_wide(op, left, right) };
+#[derive(Clone, Copy)]
+pub struct Portable;
+
+impl Kernels for Portable {
+    #[inline(always)]
+    fn enable<R>(self, work: impl FnOnce() -> R) -> R {
+        work()
     }
-    specialised!(op, kernel::<T>(left, right))
+
+    fn skew<T: Lane>(self) -> usize {
+        16
+    }
+
+    fn filter<T: Lane, const PRESENT: bool>(self, left: &[T], right: &[T]) -> Vec<T> {
+        match PRESENT {
+            true => step_through::<T, false, false, true>(left, right),
+            false => step_through::<T, true, false, false>(left, right),
+        }
+    }
+
+    fn merge<T: Lane, const COMMON: bool>(self, left: &[T], right: &[T]) -> Vec<T> {
+        step_through::<T, true, true, COMMON>(left, right)
+    }
+
+    fn filter_tagged<const PRESENT: bool>(self, left: &[u64], right: &[u64]) -> Matched {
+        match PRESENT {
+            true => step_through_tagged::<false, false, true>(left, right),
+            false => step_through_tagged::<true, false, false>(left, right),
+        }
+    }
+
+    fn merge_tagged<const COMMON: bool>(self, left: &[u64], right: &[u64]) -> Matched {
+        step_through_tagged::<true, true, COMMON>(left, right)
+    }
+
+    #[inline(always)]
+    fn differs(self, left: &[u8], right: &[u8], len: usize) -> bool {
+        let (left, right) = (&left[..len], &right[..len]);
+        // Two moves that overlap cover most members, and need no call.
+        if (16..=32).contains(&len) {
+            let heads_differ = left.first_chunk::<16>() != right.first_chunk::<16>();
+            return heads_differ | (left.last_chunk::<16>() != right.last_chunk::<16>());
+        }
+        left != right
+    }
+
+    fn bit_values(self, words: &Words, len: usize) -> Vec<u16> {
+        let mut values = Vec::with_capacity(len);
+        for (index, &word) in words.iter().enumerate() {
+            let mut rest = word;
+            while rest != 0 {
+                values.push((index * 64) as u16 + rest.trailing_zeros() as u16);
+                rest &= rest - 1;
+            }
+        }
+        values
+    }
 }
 
-#[cfg(target_arch = "x86_64")]
-#[target_feature(enable = "avx512f,avx512bw,avx512vbmi2,popcnt")]
-fn merge_wide<T: Low>(op: Op, left: &[T], right: &[T]) -> Vec<T> {
-    use crate::set::kernels::avx512::{filter, merge};
-    // Stepping is so quick here that searching needs a far longer lead.
-    let is_even = left.len().min(right.len()) * SKEW * T::LANES / 8 >= left.len().max(right.len());
-    match op {
-        _ if !is_even => specialised!(op, kernel::<T>(left, right)),
-        Op::And if left.len() < right.len() => filter::<T, true>(right, left),
-        Op::And => filter::<T, true>(left, right),
-        Op::Minus => filter::<T, false>(left, right),
-        Op::Or => merge::<T, true>(left, right),
-        Op::Xor => merge::<T, false>(left, right),
-    }
-}
-
-fn kernel<T: Copy + Ord + Default, const LEFT: bool, const RIGHT: bool, const COMMON: bool>(
+/// Keeps the items that are only on the `LEFT`, only on the `RIGHT`, and `COMMON` to both.
+fn step_through<T: Lane, const LEFT: bool, const RIGHT: bool, const COMMON: bool>(
     left: &[T],
     right: &[T],
 ) -> Vec<T> {
-    if left.len() * SKEW < right.len() {
-        return probe(left, right, LEFT, RIGHT, COMMON);
-    }
-    if right.len() * SKEW < left.len() {
-        return probe(right, left, RIGHT, LEFT, COMMON);
-    }
     let mut out = vec![T::default(); left.len() + if RIGHT { right.len() } else { 0 } + 1];
     let (mut i, mut j, mut len) = (0, 0, 0);
     // No branch depends on the values: on random data half of such branches are mispredicted.
@@ -88,62 +114,32 @@ fn kernel<T: Copy + Ord + Default, const LEFT: bool, const RIGHT: bool, const CO
     out
 }
 
-fn probe<T: Copy + Ord>(
-    few: &[T],
-    mut many: &[T],
-    keeps_few: bool,
-    keeps_many: bool,
-    keeps_common: bool,
-) -> Vec<T> {
-    let mut out = Vec::with_capacity(few.len() + if keeps_many { many.len() } else { 0 });
-    for &value in few {
-        let (before, rest) = many.split_at(search_from(0, many.len(), |i| many[i] < value));
-        let found = rest.first() == Some(&value);
-        many = &rest[usize::from(found)..];
-        if keeps_many {
-            out.extend_from_slice(before);
-        }
-        if if found { keeps_common } else { keeps_few } {
-            out.push(value);
-        }
+fn step_through_tagged<const LEFT: bool, const RIGHT: bool, const COMMON: bool>(
+    left: &[u64],
+    right: &[u64],
+) -> Matched {
+    let mut items = vec![0; left.len() + if RIGHT { right.len() } else { 0 } + 1];
+    let mut pairs = vec![0; left.len().min(right.len()) + 1];
+    let (mut i, mut j, mut kept, mut paired) = (0, 0, 0, 0);
+    while i < left.len() && j < right.len() {
+        let (a, b) = (left[i], right[j] | FROM_RIGHT);
+        let is_less = a >> 32 < b >> 32;
+        let is_more = b >> 32 < a >> 32;
+        let is_match = a >> 32 == b >> 32;
+        items[kept] = select_unpredictable(RIGHT & is_more, b, a);
+        kept += usize::from((LEFT & is_less) | (RIGHT & is_more) | (COMMON & is_match));
+        pairs[paired] = b << 32 | u64::from(a as u32);
+        paired += usize::from(is_match);
+        i += usize::from(!is_more);
+        j += usize::from(!is_less);
     }
-    if keeps_many {
-        out.extend_from_slice(many);
+    items.truncate(kept);
+    pairs.truncate(paired);
+    if LEFT {
+        items.extend_from_slice(&left[i..]);
     }
-    out
-}
-
-#[cfg(test)]
-mod tests {
-    use std::collections::BTreeSet;
-    use std::fmt::Debug;
-
-    use rand::{RngExt, SeedableRng, rngs::StdRng};
-
-    use super::*;
-    use crate::set::kernels::tests::PORTABLE;
-
-    fn check<T: Low + Debug>() {
-        let mut rng = StdRng::seed_from_u64(1);
-        for round in 0..3000 {
-            PORTABLE.set(round % 3 == 0);
-            // Around the point where values wrap, so that zero and the largest both occur.
-            let [a, b] = [(); 2].map(|()| {
-                let (count, spread) = (rng.random_range(0..150), rng.random_range(1..200i64));
-                (0..count)
-                    .map(|_| T::of(rng.random_range(-spread..spread) as u64))
-                    .collect::<BTreeSet<T>>()
-            });
-            let [left, right] = [&a, &b].map(|set| set.iter().copied().collect::<Vec<T>>());
-            let found = [Op::And, Op::Or, Op::Xor, Op::Minus].map(|op| merge(op, &left, &right));
-            assert_eq!(found, [&a & &b, &a | &b, &a ^ &b, &a - &b].map(Vec::from_iter));
-        }
+    if RIGHT {
+        items.extend(right[j..].iter().map(|item| item | FROM_RIGHT));
     }
-
-    #[test]
-    fn every_width_and_every_kernel_matches_a_tree() {
-        check::<u16>();
-        check::<u32>();
-        check::<u64>();
-    }
+    Matched { items, pairs }
 }

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use super::bitmap::Bitmap;
 use super::{Ints, Low, Store, by_store, capacity, mask_for, widen};
 use crate::collections::Span;
-use crate::set::kernels::merge;
+use crate::set::kernels;
 use crate::set::large::sorted::{Slice, Sorted};
 use crate::set::op::Op;
 
@@ -41,7 +41,7 @@ impl<'a> Slice<'a, Ints> {
 }
 
 fn arrays<T: Low>(op: Op, within: u64, left: &Slice<Ints>, right: &Slice<Ints>) -> Ints {
-    Ints::from_array(within, &merge::<T>(op, &left.array(), &right.array()))
+    Ints::from_array(within, &kernels::combine::<T>(op, &left.array(), &right.array()))
 }
 
 fn filter(values: &[u16], bitmap: &Bitmap, present: bool) -> Vec<u16> {

@@ -4,11 +4,11 @@ use std::mem::MaybeUninit;
 
 use triomphe::Arc;
 
-use crate::set::kernels::vectorised;
+pub use crate::set::kernels::Words;
+use crate::set::kernels::{Kernels, vectorised, with_kernels};
 use crate::set::op::Op;
 
-pub const WORDS: usize = 1024;
-pub type Words = [u64; WORDS];
+pub const WORDS: usize = size_of::<Words>() / size_of::<u64>();
 
 /// Boxed inside the `Arc`, because a count beside 8,192 bytes would take a 10,240-byte block.
 #[derive(Clone)]
@@ -102,18 +102,7 @@ impl Bitmap {
 
     /// The values in order; `len` is their number.
     pub fn values(&self, len: usize) -> Vec<u16> {
-        let mut values = Vec::with_capacity(len + 64);
-        #[cfg(target_arch = "x86_64")]
-        if crate::set::kernels::has_avx512() {
-            // SAFETY: the processor has the features.
-            unsafe { crate::set::kernels::avx512::bit_values(self.words(), &mut values) };
-            return values;
-        }
-        self.visit(0, |value| {
-            values.push(value);
-            true
-        });
-        values
+        with_kernels!(kernels => kernels.bit_values(self.words(), len))
     }
 
     /// The result and its number of values.

@@ -1,12 +1,12 @@
 //! Set algebra on two string segments: merge by stored hash, then confirm the matches by bytes.
 
 use std::cmp::Ordering;
-use std::hint::select_unpredictable;
 
 use super::{CAPACITY, Entry, LONG, Text};
 use crate::collections::{Buf, Span, prefetch, search_from};
+use crate::set::kernels::{Kernels, with_kernels};
 use crate::set::large::sorted::{Slice, Sorted};
-use crate::set::op::{Op, specialised};
+use crate::set::op::Op;
 
 /// When one slice is this many times longer, searching it beats stepping through it.
 const SKEW: usize = 12;
@@ -19,7 +19,6 @@ const MOVE: usize = 32;
 const BORROWED: u32 = u32::MAX;
 
 impl Entry {
-    #[cfg(target_arch = "x86_64")]
     fn words(entries: &[Entry]) -> &[u64] {
         // SAFETY: an `Entry` is a transparent `u64`.
         unsafe { std::slice::from_raw_parts(entries.as_ptr().cast(), entries.len()) }
@@ -32,88 +31,46 @@ impl<'a> Slice<'a, Text> {
     }
 }
 
-#[inline]
-fn same(a: &[u8], b: &[u8]) -> bool {
-    if a.len() == b.len()
-        && a.len() <= MOVE
-        && let (Some(a_head), Some(b_head)) = (a.first_chunk::<16>(), b.first_chunk::<16>())
-    {
-        return (a_head == b_head) & (a.last_chunk::<16>() == b.last_chunk::<16>());
-    }
-    a == b
-}
-
 /// The result's entries, those from the right marked. `None` if two different members share a
 /// hash, which happens about once in 2^32 pairs.
-fn pick_by_hash<const LEFT: bool, const RIGHT: bool, const COMMON: bool>(
+fn pick_by_hash(
+    kernels: impl Kernels,
+    op: Op,
     left: &Slice<Text>,
     right: &Slice<Text>,
 ) -> Option<Vec<Entry>> {
-    #[cfg(target_arch = "x86_64")]
-    if crate::set::kernels::has_avx512() {
-        // SAFETY: the processor has the features.
-        return unsafe { pick_wide::<RIGHT, COMMON>(left, right) };
-    }
-    let (a, b) = (left.entries(), right.entries());
-    let mut picks = vec![Entry::default(); a.len() + if RIGHT { b.len() } else { 0 } + 1];
-    let mut pairs = vec![(0u32, 0u32); a.len().min(b.len()) + 1];
-    let (mut i, mut j, mut picked, mut paired) = (0, 0, 0, 0);
-    while i < a.len() && j < b.len() {
-        let (x, y) = (a[i], b[j]);
-        let (less, more) = (x.position() < y.position(), y.position() < x.position());
-        let equal = x.position() == y.position();
-        picks[picked] = select_unpredictable(RIGHT & more, Entry(y.0 | Entry::MARK), x);
-        picked += usize::from((LEFT & less) | (RIGHT & more) | (COMMON & equal));
-        pairs[paired] = (x.0 as u32, y.0 as u32);
-        paired += usize::from(equal);
-        i += usize::from(!more);
-        j += usize::from(!less);
-    }
-    let confirmed = pairs[..paired].iter().all(|&(x, y)| {
-        same(left.segment.bytes(Entry(x.into())), right.segment.bytes(Entry(y.into())))
-    });
-    picks.truncate(picked);
-    if LEFT {
-        picks.extend_from_slice(&a[i..]);
-    }
-    if RIGHT {
-        picks.extend(b[j..].iter().map(|entry| Entry(entry.0 | Entry::MARK)));
-    }
-    confirmed.then_some(picks)
+    let (a, b) = (Entry::words(left.entries()), Entry::words(right.entries()));
+    let matched = match op {
+        Op::And => kernels.filter_tagged::<true>(a, b),
+        Op::Minus => kernels.filter_tagged::<false>(a, b),
+        Op::Or => kernels.merge_tagged::<true>(a, b),
+        Op::Xor => kernels.merge_tagged::<false>(a, b),
+    };
+    let is_confirmed = kernels.enable(
+        #[inline(always)]
+        || are_equal(kernels, &matched.pairs, left.segment, right.segment),
+    );
+    is_confirmed.then(|| matched.items.into_iter().map(Entry).collect())
 }
 
-#[cfg(target_arch = "x86_64")]
-#[target_feature(enable = "avx512f,avx512bw,avx512vl,avx512vbmi2,popcnt")]
-fn pick_wide<const RIGHT: bool, const COMMON: bool>(
-    left: &Slice<Text>,
-    right: &Slice<Text>,
-) -> Option<Vec<Entry>> {
-    use crate::set::kernels::avx512::{differences, filter_tagged, merge_tagged};
-    let (a, b, mut pairs) =
-        (Entry::words(left.entries()), Entry::words(right.entries()), Vec::new());
-    let picks = match RIGHT {
-        true => merge_tagged::<COMMON>(
-            a,
-            &b.iter().map(|it| it | Entry::MARK).collect::<Vec<_>>(),
-            &mut pairs,
-        ),
-        false => filter_tagged::<COMMON>(a, b, &mut pairs),
-    };
-    let (own, theirs, mut differing) = (&left.segment.arena[..], &right.segment.arena[..], 0);
+/// Whether each pair is a member of `left`, and the same bytes in `right`.
+#[inline(always)]
+fn are_equal(kernels: impl Kernels, pairs: &[u64], left: &Text, right: &Text) -> bool {
+    let (own, theirs) = (&left.arena[..], &right.arena[..]);
+    let mut any_differs = false;
     for pair in pairs {
         let (x, y) = (Entry(pair & u64::from(u32::MAX)), Entry(pair >> 32));
-        // In a merge, three entries with one hash make a pair that is not a left and then a right.
-        if (RIGHT && (x.0 & Entry::MARK, y.0 & Entry::MARK) != (0, Entry::MARK))
-            || x.len() != y.len()
-        {
-            return None;
+        // Three entries with one hash can make a pair that is not a left and then a right.
+        let is_left_then_right = (x.0 & Entry::MARK, y.0 & Entry::MARK) == (0, Entry::MARK);
+        if !is_left_then_right || x.len() != y.len() {
+            return false;
         }
-        differing |= match x.len() {
-            len @ ..=64 => differences(&own[x.offset()..][..len], &theirs[y.offset()..][..len]),
-            _ => u64::from(left.segment.bytes(x) != right.segment.bytes(y)),
+        any_differs |= match x.len() {
+            LONG => left.bytes(x) != right.bytes(y),
+            len => kernels.differs(&own[x.offset()..], &theirs[y.offset()..], len),
         };
     }
-    (differing == 0).then(|| picks.into_iter().map(Entry).collect())
+    !any_differs
 }
 
 /// The same result by exact comparisons, leaping over stretches that only one side has.
@@ -164,7 +121,7 @@ fn pick(op: Op, left: &Slice<Text>, right: &Slice<Text>) -> Vec<Entry> {
         for slice in [left, right].into_iter().filter(|slice| slice.range.start == 0) {
             prefetch(&slice.segment.arena);
         }
-        if let Some(picks) = specialised!(op, pick_by_hash(left, right)) {
+        if let Some(picks) = with_kernels!(kernels => pick_by_hash(kernels, op, left, right)) {
             return picks;
         }
     }
@@ -314,9 +271,12 @@ mod tests {
 
     #[test]
     fn members_that_share_a_hash_stay_apart() {
+        crate::set::tests::with_each_instruction_set(check_shared_hashes);
+    }
+
+    fn check_shared_hashes() {
         let mut rng = StdRng::seed_from_u64(7);
-        for round in 0..3000 {
-            crate::set::kernels::tests::PORTABLE.set(round % 3 == 0);
+        for _ in 0..2000 {
             let sharing = rng.random_range(2..40);
             let [(a, a_model), (b, b_model)] = [(); 2].map(|()| {
                 let (mut text, mut model) = (Text::default(), BTreeSet::new());

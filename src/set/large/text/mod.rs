@@ -19,7 +19,7 @@ const WINDOW: usize = 24;
 struct Entry(u64);
 
 impl Entry {
-    const MARK: u64 = 1 << 31;
+    const MARK: u64 = crate::set::kernels::FROM_RIGHT;
 
     fn new(position: u64, offset: usize, len: usize) -> Self {
         debug_assert!(offset < 1 << 23);
