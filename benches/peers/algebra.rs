@@ -14,13 +14,24 @@ pub const STORES: [&str; 3] = ["SINTERSTORE", "SUNIONSTORE", "SDIFFSTORE"];
 /// A figure is the median of at least this many runs, and of more while they take under a second.
 const RUNS: std::ops::Range<usize> = 3..41;
 
+/// Freeing may go on in the background, so a run waits this long. It then finds the caches cold.
+const PAUSE: Duration = Duration::from_millis(10);
+
 /// Runs `work` again and again, with `reset` outside the time.
 pub fn timed(client: &mut Client, work: &Pipeline, reset: &Pipeline) -> (f64, Digest) {
+    timed_after(PAUSE, client, work, reset)
+}
+
+fn timed_after(
+    pause: Duration,
+    client: &mut Client,
+    work: &Pipeline,
+    reset: &Pipeline,
+) -> (f64, Digest) {
     let mut times = Vec::new();
     loop {
         client.send(reset);
-        // Freeing may go on in the background.
-        std::thread::sleep(Duration::from_millis(10));
+        std::thread::sleep(pause);
         let (seconds, digest) = client.time(work);
         times.push(seconds);
         if times.len() == RUNS.end || (times.len() >= RUNS.start && times.iter().sum::<f64>() > 1.0)
@@ -44,9 +55,27 @@ fn stores(options: &Options, client: &mut Client, kind: Kind, suffix: &str, figu
         suffix.is_empty();
 }
 
+/// On IDs, waking from the pause takes as long as the work does. A busy server has no pause.
+fn stores_back_to_back(client: &mut Client, figures: &mut Figures) {
+    let reset = Pipeline::of(["DEL out"]);
+    for store in STORES {
+        let work = Pipeline::of([format!("{store} out a b")]);
+        let (seconds, _) = timed_after(Duration::ZERO, client, &work, &reset);
+        figures.add(format!("{store}, 1M IDs, back to back"), Unit::Seconds, seconds);
+    }
+    figures.add_mean("The three STOREs, 1M IDs, back to back", 3);
+    let (seconds, _) = timed(client, &Pipeline::of(["PING"]), &reset);
+    figures.add("PING after the pause", Unit::Seconds, seconds);
+}
+
 pub fn generated(options: &Options, contender: &Contender, figures: &mut Figures) {
     for kind in [Kind::Ids, Kind::WideIds, Kind::Strings] {
-        stores(options, &mut contender.start(Cores::One, &[]).connect(), kind, "", figures);
+        let server = contender.start(Cores::One, &[]);
+        let mut client = server.connect();
+        stores(options, &mut client, kind, "", figures);
+        if matches!(kind, Kind::Ids) {
+            stores_back_to_back(&mut client, figures);
+        }
     }
 }
 

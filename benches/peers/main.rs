@@ -31,6 +31,12 @@ pub struct Options {
     #[arg(long, value_delimiter = ',', default_value = "algebra,collections,requests,memory,stalls",
         long_help = format!("Any of: {}; or all, which leaves out only maximum", SUITES.map(|suite| suite.0).join(", ")))]
     suite: Vec<String>,
+    /// Hold this server to an instruction set, as its max-instruction-set does
+    #[arg(long, default_value = "auto")]
+    instruction_set: String,
+    /// Run each suite so many times, the servers in turn, and report each figure's median
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..))]
+    rounds: u8,
     /// Divide every size by a thousand, only to see that the benchmark works
     #[arg(long)]
     tiny: bool,
@@ -53,7 +59,7 @@ impl Options {
 
 type Suite = fn(&Options, &Contender, &mut Figures);
 
-const SUITES: [(&str, Suite); 15] = [
+const SUITES: [(&str, Suite); 16] = [
     ("algebra", algebra::generated),
     ("collections", algebra::collections),
     ("expressions", algebra::expressions),
@@ -61,6 +67,7 @@ const SUITES: [(&str, Suite); 15] = [
     ("requests", requests::points),
     ("transactions", requests::transactions),
     ("memory", memory::members),
+    ("idle", memory::idle),
     ("connections", memory::connections),
     ("expiry", memory::expiry),
     ("stalls", stalls::suite),
@@ -77,7 +84,7 @@ fn main() -> std::io::Result<()> {
     if let Some(name) = options.suite.iter().find(|name| !is_known(name)) {
         return Err(std::io::Error::other(format!("there is no suite called {name}; try --help")));
     }
-    let contenders: Vec<Contender> = [Contender::ours()]
+    let contenders: Vec<Contender> = [Contender::ours(&options.instruction_set)]
         .into_iter()
         .chain(options.peer.iter().map(|path| Contender::peer(path)))
         .collect();
@@ -92,8 +99,10 @@ fn main() -> std::io::Result<()> {
             suite(&options, contender, &mut figures);
             figures
         };
-        rows.extend(report::join(contenders.iter().map(run).collect()));
+        let round = |_| report::join(contenders.iter().map(run).collect());
+        rows.extend(report::medians((0..options.rounds).map(round).collect()));
     }
+    println!("{}\n", contenders[0].describe_machine());
     report::print(&contenders, &rows);
     options.chart.map_or(Ok(()), |path| std::fs::write(path, chart::draw(&contenders, &rows)))
 }

@@ -1,5 +1,7 @@
 //! What members, connections and deadlines take: the growth of resident memory in a new server.
 
+use std::time::Duration;
+
 use crate::Options;
 use crate::client::{BATCH, Client, Pipeline};
 use crate::data::{self, Kind};
@@ -63,6 +65,24 @@ pub fn members(options: &Options, contender: &Contender, figures: &mut Figures) 
     let ids =
         |client: &mut Client| load_sets(client, "s", sets, |at| data::drawn(100, 1_000_000, at));
     measure("30,000 sets of 100 IDs", sets * 100, false, &ids);
+}
+
+/// The system gathers small pages into huge ones every ten seconds, whether or not they are full.
+pub fn idle(options: &Options, contender: &Contender, figures: &mut Figures) {
+    let ((server, before), count) = (fresh(contender, &[]), options.scaled(1_000_000));
+    let mut client = server.connect();
+    client.load(&["SADD", "a"], Kind::WideIds.members(0, count));
+    client.load(&["SADD", "b"], Kind::WideIds.members(1, count));
+    client.send(&Pipeline::of(["SUNIONSTORE out a b", "DEL out"]));
+    for (when, millis) in [("at first", 0), ("after 30 s idle", 30_000)] {
+        std::thread::sleep(Duration::from_millis(options.scaled(millis) as u64));
+        let each = (server.resident() - before) / (2 * count) as f64;
+        figures.add(
+            format!("Memory a member, two sets of 1M 62-bit IDs, {when}"),
+            Unit::Bytes,
+            each,
+        );
+    }
 }
 
 pub fn connections(options: &Options, contender: &Contender, figures: &mut Figures) {

@@ -114,6 +114,20 @@ pub fn join(mut all: Vec<Figures>) -> Vec<Row> {
     rows
 }
 
+/// For each row, the median of each figure and of the gain. Gains are taken within a round.
+pub fn medians(mut rounds: Vec<Vec<Row>>) -> Vec<Row> {
+    let mut rows = rounds.swap_remove(0);
+    for (index, row) in rows.iter_mut().enumerate() {
+        let others = || rounds.iter().map(|round| &round[index]);
+        for (column, value) in row.values.iter_mut().enumerate() {
+            *value = median(others().map(|it| it.values[column]).chain([*value]).collect());
+        }
+        let ratios = others().filter_map(|it| it.ratio);
+        row.ratio = row.ratio.map(|own| median(ratios.chain([own]).collect()));
+    }
+    rows
+}
+
 pub fn print(contenders: &[Contender], rows: &[Row]) {
     let names: String = contenders.iter().map(|it| format!(" {} |", it.name)).collect();
     println!("| workload |{names} gain |\n| --- |{}", " ---: |".repeat(contenders.len() + 1));

@@ -54,14 +54,16 @@ pub struct Contender {
     pub name: String,
     pub is_ours: bool,
     path: PathBuf,
+    flags: Vec<String>,
 }
 
 impl Contender {
-    pub fn ours() -> Self {
+    pub fn ours(instruction_set: &str) -> Self {
         Self {
             name: "redis-set".into(),
             is_ours: true,
             path: env!("CARGO_BIN_EXE_redis-set").into(),
+            flags: vec!["--max-instruction-set".into(), instruction_set.into()],
         }
     }
 
@@ -71,7 +73,24 @@ impl Contender {
             output.unwrap_or_else(|error| panic!("cannot run {}: {error}", path.display()));
         let version = String::from_utf8_lossy(&output.stdout).replace("server v=", "");
         let name = version.split(' ').take(2).collect::<Vec<_>>().join(" ");
-        Self { name, is_ours: false, path: path.canonicalize().unwrap_or(path.into()) }
+        Self {
+            name,
+            is_ours: false,
+            path: path.canonicalize().unwrap_or(path.into()),
+            flags: Vec::new(),
+        }
+    }
+
+    /// The processor, the kernels that this contender uses on it, and the huge-page mode.
+    pub fn describe_machine(&self) -> String {
+        let read = |path| std::fs::read_to_string(path).unwrap_or_default();
+        let processors = read("/proc/cpuinfo");
+        let model = processors.lines().find_map(|line| line.strip_prefix("model name"));
+        let model = model.unwrap_or("An unnamed processor").trim_start_matches(['\t', ':', ' ']);
+        let kernels = self.start(Cores::One, &[]).connect().info("instruction_set");
+        let modes = read("/sys/kernel/mm/transparent_hugepage/enabled");
+        let mode = modes.split(['[', ']']).nth(1).unwrap_or("unknown");
+        format!("{model}, {kernels} kernels, huge pages at {mode}")
     }
 
     /// With persistence off, unless `flags` turn it on.
@@ -89,6 +108,7 @@ impl Contender {
         let mut command = Command::new(&self.path);
         command
             .args(["--port", &port.to_string(), "--bind", "127.0.0.1", "--save", ""])
+            .args(&self.flags)
             .args(flags);
         let pin = move || {
             cores.enter();

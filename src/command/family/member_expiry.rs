@@ -59,6 +59,18 @@ fn members<'a>(mut input: Input<'a>, bad_count: CommandError) -> Result<Args<'a>
     Some(input.args).filter(|args| args.len() == count).ok_or(CommandError::MemberCountMismatch)
 }
 
+/// Takes a condition that stands after the members, which `input` starts with.
+fn take_trailing(condition: &mut Condition, input: &mut Input) {
+    let count = input.args.get(1).and_then(|count| at_least(1, count));
+    let mut last = input.args;
+    if let Some(members) = count.and_then(|count| last.split_off(count + 2))
+        && last.len() == 1
+        && condition.take_one(&mut Input::new(last, &[]))
+    {
+        input.args = members;
+    }
+}
+
 fn emit_deadline(keys: &mut Locked, key: Key, at: i64, members: &[&[u8]]) {
     if keys.is_journaled() && !members.is_empty() {
         let (at, count) = (at.to_string(), members.len().to_string());
@@ -109,7 +121,9 @@ fn expire(
     }
     let at = deadline(keys, amount, time, command)?;
     let mut condition = Condition::default();
-    condition.take_one(&mut input);
+    if !condition.take_one(&mut input) {
+        take_trailing(&mut condition, &mut input);
+    }
     let members = members(input, CommandError::NoMembers)?;
     let (has_passed, mut replies, mut changed) = (keys.has_passed(at), Vec::new(), Vec::new());
     keys.edit_set(key, |set| {

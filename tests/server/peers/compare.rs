@@ -146,7 +146,7 @@ fn compare(peer: Program, protocol: u8, is_exempt: impl Fn(&str, &Reply) -> bool
         for _ in 0..1500 {
             let in_transactions = seed % 2 == 1 && rng.random_ratio(1, 6);
             let command = generate(if in_transactions { TRANSACTIONS } else { COMMANDS }, &mut rng);
-            // Redis 8.2 leaves a failed AUTH out of the reply to EXEC.
+            // Redis leaves a failed AUTH out of the reply to EXEC.
             if depends_on_timing(&command) || (seed % 2 == 1 && command.starts_with("AUTH")) {
                 continue;
             }
@@ -182,9 +182,11 @@ fn compare(peer: Program, protocol: u8, is_exempt: impl Fn(&str, &Reply) -> bool
 }
 
 #[test]
-#[ignore = "needs Redis 8.2"]
+#[ignore = "needs Redis 8.8"]
 fn random_commands_match_redis_8() {
-    [2, 3].into_iter().for_each(|protocol| compare(Program::Redis8, protocol, |_, _| false));
+    // The released text goes on to list the arguments, though there are none.
+    let is_as_released = |command: &str, _: &Reply| command == "NOSUCH";
+    [2, 3].into_iter().for_each(|protocol| compare(Program::Redis8, protocol, is_as_released));
 }
 
 #[test]
@@ -197,7 +199,7 @@ fn random_commands_match_redis_7_but_for_texts_that_redis_has_changed() {
 }
 
 #[test]
-#[ignore = "needs Redis 8.2"]
+#[ignore = "needs Redis 8.8"]
 fn member_deadlines_match_hash_field_deadlines() {
     let (server, redis) = (Server::start(), Program::Redis8.start(&[]));
     let (mut ours, mut theirs, mut rng) =
@@ -224,11 +226,14 @@ fn member_deadlines_match_hash_field_deadlines() {
                 } else {
                     count.to_string()
                 };
-                let command = format!(
+                let mut command = format!(
                     "{} MEMBERS {declared} {}",
                     generate(templates, &mut rng),
                     members.join(" ")
                 );
+                if rng.random_ratio(1, 8) {
+                    command = command + " " + &word("condition", &mut rng);
+                }
                 if depends_on_timing(&command) {
                     continue;
                 }
@@ -252,6 +257,16 @@ fn member_deadlines_match_hash_field_deadlines() {
                         reply => reply,
                     };
                 let got = ours.run(&command);
+                // Redis has reworded the errors for misplaced arguments, and ours are released.
+                let reworded = [
+                    "ERR unknown argument",
+                    "ERR Multiple condition",
+                    "ERR wrong number of arguments",
+                    "ERR Parameter `numMembers`",
+                ];
+                if got.is_error() && reworded.iter().any(|text| wanted.satisfies(&error(text))) {
+                    continue;
+                }
                 assert!(
                     is_alike(&command, &got, &wanted),
                     "{command}\n    ours: {got:?}\n  theirs: {wanted:?}"
@@ -262,7 +277,7 @@ fn member_deadlines_match_hash_field_deadlines() {
 }
 
 #[test]
-#[ignore = "needs Redis 8.2"]
+#[ignore = "needs Redis 8.8"]
 fn the_command_table_has_the_arities_and_key_positions_of_redis() {
     let (server, redis) = (Server::start(), Program::Redis8.start(&[]));
     let (mut ours, mut theirs, mut shared) = (server.connect(), redis.connect(), 0);
@@ -281,9 +296,10 @@ fn the_command_table_has_the_arities_and_key_positions_of_redis() {
 }
 
 #[test]
-#[ignore = "needs Redis 8.2"]
+#[ignore = "needs Redis 7.0 and Redis 8.8"]
 fn malformed_requests_get_the_errors_of_redis() {
-    let (server, redis) = (Server::start(), Program::Redis8.start(&[]));
+    let (server, old, new) =
+        (Server::start(), Program::Redis7.start(&[]), Program::Redis8.start(&[]));
     let long = "x".repeat(70_000);
     let requests = [
         "*x\r\n",
@@ -298,9 +314,12 @@ fn malformed_requests_get_the_errors_of_redis() {
         "*0\r\n*-1\r\n\r\nPING\n*+1\r\n",
         &long,
         &format!("*{long}"),
-        &format!("*1\r\n${long}"),
     ];
-    for request in requests {
+    // Redis 8.8 goes on waiting for the end of this one.
+    let endless_length = format!("*1\r\n${long}");
+    for (request, redis) in
+        requests.map(|it| (it, &new)).into_iter().chain([(&*endless_length, &old)])
+    {
         let [got, wanted] = [server.connect(), redis.connect()].map(|mut client| {
             client.write(request.as_bytes());
             client.rest().escape_ascii().to_string()
