@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use tokio::runtime::Handle;
-use tokio::sync::{Mutex, watch};
+use tokio::sync::{Mutex, oneshot, watch};
 use tokio::task::spawn_blocking;
 
 use crate::clients::{Client, Clients, Monitors, PubSub, Slowlog, Stats};
@@ -68,6 +68,7 @@ pub struct Node {
     /// `phase` is not `Serving`. Unlike it, this costs connections no lock.
     is_stopping: AtomicBool,
     stopper: Mutex<()>,
+    applying: parking_lot::Mutex<()>,
 }
 
 impl Node {
@@ -79,6 +80,7 @@ impl Node {
     ) -> io::Result<Self> {
         let keyspace = Arc::new(Keyspace::new(config.databases, config.thread_count(), clock)?);
         keyspace.set_intset_limit(IntsetLimit(config.set_max_intset_entries));
+        keyspace.budget.set_limit(config.maxmemory);
         keyspace.set_follows_primary(config.replicaof.is_some());
         let (settings, clients) = (Arc::new(Settings::new(config)), Arc::<Clients>::default());
         let persistence = Arc::new(Persistence::new(keyspace.clone(), settings.clone(), disk));
@@ -105,26 +107,32 @@ impl Node {
             phase: watch::Sender::new(Phase::Serving),
             is_stopping: AtomicBool::new(false),
             stopper: Mutex::new(()),
+            applying: parking_lot::Mutex::new(()),
         })
     }
 
     /// Hands changed settings to the parts that keep a copy of them.
     pub fn apply_settings(&self) {
+        // Or else an older change could be the last to arrive.
+        let _alone = self.applying.lock();
         let config = self.settings.get();
         self.keyspace.set_intset_limit(IntsetLimit(config.set_max_intset_entries));
+        self.keyspace.budget.set_limit(config.maxmemory);
         crate::logging::set_level(config.loglevel);
         self.replication.tick();
     }
 
-    /// Starts a snapshot in the background, unless one is running.
-    pub fn start_job(&self, job: Job) -> bool {
-        let (has_begun, persistence) =
-            (self.persistence.status.lock().begin(job), self.persistence.clone());
-        if has_begun {
-            // The job logs its own failure.
-            self.runtime.spawn_blocking(move || _ = persistence.run_job());
+    /// Starts a snapshot in the background, unless one is running. What it returns resolves once
+    /// later writes stay out of that snapshot.
+    pub fn start_job(&self, job: Job) -> Option<impl Future<Output = ()> + use<>> {
+        if !self.persistence.status.lock().begin(job) {
+            return None;
         }
-        has_begun
+        let (instant, has_come) = oneshot::channel();
+        let persistence = self.persistence.clone();
+        // The job logs its own failure.
+        self.runtime.spawn_blocking(move || _ = persistence.run_job(Some(instant)));
+        Some(async { _ = has_come.await })
     }
 
     /// Follows `primary`, or nobody. False if that was so already.
@@ -152,7 +160,7 @@ impl Node {
         }
         self.enter(Phase::Stopping);
         // Whoever takes a shard after this sees the phase, so all that is acknowledged is counted.
-        drop((self.keyspace.gate.write().await, self.keyspace.lock_all()));
+        self.keyspace.settle().await;
         let online = self.replication.count_acknowledged(0);
         self.replication.wait(if how.now { 0 } else { online }, Some(CATCH_UP_TIME)).await;
         let persistence = self.persistence.clone();

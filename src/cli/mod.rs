@@ -68,7 +68,7 @@ fn serve(mut config: Config) -> Result<(), Box<dyn Error>> {
     let parent = (config.daemonize && supervisor.is_none()).then(process::daemonize).transpose()?;
     logging::init(&config)?;
     process::fit_file_limit(&mut config);
-    process::survive_size_limit();
+    process::ignore_signals();
     let (pid_file, has_log_file) =
         (config.resolve(&config.pidfile), config.resolve(&config.logfile).is_some());
     let surroundings = Surroundings { handles_signals: true, ..Surroundings::default() };

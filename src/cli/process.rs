@@ -118,8 +118,11 @@ pub fn fit_file_limit(config: &mut Config) {
     }
 }
 
-/// Makes a write past the limit on file size fail, as on a full disk, and not end the process.
-pub fn survive_size_limit() {
-    // SAFETY: ignoring a signal installs no handler.
-    unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
+/// A terminal that closes then leaves the server running, and a write past the limit on file size
+/// fails as on a full disk.
+pub fn ignore_signals() {
+    for signal in [libc::SIGHUP, libc::SIGXFSZ] {
+        // SAFETY: ignoring a signal installs no handler.
+        unsafe { libc::signal(signal, libc::SIG_IGN) };
+    }
 }

@@ -83,6 +83,8 @@ pub struct Client {
     /// Messages from other connections, encoded for this one.
     mailbox: Mutex<Writer>,
     has_mail: AtomicBool,
+    /// It is time to measure what its unsent replies keep.
+    is_review_due: AtomicBool,
     killed: AtomicBool,
     overflowed: AtomicBool,
     waker: AtomicWaker,
@@ -103,6 +105,7 @@ impl Client {
             is_running: AtomicBool::new(false),
             mailbox,
             has_mail,
+            is_review_due: AtomicBool::new(false),
             killed,
             overflowed,
             waker,
@@ -175,8 +178,18 @@ impl Client {
         self.output_bytes.load(Ordering::Relaxed) + self.mailbox.lock().bytes.len()
     }
 
+    /// True about once a second, while it has unsent replies.
+    pub fn take_review(&self) -> bool {
+        self.is_review_due.load(Ordering::Relaxed)
+            && self.is_review_due.swap(false, Ordering::Relaxed)
+    }
+
     pub(super) fn enforce_timeouts(&self, config: &Config) {
         let (unsent, mut status) = (self.unsent(), self.status.lock());
+        if unsent > 0 {
+            self.is_review_due.store(true, Ordering::Relaxed);
+            self.waker.wake();
+        }
         let limit = status.class.output_limit(config);
         if limit.soft == 0 || unsent <= limit.soft {
             status.over_soft_limit = None;

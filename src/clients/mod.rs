@@ -71,7 +71,9 @@ impl Clients {
         if client.overflowed() {
             self.traffic.output_limit_hits.fetch_add(1, Ordering::Relaxed);
             let address = &client.peer.address;
-            tracing::warn!("Closed client {address}: it passed client-output-buffer-limit");
+            tracing::warn!(
+                "Closed client {address}: it passed client-output-buffer-limit, or kept memory of a full server"
+            );
         }
     }
 

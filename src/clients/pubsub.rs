@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 
 use super::Client;
-use crate::glob;
+use crate::glob::{GaveUp, Matcher};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Topic {
@@ -14,7 +14,7 @@ pub enum Topic {
     Pattern,
 }
 
-type Listeners = HashMap<Box<[u8]>, HashMap<u64, Arc<Client>>>;
+type Listeners = HashMap<Arc<[u8]>, HashMap<u64, Arc<Client>>>;
 
 /// Indexed by `Topic`.
 #[derive(Default)]
@@ -36,8 +36,36 @@ impl PubSub {
         }
     }
 
+    /// The patterns that have a listener and match `channel`.
+    pub fn matching(
+        &self,
+        channel: &[u8],
+        matcher: &mut Matcher,
+    ) -> Result<Vec<Arc<[u8]>>, GaveUp> {
+        let holds_lock = matches!(matcher, Matcher::Quick(_));
+        let mut found = Vec::new();
+        let mut consider = |pattern: &Arc<[u8]>| {
+            if matcher.matches_next(pattern, channel)? {
+                found.push(pattern.clone());
+            }
+            Ok(())
+        };
+        if holds_lock {
+            self.0.read()[Topic::Pattern as usize].keys().try_for_each(&mut consider)?;
+        } else {
+            self.names(Topic::Pattern).iter().try_for_each(&mut consider)?;
+        }
+        Ok(found)
+    }
+
     /// Returns how many deliveries it made. `limit` is a subscriber's limit of unsent bytes.
-    pub fn publish(&self, channel: &[u8], message: &[u8], limit: usize) -> usize {
+    pub fn publish(
+        &self,
+        channel: &[u8],
+        matching: &[Arc<[u8]>],
+        message: &[u8],
+        limit: usize,
+    ) -> usize {
         // Exclusive, so that all subscribers see all messages in one order.
         let [channels, patterns] = &*self.0.write();
         let send = |clients: &HashMap<u64, Arc<Client>>, parts: &[&[u8]]| {
@@ -51,7 +79,7 @@ impl PubSub {
         };
         let direct =
             channels.get(channel).map_or(0, |to| send(to, &[b"message", channel, message]));
-        let matching = patterns.iter().filter(|(pattern, _)| glob::matches(pattern, channel));
+        let matching = matching.iter().filter_map(|pattern| patterns.get_key_value(pattern));
         matching.fold(direct, |sum, (pattern, to)| {
             sum + send(to, &[b"pmessage", pattern, channel, message])
         })
@@ -61,8 +89,8 @@ impl PubSub {
         self.0.read()[topic as usize].len()
     }
 
-    pub fn channels(&self) -> Vec<Box<[u8]>> {
-        self.0.read()[Topic::Channel as usize].keys().cloned().collect()
+    pub fn names(&self, topic: Topic) -> Vec<Arc<[u8]>> {
+        self.0.read()[topic as usize].keys().cloned().collect()
     }
 
     pub fn subscribers(&self, channel: &[u8]) -> usize {

@@ -55,7 +55,7 @@ impl<T> Buf<T> {
         unsafe { self.header.as_ref() }
     }
 
-    fn is_shared(&self) -> bool {
+    pub fn is_shared(&self) -> bool {
         self.header().owners.load(Ordering::Acquire) != 1
     }
 

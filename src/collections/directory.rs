@@ -257,6 +257,16 @@ impl<S: Segment> Directory<S> {
         }
     }
 
+    /// Whether another directory has the page that covers `position`.
+    pub fn shares_page(&self, position: u64) -> bool {
+        match self {
+            Directory::One(_) => false,
+            Directory::Many(tree) => {
+                !tree.is_unique() || !tree.pages[index_of(&tree.starts, position)].is_unique()
+            }
+        }
+    }
+
     /// Changes the segment that covers `position`.
     #[inline]
     pub fn edit<R>(

@@ -6,14 +6,19 @@
 
 use super::locked::{Claim, Held, Locked};
 use super::shard::{Shard, Watch};
-use super::value::Slot;
-use super::{Effects, Keyspace, Obstacle};
+use super::value::{Entry, Slot};
+use super::{Effects, Keyspace};
 
+/// When the command's effects reach the journal.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Reserve {
-    Written,
-    /// Sources too: effects that reach the journal late must still find them as they were.
-    All,
+pub enum Journaled {
+    /// They are there already, so its sources may change.
+    Before,
+    /// A replay must still find its sources as they were, so those are pinned: others can read
+    /// them, and not change them.
+    After,
+    /// It writes nothing, or there is no journal.
+    Never,
 }
 
 /// Dropping it brings the reserved keys back.
@@ -23,83 +28,68 @@ pub struct Detached<'a> {
     shard: Shard,
     /// A watch in the private shard tells whether the command changed the key.
     reserved: Vec<Watch>,
+    pinned: Vec<Claim<'a>>,
     effects: Effects,
+    db: usize,
     now: u64,
     replaying: bool,
+    is_hiding: bool,
 }
 
 impl<'a> Locked<'a> {
-    /// The caller has prepared `claims`, and holds the gate.
-    pub fn detach(mut self, claims: &'a [Claim<'a>], reserve: Reserve) -> Detached<'a> {
-        let (mut private, mut reserved) = (Shard::default(), Vec::new());
-        for &Claim { db, key, .. } in
-            claims.iter().filter(|it| it.writes || reserve == Reserve::All)
-        {
+    /// The caller has prepared its claims, and has a seat at the gate.
+    pub fn detach(mut self, journaled: Journaled) -> Detached<'a> {
+        let claims = self.claims();
+        let mut private = Shard::default();
+        let mut reserved = Vec::new();
+        for &Claim { db, key, .. } in claims.iter().filter(|claim| claim.writes) {
             let (shard, _) = self.shard_mut(key);
             match shard.db_mut(db).update(key, |slot| slot.replace(Slot::Reserved)) {
                 // The command names the key twice.
                 Some(Slot::Reserved) => continue,
                 taken => private.db_mut(db).update(key, |slot| *slot = taken),
             }
+            shard.hand_notes(db, key, &mut private);
             shard.reserved += 1;
             reserved.push(private.watch(db, key));
         }
-        self.copy_into(&mut private, claims);
+        let mut pinned = Vec::new();
+        for &claim in claims.iter().filter(|claim| !claim.writes) {
+            if let Some(entry) = self.in_db(claim.db, |keys| keys.entry(claim)) {
+                private.db_mut(claim.db).update(claim.key, |slot| *slot = Some(entry.into()));
+            }
+            if journaled == Journaled::After {
+                self.shard_mut(claim.key).0.pin(claim.db, claim.key);
+                pinned.push(claim);
+            }
+        }
         Detached {
             keyspace: self.keyspace,
             claims,
             shard: private,
             reserved,
-            effects: Effects::new(self.is_journaled()),
+            pinned,
+            effects: Effects::new(journaled == Journaled::After),
+            db: self.db,
             now: self.now(),
             replaying: self.replaying,
+            is_hiding: self.is_hiding,
         }
     }
-}
 
-impl Locked<'_> {
-    /// Runs `command` with `claims` prepared, however much has expired. None of them is reserved.
-    pub fn prepared(&mut self, claims: &[Claim], command: impl FnOnce(&mut Locked)) {
-        loop {
-            match self.prepare(claims) {
-                Err(Obstacle::Expiring) => {}
-                Err(Obstacle::Stale) => break,
-                _ => return command(self),
-            }
-        }
-        let mut copies = Shard::default();
-        self.copy_into(&mut copies, claims);
-        let mut locked = Locked::new(self.keyspace, Held::Private(&mut copies));
-        (locked.db, locked.effects) = (self.db, Effects::new(false));
-        locked.now.set(Some(self.now()));
-        _ = locked.reap_claims(claims, false, usize::MAX);
-        command(&mut locked);
-    }
-
-    fn copy_into(&self, private: &mut Shard, claims: &[Claim]) {
-        for &Claim { db, key, .. } in claims {
-            if let Some(found) = self.shard(key).slot(db, key).filter(|slot| slot.value().is_some())
-            {
-                private.db_mut(db).update(key, |slot| *slot = Some(found.clone()));
-            }
-        }
+    fn entry(&self, claim: Claim) -> Option<Entry> {
+        let value = self.peek(claim.key)?.clone();
+        Some(Entry { value, deadline: self.deadline(claim.key) })
     }
 }
 
 impl Detached<'_> {
-    /// For a command whose effect is in the journal already.
-    pub fn mute(&mut self) {
-        self.effects = Effects::new(false);
-    }
-
     pub fn run(&mut self, command: impl FnOnce(&mut Locked)) {
         let mut locked = Locked::new(self.keyspace, Held::Private(&mut self.shard));
+        locked.db = self.db;
         locked.replaying = self.replaying;
+        locked.is_hiding = self.is_hiding;
         locked.now.set(Some(self.now));
-        // Only a replica's copies still hold anything expired, and their removal is no effect.
-        locked.effects = Effects::new(false);
-        _ = locked.reap_claims(self.claims, false, usize::MAX);
-        locked.shard_mut(self.claims[0].key).0.counters = Default::default();
         std::mem::swap(&mut locked.effects, &mut self.effects);
         command(&mut locked);
         std::mem::swap(&mut locked.effects, &mut self.effects);
@@ -116,12 +106,18 @@ impl Drop for Detached<'_> {
             let result = self.shard.db_mut(db).update(key, Option::take);
             let (shard, _) = locked.shard_mut(key);
             shard.db_mut(db).update(key, |slot| *slot = result);
+            self.shard.hand_notes(db, key, shard);
             shard.reserved -= 1;
             if self.shard.unwatch(watch) {
                 shard.watches.touch(db, key.bytes);
             }
         }
+        for claim in &self.pinned {
+            locked.shard_mut(claim.key).0.unpin(claim.db, claim.key);
+        }
         drop(locked);
-        self.keyspace.released.notify_waiters();
+        if !self.reserved.is_empty() {
+            self.keyspace.waiters.moved.notify_waiters();
+        }
     }
 }

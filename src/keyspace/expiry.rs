@@ -3,12 +3,14 @@
 //! Commands never check a deadline themselves. Both paths work in small batches, so that a million
 //! deadlines in one millisecond keep a shard locked for no longer than a few hundred do.
 
+use super::hidden::Hidden;
 use super::locked::{Claim, Held, Locked};
 use super::shard::{Counters, Shard, Watches};
 use super::value::{Slot, Value};
 use super::{Effects, Key, Keyspace};
 use crate::collections::{Expiring, NEVER};
 use crate::resp::OwnedArgs;
+use crate::set::Deadline;
 
 /// Removals under one hold of a lock: about a tenth of a millisecond.
 const BATCH: usize = 256;
@@ -20,8 +22,6 @@ pub enum Obstacle {
     Reserved,
     /// More members have expired than one batch removes.
     Expiring,
-    /// This replica holds expired data that it may not remove; read from a private copy.
-    Stale,
 }
 
 struct Reaper<'a> {
@@ -74,63 +74,87 @@ impl Locked<'_> {
         if claims.iter().all(is_quiet) {
             return Ok(());
         }
-        let hides = self.keyspace.follows_primary() && claims.iter().all(|claim| !claim.writes);
-        self.reap_claims(claims, hides, BATCH)
+        self.prepare_slowly(claims)
     }
 
-    pub(super) fn reap_claims(
-        &mut self,
-        claims: &[Claim],
-        hides: bool,
-        mut budget: usize,
-    ) -> Result<(), Obstacle> {
-        let (keyspace, now) = (self.keyspace, if self.replaying { 0 } else { self.now() });
-        let mut outcome = Ok(());
-        for &Claim { db, key, .. } in claims {
-            let (shard, effects) = self.shard_mut(key);
+    /// Prepares `claims`, however much has expired. None of them is reserved.
+    pub fn prepare_fully(&mut self, claims: &[Claim]) {
+        while self.prepare(claims) == Err(Obstacle::Expiring) {}
+    }
+
+    fn prepare_slowly(&mut self, claims: &[Claim]) -> Result<(), Obstacle> {
+        let now = if self.replaying { 0 } else { self.now() };
+        let mut budget = self.keyspace.threshold(BATCH);
+        for claim in claims {
+            let Claim { db, key, writes } = *claim;
+            let shard = self.shard(key);
             if shard.reserved == 0 && shard.dbs.get(db).is_none_or(|db| db.table.due() > now) {
                 continue;
             }
-            match shard.slot(db, key) {
-                Some(Slot::Reserved) => return Err(Obstacle::Reserved),
-                Some(slot) if slot.due() <= now && now > 0 => {}
-                _ => continue,
+            let slot = shard.slot(db, key);
+            let is_pinned = shard.pins.get(db, key).is_some();
+            if matches!(slot, Some(Slot::Reserved)) || (is_pinned && writes) {
+                return Err(Obstacle::Reserved);
             }
-            if hides {
-                outcome = Err(Obstacle::Stale);
+            if now == 0 || slot.is_none_or(|slot| slot.due() > now) {
                 continue;
             }
-            let Shard { dbs, watches, counters, .. } = shard;
-            let budget = &mut budget;
-            let mut reaper = Reaper { keyspace, now, budget, effects, watches, counters };
-            let clean = dbs[db].update(key, |slot| {
-                slot.take_if(|slot| !reaper.reap(db, key.bytes, slot));
-                slot.as_ref().is_none_or(|slot| slot.due() > now)
-            });
-            if !clean {
+            // A write that read a view would have to be journaled as its whole result.
+            if is_pinned && claims.iter().any(|claim| claim.writes) {
+                return Err(Obstacle::Reserved);
+            }
+            let is_ours = !self.keyspace.follows_primary() || shard.own.get(db, key).is_some();
+            let is_free = is_ours && !is_pinned && self.keyspace.pause.current().is_none();
+            let is_clean = if writes || is_free {
+                self.reap(db, key, now, &mut budget)
+            } else {
+                let hidden = self.shard_mut(key).0.hide(db, key, now, &mut budget);
+                self.is_hiding |= !matches!(hidden, Hidden::Nothing);
+                !matches!(hidden, Hidden::Unfinished)
+            };
+            if !is_clean {
                 return Err(Obstacle::Expiring);
             }
         }
-        outcome
+        Ok(())
     }
-}
 
-impl Keyspace {
-    /// Removes one batch of what has expired in a shard. True if there may be more.
-    pub fn sweep(&self, index: usize) -> bool {
-        if self.follows_primary() {
-            return false;
-        }
-        let guard = self.lock_shard(index);
-        if guard.dbs.iter().all(|db| db.table.due() == NEVER) {
-            return false;
-        }
-        let mut locked = Locked::new(self, Held::Shards([(index, guard)].into_iter().collect()));
-        let (now, mut budget) = (locked.now(), BATCH);
-        let (shard, effects) = locked.shard_mut(Key { bytes: &[], hash: index as u64 });
+    /// Removes what is due in one key, while `budget` lasts. True if that was all.
+    fn reap(&mut self, db: usize, key: Key, now: u64, budget: &mut usize) -> bool {
+        let keyspace = self.keyspace;
+        let (shard, effects) = self.shard_mut(key);
+        shard.drop_view(keyspace, db, key);
         let Shard { dbs, watches, counters, .. } = shard;
-        let mut reaper =
-            Reaper { keyspace: self, now, budget: &mut budget, effects, watches, counters };
+        let mut reaper = Reaper { keyspace, now, budget, effects, watches, counters };
+        dbs[db].update(key, |slot| {
+            slot.take_if(|slot| !reaper.reap(db, key.bytes, slot));
+            slot.as_ref().is_none_or(|slot| slot.due() > now)
+        })
+    }
+
+    /// A replica's share of `sweep`.
+    fn sweep_own(&mut self, any_key: Key) -> bool {
+        let (now, mut budget) = (self.now(), BATCH);
+        let due = self.shard_mut(any_key).0.own.take_due(now, BATCH);
+        for (db, name) in &due {
+            let key = Key::new(name);
+            self.reap(*db, key, now, &mut budget);
+            let (shard, _) = self.shard_mut(key);
+            let next = shard.slot(*db, key).map(Slot::due).filter(|&due| due != NEVER);
+            shard.own.replace(*db, key, next.map(Deadline));
+        }
+        !due.is_empty()
+    }
+
+    fn sweep_all(&mut self, any_key: Key) -> bool {
+        let (keyspace, now, mut budget) = (self.keyspace, self.now(), BATCH);
+        let (shard, effects) = self.shard_mut(any_key);
+        let Shard { dbs, watches, counters, views, own, .. } = shard;
+        // They are left from a pin, a pause, or a time as a replica.
+        if !views.is_empty() || !own.is_empty() {
+            keyspace.workers.free_later(Box::new((std::mem::take(views), std::mem::take(own))));
+        }
+        let mut reaper = Reaper { keyspace, now, budget: &mut budget, effects, watches, counters };
         for (number, db) in dbs.iter_mut().enumerate() {
             while db.table.sweep(now, |key, slot| {
                 let timed = slot.deadline().is_some();
@@ -145,5 +169,19 @@ impl Keyspace {
             }
         }
         false
+    }
+}
+
+impl Keyspace {
+    /// Removes one batch of what has expired in a shard. True if there may be more.
+    pub fn sweep(&self, index: usize) -> bool {
+        let guard = self.lock_shard(index);
+        let is_timeless = guard.dbs.iter().all(|db| db.table.due() == NEVER);
+        if is_timeless || !guard.pins.is_empty() || self.pause.current().is_some() {
+            return false;
+        }
+        let mut locked = Locked::new(self, Held::Shards([(index, guard)].into_iter().collect()));
+        let any_key = Key { bytes: &[], hash: index as u64 };
+        if self.follows_primary() { locked.sweep_own(any_key) } else { locked.sweep_all(any_key) }
     }
 }

@@ -193,7 +193,8 @@ impl Locked<'_> {
             for db in (0..shard.dbs.len()).filter(|&db| chosen(db)) {
                 shard.touch_existing(db);
                 shard.counters.changes += shard.dbs[db].table.len() as u64;
-                garbage.push(std::mem::take(&mut shard.dbs[db]));
+                let notes = (shard.views.take_db(db), shard.own.take_db(db));
+                garbage.push((std::mem::take(&mut shard.dbs[db]), notes));
             }
         }
         self.changes += 1;
@@ -205,6 +206,8 @@ impl Locked<'_> {
             shard.db_mut(a.max(b));
             [a, b].into_iter().for_each(|db| shard.touch_existing(db));
             shard.dbs.swap(a, b);
+            shard.views.swap_dbs(a, b);
+            shard.own.swap_dbs(a, b);
             [a, b].into_iter().for_each(|db| shard.touch_existing(db));
         }
         self.shards_mut().take(1).for_each(|shard| shard.counters.changes += 1);

@@ -17,6 +17,8 @@ pub struct Effects {
     count: usize,
     /// The database of the first effect, and of the last.
     dbs: (usize, usize),
+    /// Commands for the replicas alone, which follow the others.
+    announced: Vec<u8>,
 }
 
 fn push_select(out: &mut Vec<u8>, db: usize) {
@@ -25,7 +27,7 @@ fn push_select(out: &mut Vec<u8>, db: usize) {
 
 impl Effects {
     pub(super) fn new(on: bool) -> Self {
-        Self { on, bytes: Vec::new(), count: 0, dbs: (0, 0) }
+        Self { on, bytes: Vec::new(), count: 0, dbs: (0, 0), announced: Vec::new() }
     }
 
     pub(super) fn is_on(&self) -> bool {
@@ -37,7 +39,11 @@ impl Effects {
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.count == 0
+        self.count == 0 && self.announced.is_empty()
+    }
+
+    pub(super) fn announce(&mut self, request: &[&[u8]]) {
+        push_request(&mut self.announced, request);
     }
 
     pub(super) fn push<'a>(
@@ -72,6 +78,9 @@ pub struct Feed {
 
 impl Feed {
     fn append(&mut self, effects: &Effects) {
+        if effects.count == 0 {
+            return;
+        }
         if self.db != Some(effects.dbs.0) {
             push_select(&mut self.bytes, effects.dbs.0);
         }
@@ -111,16 +120,22 @@ impl Journal {
 
     pub(super) fn append(&self, effects: &Effects) {
         let feeds = &mut *self.feeds.lock();
-        if let Some(log) = &mut feeds.log {
+        if let Some(log) = feeds.log.as_mut().filter(|_| effects.count > 0) {
             log.append(effects);
             feeds.log_sequence += 1;
         }
         if let Some(backlog) = feeds.backlog.as_mut().filter(|backlog| !backlog.relays) {
-            backlog.write(|feed| feed.append(effects));
+            backlog.write(|feed| {
+                feed.append(effects);
+                feed.bytes.extend_from_slice(&effects.announced);
+            });
+            if !effects.announced.is_empty() {
+                self.grown.notify_waiters();
+            }
         }
     }
 
-    /// Reads or changes the feeds. To add one, hold the gate and every shard.
+    /// Reads or changes the feeds. To add one, close the gate and hold every shard.
     pub fn with<R>(&self, act: impl FnOnce(&mut Feeds) -> R) -> R {
         let mut feeds = self.feeds.lock();
         let result = act(&mut feeds);

@@ -8,8 +8,12 @@ use smallvec::SmallVec;
 use super::shard::{Shard, Watch};
 use super::value::{Entry, Slot, Value, WrongType};
 use super::{Effects, Key, Keyspace, shard_index};
-use crate::resp::Args;
+use crate::collections::{Expiring, NEVER};
+use crate::resp::{Args, OwnedArgs};
 use crate::set::{Deadline, IntsetLimit, Set};
+
+/// Many members are journaled in commands of this many, which any reader accepts.
+const EFFECT_MEMBERS: usize = 1 << 16;
 
 /// A key that a command will use.
 #[derive(Clone, Copy)]
@@ -44,6 +48,8 @@ pub struct Locked<'a> {
     pub db: usize,
     /// Nothing expires by the clock: these commands ran before, and their expiries are among them.
     pub replaying: bool,
+    /// One of its keys holds something that has expired and may not be removed.
+    pub(super) is_hiding: bool,
     pub(super) now: Cell<Option<u64>>,
     pub(super) effects: Effects,
     pub(super) changes: usize,
@@ -84,6 +90,7 @@ impl<'a> Locked<'a> {
             claims: &[],
             db: 0,
             replaying: false,
+            is_hiding: false,
             now: Cell::new(None),
             effects: Effects::new(keyspace.journal.is_active()),
             changes: 0,
@@ -152,7 +159,8 @@ impl<'a> Locked<'a> {
     /// The value, without counting a hit or a miss.
     #[inline]
     pub fn peek(&self, key: Key) -> Option<&Value> {
-        self.shard(key).slot(self.db, key)?.value()
+        let slot = self.shard(key).slot(self.db, key)?;
+        if self.is_hiding { self.visible(key, slot) } else { slot.value() }
     }
 
     #[inline]
@@ -179,20 +187,33 @@ impl<'a> Locked<'a> {
     }
 
     pub fn deadline(&self, key: Key) -> Option<Deadline> {
-        self.shard(key).slot(self.db, key)?.deadline()
+        let slot = self.shard(key).slot(self.db, key)?;
+        slot.deadline().filter(|_| !self.is_hiding || self.visible(key, slot).is_some())
     }
 
     /// Changes the key's slot; `update` also says how many changes that made.
     #[inline]
     fn update<R>(&mut self, key: Key, update: impl FnOnce(&mut Option<Slot>) -> (R, usize)) -> R {
-        let db = self.db;
+        let (keyspace, db) = (self.keyspace, self.db);
+        let is_replica = keyspace.follows_primary();
+        let mut due_before = NEVER;
+        if is_replica && !self.replaying {
+            due_before = self.shard(key).slot(db, key).map_or(NEVER, Slot::due);
+        }
         let (shard, _) = self.shard_mut(key);
         let (result, changes) = shard.db_mut(db).update(key, update);
-        if changes > 0 {
-            shard.watches.touch(db, key.bytes);
-            shard.counters.changes += changes as u64;
-            self.changes += changes;
+        if changes == 0 {
+            return result;
         }
+        shard.watches.touch(db, key.bytes);
+        shard.counters.changes += changes as u64;
+        if !shard.views.is_empty() {
+            shard.drop_view(keyspace, db, key);
+        }
+        if is_replica {
+            self.note_owner(key, due_before);
+        }
+        self.changes += changes;
         result
     }
 
@@ -248,11 +269,15 @@ impl<'a> Locked<'a> {
 
     /// Sets or clears the deadline of a key that exists.
     pub fn set_deadline(&mut self, key: Key, deadline: Option<Deadline>) {
+        let view = self.take_view(key);
         self.update(key, |slot| {
             let entry = slot.take().and_then(Slot::into_entry);
             *slot = entry.map(|entry| Entry { deadline, ..entry }.into());
             ((), 1)
         });
+        if let Some(view) = view {
+            self.mend_view(key, view, Args::default());
+        }
     }
 
     /// Runs `act` in another database.
@@ -265,12 +290,15 @@ impl<'a> Locked<'a> {
 
     pub fn watch(&mut self, key: Key) -> Watch {
         let db = self.db;
-        self.shard_mut(key).0.watch(db, key)
+        let mut watch = self.shard_mut(key).0.watch(db, key);
+        watch.deadline = self.deadline(key);
+        watch
     }
 
     /// Ends a watch whose key is claimed, and says whether the key changed meanwhile.
     pub fn unwatch(&mut self, watch: &Watch) -> bool {
-        self.shard_mut(watch.key()).0.unwatch(watch)
+        let has_changed = self.shard_mut(watch.key()).0.unwatch(watch);
+        has_changed || watch.deadline.is_some_and(|deadline| deadline.0 <= self.now())
     }
 
     /// Whether anyone wants effects. If not, a command need not build them.
@@ -281,6 +309,36 @@ impl<'a> Locked<'a> {
     /// Records `head` and `rest` as the command that repeats what this one did.
     pub fn emit<'b>(&mut self, head: &[&[u8]], rest: impl ExactSizeIterator<Item = &'b [u8]>) {
         self.effects.push(self.db, head, rest);
+    }
+
+    /// Emits `head` with all the members after it, in as many commands as that takes.
+    pub fn emit_members(&mut self, head: &[&[u8]], members: &Set) {
+        if !self.is_journaled() {
+            return;
+        }
+        for start in (0..members.len()).step_by(EFFECT_MEMBERS) {
+            let mut batch = OwnedArgs::default();
+            members.visit(start, |member| {
+                member.with_bytes(|bytes| batch.push(bytes));
+                batch.args().len() < EFFECT_MEMBERS
+            });
+            self.emit(head, batch.args());
+        }
+    }
+
+    /// Sends replicas a command that changes no data, after the writes of this transaction.
+    pub fn announce(&mut self, request: &[&[u8]]) {
+        if self.keyspace.journal.is_active() {
+            self.effects.announce(request);
+        }
+    }
+
+    pub fn is_hiding(&self) -> bool {
+        self.is_hiding
+    }
+
+    pub fn keyspace(&self) -> &'a Keyspace {
+        self.keyspace
     }
 
     /// Changes made and effects emitted so far; a command that adds only changes is its own effect.

@@ -5,29 +5,38 @@ mod clock;
 mod detached;
 mod expiry;
 mod frozen;
+mod gate;
+mod hidden;
 mod journal;
 mod locked;
+mod notes;
+mod pause;
 mod shard;
 mod value;
+mod waiters;
 mod workers;
 
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
 
 use parking_lot::{Mutex, MutexGuard};
-use tokio::sync::{Notify, RwLock};
 
 pub use self::backlog::{Backlog, ReaderId};
 pub use self::clock::Clock;
-pub use self::detached::Reserve;
+pub use self::detached::Journaled;
 pub use self::expiry::Obstacle;
 pub use self::frozen::{Dataset, Frozen};
+pub use self::gate::{Closed, Gate, Lane, Seat};
 pub use self::journal::{Effects, Feed, Journal};
 pub use self::locked::{Claim, Locked};
+pub use self::pause::{Pause, Paused};
 use self::shard::Shard;
 pub use self::shard::{Counters, Watch};
 pub use self::value::{Entry, Value, WrongType};
+pub use self::waiters::{Place, Waiters};
 pub use self::workers::Workers;
 use crate::collections::{Hashed, Table};
+use crate::memory::Budget;
 use crate::set::IntsetLimit;
 
 /// A key's name with its hash.
@@ -47,10 +56,12 @@ pub struct Keyspace {
     pub clock: Clock,
     pub journal: Journal,
     pub workers: Workers,
-    /// Shared by every command that reserves keys. Whoever holds it alone meets no reservation.
-    pub gate: RwLock<()>,
-    /// Signalled when reserved keys come back.
-    pub released: Notify,
+    pub gate: Gate,
+    pub waiters: Waiters,
+    pub pause: Pause,
+    pub budget: Arc<Budget>,
+    /// How often `threshold` halves.
+    halvings: AtomicU32,
     intset_limit: AtomicUsize,
     /// A replica hides what has expired, and leaves removing it to its primary.
     follows_primary: AtomicBool,
@@ -74,8 +85,11 @@ impl Keyspace {
             clock,
             journal: Journal::default(),
             workers: Workers::new(threads)?,
-            gate: RwLock::new(()),
-            released: Notify::new(),
+            gate: Gate::new(threads),
+            waiters: Waiters::default(),
+            pause: Pause::default(),
+            budget: Arc::default(),
+            halvings: AtomicU32::new(0),
             intset_limit: AtomicUsize::new(IntsetLimit::default().0),
             follows_primary: AtomicBool::new(false),
         })
@@ -95,6 +109,22 @@ impl Keyspace {
 
     pub fn set_intset_limit(&self, limit: IntsetLimit) {
         self.intset_limit.store(limit.0, Ordering::Relaxed);
+    }
+
+    /// A bound between small work and large, which a test can lower.
+    #[inline]
+    pub fn threshold(&self, usual: usize) -> usize {
+        (usual >> self.halvings.load(Ordering::Relaxed)).max(1)
+    }
+
+    pub fn lower_thresholds(&self, halvings: u32) {
+        self.halvings.store(halvings.min(usize::BITS - 1), Ordering::Relaxed);
+    }
+
+    /// Returns once every command that had its keys when this was called has ended.
+    pub async fn settle(&self) {
+        let _closed = self.gate.close().await;
+        drop(self.lock_all());
     }
 
     pub fn follows_primary(&self) -> bool {

@@ -3,8 +3,10 @@
 use std::collections::HashMap;
 
 use super::Key;
+use super::notes::Notes;
 use super::value::Slot;
-use crate::collections::Table;
+use crate::collections::{Expiring, NEVER, Table};
+use crate::set::Deadline;
 
 /// One shard's part of one database.
 #[derive(Clone, Default)]
@@ -53,6 +55,8 @@ pub struct Watch {
     name: Box<[u8]>,
     hash: u64,
     version: u64,
+    /// The key's, since a replica does not remove it when that comes.
+    pub(super) deadline: Option<Deadline>,
 }
 
 impl Watch {
@@ -82,12 +86,27 @@ impl Watches {
     }
 }
 
+/// How many heavy commands need a key to stay as it is until their effects are in the journal.
+#[derive(Clone, Default)]
+pub(super) struct Pins(usize);
+
+impl Expiring for Pins {
+    fn due(&self) -> u64 {
+        NEVER
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Shard {
     /// Grown as databases are used.
     pub dbs: Vec<Db>,
-    /// How many slots are `Slot::Reserved`.
+    /// How many slots are `Slot::Reserved`, and how many pins there are.
     pub reserved: usize,
+    pub pins: Notes<Pins>,
+    /// Sets without the members that are hidden.
+    pub views: Notes<Slot>,
+    /// On a replica, the keys whose deadlines its own clients gave, with the earliest.
+    pub own: Notes<Deadline>,
     pub watches: Watches,
     pub counters: Counters,
 }
@@ -106,10 +125,35 @@ impl Shard {
         &mut self.dbs[db]
     }
 
+    pub fn pin(&mut self, db: usize, key: Key) {
+        let Pins(count) = self.pins.take(db, key).unwrap_or_default();
+        self.pins.replace(db, key, Some(Pins(count + 1)));
+        self.reserved += 1;
+    }
+
+    pub fn unpin(&mut self, db: usize, key: Key) {
+        if let Some(Pins(count @ 2..)) = self.pins.take(db, key) {
+            self.pins.replace(db, key, Some(Pins(count - 1)));
+        }
+        self.reserved -= 1;
+    }
+
+    /// Gives `other` what is noted of a key that moves there.
+    pub fn hand_notes(&mut self, db: usize, key: Key, other: &mut Shard) {
+        other.views.replace(db, key, self.views.take(db, key));
+        other.own.replace(db, key, self.own.take(db, key));
+    }
+
     pub fn watch(&mut self, db: usize, key: Key) -> Watch {
         let watched = self.watches.0.entry(db).or_default().entry(key.bytes.into()).or_default();
         watched.watchers += 1;
-        Watch { db, name: key.bytes.into(), hash: key.hash, version: watched.version }
+        Watch {
+            db,
+            name: key.bytes.into(),
+            hash: key.hash,
+            version: watched.version,
+            deadline: None,
+        }
     }
 
     /// Ends the watch, and says whether the key changed meanwhile.

@@ -1,8 +1,11 @@
 //! Threads for what must not run beside the sockets: heavy commands, and freeing large values.
 
 use std::io;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::mpsc::{Sender, channel};
 
+use super::gate::{LANES, Lane};
 use super::{Entry, Value};
 use crate::{memory, set};
 
@@ -13,7 +16,11 @@ const FREE_INLINE: usize = 512;
 const NICENESS: i32 = 5;
 
 pub struct Workers {
-    pool: rayon::ThreadPool,
+    /// One for each lane, started at its first use. The system shares the processors among them.
+    pools: [OnceLock<Option<rayon::ThreadPool>>; LANES],
+    threads: usize,
+    running: AtomicUsize,
+    instruction_set: &'static str,
     garbage: Sender<Box<dyn Send>>,
 }
 
@@ -26,18 +33,8 @@ fn lower_priority() {
 }
 
 impl Workers {
-    /// The pool takes its instruction set from the calling thread.
+    /// The pools take their instruction set from the calling thread.
     pub(super) fn new(threads: usize) -> io::Result<Self> {
-        let cap = set::instruction_set();
-        let pool = rayon::ThreadPoolBuilder::new()
-            .num_threads(threads)
-            .thread_name(|index| format!("heavy-{index}"))
-            .start_handler(move |_| {
-                lower_priority();
-                set::cap_instruction_set(cap);
-            })
-            .build()
-            .map_err(io::Error::other)?;
         let (garbage, arrivals) = channel::<Box<dyn Send>>();
         std::thread::Builder::new().name("free".into()).spawn(move || {
             lower_priority();
@@ -46,12 +43,42 @@ impl Workers {
                 memory::settle();
             }
         })?;
-        Ok(Self { pool, garbage })
+        Ok(Self {
+            pools: Default::default(),
+            running: AtomicUsize::new(0),
+            threads,
+            instruction_set: set::instruction_set(),
+            garbage,
+        })
     }
 
-    /// Runs `work` on the pool and waits. The connections of the calling thread move to another.
-    pub fn run<R: Send>(&self, work: impl FnOnce() -> R + Send) -> R {
-        tokio::task::block_in_place(|| self.pool.install(work))
+    fn start_pool(&self) -> Option<rayon::ThreadPool> {
+        let cap = self.instruction_set;
+        let builder = rayon::ThreadPoolBuilder::new()
+            .num_threads(self.threads)
+            .thread_name(|index| format!("heavy-{index}"))
+            .start_handler(move |_| {
+                lower_priority();
+                set::cap_instruction_set(cap);
+            });
+        builder.build().inspect_err(|error| tracing::warn!("Cannot start threads: {error}")).ok()
+    }
+
+    /// Runs `work` on the lane's pool and waits. The connections of the calling thread move to another.
+    pub fn run<R: Send>(&self, lane: Lane, work: impl FnOnce() -> R + Send) -> R {
+        self.running.fetch_add(1, Ordering::Relaxed);
+        let result = tokio::task::block_in_place(|| {
+            match self.pools[lane.index].get_or_init(|| self.start_pool()) {
+                Some(pool) => pool.install(work),
+                None => work(),
+            }
+        });
+        self.running.fetch_sub(1, Ordering::Relaxed);
+        result
+    }
+
+    pub fn running(&self) -> usize {
+        self.running.load(Ordering::Relaxed)
     }
 
     pub fn free_later(&self, garbage: Box<dyn Send>) {
@@ -74,8 +101,10 @@ impl Workers {
         }
     }
 
-    /// Has each thread of the pool return its free memory to the operating system.
+    /// Has each thread of the pools return its free memory to the operating system.
     pub fn release_memory(&self) {
-        self.pool.spawn_broadcast(|_| memory::release());
+        for pool in self.pools.iter().filter_map(|pool| pool.get()?.as_ref()) {
+            pool.spawn_broadcast(|_| memory::release());
+        }
     }
 }

@@ -1,5 +1,6 @@
-//! The allocator, and how much memory is in use.
+//! The allocator, how much memory is in use, and how much may be.
 
+mod budget;
 mod huge_pages;
 mod release;
 
@@ -9,6 +10,7 @@ use std::sync::atomic::{AtomicIsize, Ordering};
 
 use mimalloc::MiMalloc;
 
+pub use self::budget::{Alone, Budget, Grant, Unsent};
 pub use self::huge_pages::{HugePages, start_small};
 pub use self::release::{Surplus, release, release_if_requested, request_release};
 

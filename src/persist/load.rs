@@ -166,6 +166,8 @@ impl History {
             // A log is made before the one before it is closed, so an empty one may follow a tear.
             let is_empty = |&later: &u64| size_of(&files.log(later)) <= HEADER_BYTES as u64;
             let is_last = generations[index + 1..].iter().all(is_empty);
+            let mut counting =
+                generations[index + 1..].iter().take_while(|&&it| !is_void(files, it));
             let header = match records.header(Kind::Log) {
                 Ok(header) => header,
                 Err(ReadError { fault: Fault::Torn, .. }) if is_last => break,
@@ -188,7 +190,7 @@ impl History {
             let is_torn = matches!(outcome, Err(ReadError { fault: Fault::Torn, .. }));
             self.logs.push(GoodLog { generation, length, is_torn });
             match outcome {
-                Err(_) if is_torn && (is_last || is_followed_by_void(files, generation)) => break,
+                Err(_) if is_torn && counting.all(is_empty) => break,
                 Err(error) => return Err(LoadError { path, error }),
                 Ok(()) => {}
             }
@@ -198,10 +200,9 @@ impl History {
 }
 
 /// A log that failed is left as it is, and the next starts afresh from a snapshot.
-fn is_followed_by_void(files: &Files, generation: u64) -> bool {
-    let next = files.logs().unwrap_or_default().into_iter().find(|&later| later > generation);
-    let header = |next| Records::new(File::open(files.log(next)).ok()?).header(Kind::Log).ok();
-    next.and_then(header).is_some_and(|header| !header.continues)
+fn is_void(files: &Files, generation: u64) -> bool {
+    let header = || Records::new(File::open(files.log(generation)).ok()?).header(Kind::Log).ok();
+    header().is_some_and(|header| !header.continues)
 }
 
 fn replay_log(records: &mut Records<impl Read>, replay: &mut dyn Replay) -> Result<(), ReadError> {

@@ -2,6 +2,7 @@
 
 mod check;
 mod disk;
+mod drill;
 mod files;
 mod load;
 mod log;
@@ -18,6 +19,7 @@ use parking_lot::Mutex;
 
 pub use self::check::{check, check_bytes};
 pub use self::disk::{DataFile, Disk, RealDisk};
+pub use self::drill::{DiskFault, Drill};
 use self::files::{Files, Lock};
 pub use self::load::{Progress, Replay};
 pub use self::log::Log;
@@ -37,7 +39,7 @@ struct Store {
 pub struct Persistence {
     keyspace: Arc<Keyspace>,
     settings: Arc<Settings>,
-    disk: Arc<dyn Disk>,
+    pub disk: Arc<Drill>,
     files: Files,
     store: Mutex<Store>,
     pub log: Log,
@@ -57,6 +59,7 @@ pub enum Refusal {
 
 impl Persistence {
     pub fn new(keyspace: Arc<Keyspace>, settings: Arc<Settings>, disk: Arc<dyn Disk>) -> Self {
+        let disk = Arc::new(Drill::new(disk));
         Self {
             log: Log::new(keyspace.clone(), settings.clone(), disk.clone()),
             files: Files::of(&settings.get()),

@@ -6,8 +6,10 @@ use std::io::{self, Write};
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+use tokio::sync::oneshot;
+
 use super::load::read_snapshot;
-use super::log::LogFile;
+use super::log::{LogFile, Plan};
 use super::record::Header;
 use super::{Persistence, Progress, Store, disk, snapshot};
 use crate::keyspace::{Dataset, Locked};
@@ -74,8 +76,16 @@ impl Write for Interruptible<'_> {
     }
 }
 
-/// Runs after a snapshot has landed, with every shard still locked since its instant.
-type WhileLocked<'a> = Option<&'a dyn Fn(&mut Locked) -> io::Result<()>>;
+type LockedStep<'a> = &'a dyn Fn(&mut Locked) -> io::Result<()>;
+
+/// What the one who asks for a snapshot wants beside it.
+#[derive(Default)]
+pub(super) struct Extras<'a> {
+    /// Dropped at the snapshot's instant, or when it fails before that.
+    instant: Option<oneshot::Sender<()>>,
+    /// Runs once it has landed, with every shard still locked since its instant.
+    while_locked: Option<LockedStep<'a>>,
+}
 
 impl Persistence {
     /// The job that the settings, a request or a failure call for now. It does not block.
@@ -103,10 +113,11 @@ impl Persistence {
             .or(wants_rewrite.then_some(Job::Rewrite))
     }
 
-    /// Runs the job that `Status::begin` has claimed.
-    pub fn run_job(&self) -> io::Result<()> {
+    /// Runs the job that `Status::begin` has claimed, and drops `instant` once its data is fixed.
+    pub fn run_job(&self, instant: Option<oneshot::Sender<()>>) -> io::Result<()> {
         let mut store = self.store.lock();
-        let outcome = self.save_in(&mut store, self.log.is_on(), None);
+        let outcome =
+            self.save_in(&mut store, self.log.is_on(), Extras { instant, while_locked: None });
         let mut status = self.status.lock();
         if let Some((job, started)) = status.running.take() {
             status.last_duration = Some(started.elapsed());
@@ -124,16 +135,20 @@ impl Persistence {
             keys.install(dataset);
             Ok(())
         };
-        self.save_in(&mut self.store.lock(), self.log.is_on(), Some(&load))
+        self.save_in(
+            &mut self.store.lock(),
+            self.log.is_on(),
+            Extras { instant: None, while_locked: Some(&load) },
+        )
     }
 
     /// Turns the log on or off as the settings say. Once it is on, it holds everything.
     pub fn follow_settings(&self) -> io::Result<()> {
         let mut store = self.store.lock();
         match (self.log.is_on(), self.settings.get().appendonly) {
-            (false, true) => {
-                self.save_in(&mut store, true, None).inspect_err(|_| self.log.turn_off())?
-            }
+            (false, true) => self
+                .save_in(&mut store, true, Extras::default())
+                .inspect_err(|_| self.log.turn_off())?,
             (true, false) => self.log.turn_off(),
             _ => {}
         }
@@ -144,17 +159,17 @@ impl Persistence {
     pub fn replace(&self, dataset: Dataset, in_step: impl FnOnce()) {
         let mut store = self.store.lock();
         {
-            let _gate = self.keyspace.gate.blocking_write();
-            let mut writer = self.log.writer();
+            let _closed = self.keyspace.gate.blocking_close();
+            let mut handover = self.log.handover();
             let mut keys = self.keyspace.lock_all();
-            self.log.abandon(&mut writer);
+            handover.supersede();
             keys.install(dataset);
             in_step();
         }
         self.status.lock().is_unsaved = true;
         if self.log.is_on() {
             // A failure is logged, and tried again.
-            _ = self.save_in(&mut store, true, None);
+            _ = self.save_in(&mut store, true, Extras::default());
         }
     }
 
@@ -179,7 +194,7 @@ impl Persistence {
         let is_wanted =
             has_old_log || self.log.failure().is_some() || !self.settings.get().save.is_empty();
         if save.unwrap_or(is_wanted && has_changed) {
-            self.save_in(&mut store, self.log.is_on(), None)?;
+            self.save_in(&mut store, self.log.is_on(), Extras::default())?;
         }
         Ok(())
     }
@@ -196,10 +211,10 @@ impl Persistence {
         &self,
         store: &mut Store,
         with_log: bool,
-        then: WhileLocked,
+        extras: Extras,
     ) -> io::Result<()> {
-        let outcome = self.write_snapshot(store, with_log, then);
-        self.log.anchor(outcome.as_ref().copied());
+        let outcome = self.write_snapshot(store, with_log, extras);
+        self.log.finish_handover(outcome.as_ref().copied());
         if self.is_interrupted.load(Ordering::Relaxed) {
             return outcome;
         }
@@ -235,53 +250,54 @@ impl Persistence {
         Ok(())
     }
 
-    fn write_snapshot(
-        &self,
-        store: &mut Store,
-        with_log: bool,
-        then: WhileLocked,
-    ) -> io::Result<()> {
+    fn write_snapshot(&self, store: &mut Store, with_log: bool, extras: Extras) -> io::Result<()> {
         self.claim(store)?;
-        let continues =
-            self.log.is_on() && !self.log.needs_snapshot() && self.log.failure().is_none();
         // Retries on a full disk must not leave an empty log each.
-        let mut keeps_log = continues && self.has_save_failed();
-        let (header, frozen, changes, mut held) = loop {
-            let generation = store.generation + u64::from(!keeps_log);
+        let mut may_keep = self.has_save_failed();
+        let (header, plan, frozen, changes, mut held) = loop {
+            let plan = with_log.then(|| self.log.plan(std::mem::take(&mut may_keep)));
+            let generation = store.generation + u64::from(plan != Some(Plan::Keep));
+            let continues = plan == Some(Plan::Continue);
             let header = Header { generation, lineage: store.lineage, continues };
-            let create = || LogFile::create(&*self.disk, &self.files, header);
-            let next = (with_log && !keeps_log).then(create).transpose()?;
-            store.generation = generation;
+            let next = match plan {
+                None | Some(Plan::Keep) => None,
+                Some(_) => Some(LogFile::create(&*self.disk, &self.files, header)?),
+            };
             if continues {
                 // Then the sync that writers must wait for has little to do.
                 self.log.sync();
             }
-            let gate = self.keyspace.gate.blocking_write();
-            let mut writer = self.log.writer();
+            let closed = self.keyspace.gate.blocking_close();
+            let mut handover = self.log.handover();
             let keys = self.keyspace.lock_all();
-            if keeps_log && !self.log.is_blank(&mut writer) {
-                keeps_log = false;
+            if plan.is_some_and(|plan| !handover.suits(plan)) {
                 continue;
             }
+            store.generation = generation;
             let (frozen, changes) = (keys.freeze_all(), keys.counters().changes);
             if with_log {
-                self.log.cut(&mut writer);
+                handover.cut();
             }
-            let held = Some((keys, gate)).filter(|_| then.is_some());
-            next.into_iter().for_each(|next| self.log.switch(&mut writer, next, continues));
-            break (header, frozen, changes, held);
+            let held = Some((keys, closed)).filter(|_| extras.while_locked.is_some());
+            if let Some((plan, next)) = plan.zip(next) {
+                handover.switch(plan, next);
+            }
+            break (header, plan, frozen, changes, held);
         };
+        drop(extras.instant);
 
         let header = Header { continues: false, ..header };
         let write =
             |out: &mut dyn Write| snapshot::write(Interruptible(out, self), &frozen, header, 0);
         let bytes =
             disk::replace(&*self.disk, &self.files.snapshot(), write).inspect_err(|_| {
-                self.files.remove_logs(|generation| generation == header.generation && !continues);
+                let is_provisional = plan == Some(Plan::StartAfresh);
+                self.files
+                    .remove_logs(|generation| generation == header.generation && is_provisional);
             })?;
         self.files.remove_logs(|generation| generation < header.generation);
         let mut saved_changes = changes;
-        if let Some((then, (keys, _))) = then.zip(held.as_mut()) {
+        if let Some((then, (keys, _))) = extras.while_locked.zip(held.as_mut()) {
             then(keys)?;
             saved_changes = keys.counters().changes;
         }

@@ -8,6 +8,7 @@ use std::time::Instant;
 use super::load::{History, LoadError, read_snapshot, size_of};
 use super::log::LogFile;
 use super::record::{HEADER_BYTES, Header};
+use super::saving::Extras;
 use super::{Persistence, Replay, Store, disk, rdb};
 use crate::config::Config;
 use crate::keyspace::Dataset;
@@ -33,6 +34,13 @@ impl Persistence {
             return Err("appendonly needs the dir setting".into());
         }
         Ok(())
+    }
+
+    /// Whether `load` has anything to read.
+    pub fn has_files(&self) -> bool {
+        let config = self.settings.get();
+        let has_dump = || config.dir.join(&config.dbfilename).exists();
+        !config.origin.diskless && (self.files.exist().unwrap_or(true) || has_dump())
     }
 
     /// Lets clients at the data, and snapshots be taken of it. Call it only after `load` has worked.
@@ -85,7 +93,7 @@ impl Persistence {
         self.log.size.store(log_bytes, Ordering::Relaxed);
         self.status.lock().loaded(snapshot_changes, size_of(&files.snapshot()), has_imported);
         if config.appendonly && has_imported {
-            self.save_in(store, true, None)?;
+            self.save_in(store, true, Extras::default())?;
         } else if config.appendonly {
             let header = Header { generation: first, lineage: store.lineage, continues: true };
             let file = match history.logs.last() {
@@ -95,11 +103,7 @@ impl Persistence {
             let file = file.map_err(|error| {
                 format!("cannot write the log in {}: {error}", files.folder.display())
             })?;
-            let mut writer = self.log.writer();
-            self.log.cut(&mut writer);
-            self.log.switch(&mut writer, file, false);
-            drop(writer);
-            self.log.anchor(Ok(()));
+            self.log.open(file);
         }
         Ok(())
     }

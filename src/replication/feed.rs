@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::{Notify, mpsc};
 
+use super::downgrade::{Downgrade, Offsets};
 use super::{Replication, random_id};
 use crate::clients::{Class, Client};
 use crate::keyspace::{Frozen, ReaderId};
@@ -42,6 +43,7 @@ pub struct Replica {
     /// The offset that it last reported, and when; `None` until it has its copy.
     report: Mutex<Option<(u64, Instant)>>,
     reported: Notify,
+    offsets: Mutex<Offsets>,
 }
 
 impl Replica {
@@ -64,6 +66,8 @@ impl Replica {
 struct Copy {
     frozen: Frozen,
     stream_db: usize,
+    /// Where the stream goes on.
+    offset: u64,
     /// Members due by then are left out of an RDB, which cannot make them expire.
     now: u64,
 }
@@ -140,8 +144,8 @@ impl Replication {
         request: SyncRequest,
     ) {
         client.status.lock().class = Class::Replica;
-        let (report, reported) = Default::default();
-        let replica = Arc::new(Replica { client, request, report, reported });
+        let (report, reported, offsets) = Default::default();
+        let replica = Arc::new(Replica { client, request, report, reported, offsets });
         let (reader, writer) = tokio::io::split(socket);
         let outcome = tokio::select! {
             outcome = self.send_all(writer, &replica) => outcome,
@@ -160,7 +164,7 @@ impl Replication {
     fn attach(&self, replica: &Arc<Replica>) -> (String, Option<Copy>) {
         let (request, reader) = (&replica.request, ReaderId(replica.client.id));
         let stream_db = self.applying.lock();
-        let _gate = self.keyspace.gate.blocking_write();
+        let _closed = self.keyspace.gate.blocking_close();
         let keys = self.keyspace.lock_all();
         let mut state = self.state.lock();
         let is_ours = |(id, offset): &&(String, u64)| {
@@ -192,8 +196,10 @@ impl Replication {
         self.syncs.not_resumed.fetch_add(request.resume.is_some().into(), Ordering::Relaxed);
         let stream_db = if self.keyspace.follows_primary() { *stream_db } else { 0 };
         let now = if request.wants_only_copy { keys.now() } else { 0 };
-        let copy = Copy { frozen: keys.freeze_all(), stream_db, now };
-        (format!("+FULLRESYNC {} {offset}\r\n", state.id), Some(copy))
+        let copy = Copy { frozen: keys.freeze_all(), stream_db, offset, now };
+        // Redis gets another stream, so if it is promoted nobody may resume from it at our offsets.
+        let id = if request.takes_own_format { state.id.clone() } else { random_id() };
+        (format!("+FULLRESYNC {id} {offset}\r\n"), Some(copy))
     }
 
     async fn send(
@@ -221,7 +227,12 @@ impl Replication {
         if request.acknowledges {
             self.send(&mut writer, reply.as_bytes()).await?;
         }
+        let mut downgrade = None;
         if let Some(copy) = copy {
+            if !request.takes_own_format {
+                let offsets = request.acknowledges.then_some(&replica.offsets);
+                downgrade = Some(Downgrade::new(copy.offset, offsets));
+            }
             let ((pipe, mut pieces), asked) = (mpsc::channel(PIECES_IN_FLIGHT), request.clone());
             let encoder = tokio::task::spawn_blocking(move || copy.send(&asked, Pipe(pipe)));
             while let Some(piece) = pieces.recv().await {
@@ -250,7 +261,12 @@ impl Replication {
                     // Connections that are ready add their writes, and one system call serves all.
                     tokio::task::yield_now().await;
                 }
-                Some(bytes) => self.send(&mut writer, &bytes).await?,
+                Some(bytes) => match &mut downgrade {
+                    None => self.send(&mut writer, &bytes).await?,
+                    Some(downgrade) => {
+                        self.send(&mut writer, &downgrade.translate(&bytes)?).await?
+                    }
+                },
             }
         }
     }
@@ -270,7 +286,8 @@ impl Replication {
                     && words.keyword("ack")
                     && let Some(offset @ 0..) = words.next().and_then(parse_int)
                 {
-                    let before = replica.report.lock().replace((offset as u64, Instant::now()));
+                    let offset = replica.offsets.lock().ours(offset as u64);
+                    let before = replica.report.lock().replace((offset, Instant::now()));
                     if before.is_none() {
                         self.tick();
                     }

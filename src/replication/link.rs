@@ -72,13 +72,21 @@ impl From<ReadError> for Break {
 }
 
 impl Link {
+    pub(super) fn new(primary: Endpoint) -> Arc<Self> {
+        let (status, stopped, thread) = Default::default();
+        Arc::new(Self { primary, status, stopped, thread })
+    }
+
+    pub(super) fn has_started(&self) -> bool {
+        self.thread.lock().is_some()
+    }
+
     pub(super) fn start(
         replication: Arc<Replication>,
         primary: Endpoint,
         replayers: Replayers,
     ) -> Arc<Self> {
-        let (status, stopped, thread) = Default::default();
-        let link = Arc::new(Self { primary, status, stopped, thread });
+        let link = Self::new(primary);
         let follower = Follower { replication, link: link.clone(), replayers };
         match std::thread::Builder::new().name("replica".into()).spawn(move || follower.run()) {
             Ok(thread) => *link.thread.lock() = Some(thread),
@@ -98,7 +106,8 @@ impl Link {
     }
 
     pub(super) fn join(&self) {
-        _ = self.thread.lock().take().map(JoinHandle::join);
+        let thread = self.thread.lock().take();
+        _ = thread.map(JoinHandle::join);
     }
 }
 

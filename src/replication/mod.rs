@@ -1,5 +1,6 @@
 //! Replication, in Redis's protocol: a first copy, and then the journal as a stream of commands.
 
+mod downgrade;
 mod feed;
 mod handshake;
 mod link;
@@ -71,7 +72,9 @@ impl Replication {
         clients: Arc<Clients>,
         persistence: Arc<Persistence>,
     ) -> Self {
-        let (previous, link, replicas) = Default::default();
+        let (previous, replicas) = Default::default();
+        // It starts once the data is loaded, but gives the role from the first.
+        let link = settings.get().replicaof.clone().map(Link::new);
         let state = Mutex::new(State {
             id: random_id(),
             previous,
@@ -126,12 +129,13 @@ impl Replication {
     /// Follows `primary`, or nobody. False if that was so already. It blocks.
     pub fn follow(self: &Arc<Self>, primary: Option<Endpoint>, replayers: Replayers) -> bool {
         let mut stream_db = self.applying.lock();
-        let _gate = self.keyspace.gate.blocking_write();
+        let _closed = self.keyspace.gate.blocking_close();
         let _keys = self.keyspace.lock_all();
         let mut state = self.state.lock();
         let is_halted =
             state.link.as_ref().is_some_and(|link| link.status.lock().state == LinkState::Halted);
-        if state.link.as_ref().map(|link| &link.primary) == primary.as_ref() && !is_halted {
+        let is_running = state.link.as_ref().is_none_or(|link| link.has_started()) && !is_halted;
+        if state.link.as_ref().map(|link| &link.primary) == primary.as_ref() && is_running {
             return false;
         }
         let old = state.link.take().inspect(|link| link.stop());
@@ -158,16 +162,6 @@ impl Replication {
         }
         self.acknowledged.notify_waiters();
         true
-    }
-
-    /// Makes replicas that are not ours take a new copy, after a write that they cannot apply.
-    pub fn drop_foreign_replicas(&self) {
-        let state = self.state.lock();
-        state
-            .replicas
-            .iter()
-            .filter(|it| !it.request.takes_own_format)
-            .for_each(|it| it.client.kill());
     }
 
     pub fn count_acknowledged(&self, offset: u64) -> usize {

@@ -9,7 +9,7 @@ use super::Writer;
 
 /// A stream writes about this much at a time: a few hundred microseconds of work.
 pub const CHUNK: usize = 64 * 1024;
-/// With this much waiting, a stream does not even start until its turn comes.
+/// With this much waiting, a stream writes no more ahead of its turn than it would cost to keep.
 const EAGER_LIMIT: usize = 1 << 20;
 /// With this much waiting, the connection runs no more commands until its client reads.
 const PAUSE_LIMIT: usize = 16 << 20;
@@ -20,19 +20,29 @@ const PART_OVERHEAD: usize = 192;
 
 /// A reply that is written in pieces.
 pub trait Stream: Send {
-    /// Writes about `CHUNK` bytes at most, and says whether that was all.
-    fn fill(&mut self, out: &mut Writer) -> bool;
+    /// Writes about `room` bytes at most, and says whether that was all. Only the first call is made
+    /// with the command's keys locked.
+    fn fill(&mut self, out: &mut Writer, room: usize) -> bool;
 
-    /// The memory that it alone keeps until it is sent.
+    /// The memory that it is likely to keep until it is sent.
     fn weight(&self) -> usize {
         0
     }
+
+    /// The memory that it alone keeps by now, since what it froze may have changed or gone.
+    fn kept(&self) -> usize {
+        self.weight()
+    }
 }
+
+type Pending = Pin<Box<dyn Future<Output = Vec<u8>> + Send>>;
 
 enum Part {
     Bytes(Vec<u8>),
     Stream(Box<dyn Stream>),
-    Later(Pin<Box<dyn Future<Output = Vec<u8>> + Send>>),
+    Later(Pending),
+    /// Its work still happens, and its reply is dropped.
+    Muted(Pending),
 }
 
 pub enum Chunk<'a> {
@@ -75,7 +85,17 @@ impl Output {
 
     /// Whether the next thing to send is a reply that is not known yet.
     pub fn is_waiting(&self) -> bool {
-        self.front.is_empty() && matches!(self.parts.front(), Some(Part::Later(_)))
+        self.front.is_empty() && matches!(self.parts.front(), Some(Part::Later(_) | Part::Muted(_)))
+    }
+
+    /// What its streams keep by now. That takes a while for a large one.
+    pub fn kept(&self) -> usize {
+        let kept = |part: &Part| if let Part::Stream(stream) = part { stream.kept() } else { 0 };
+        self.parts.iter().map(kept).sum()
+    }
+
+    pub fn has_streams(&self) -> bool {
+        self.parts.iter().any(|part| matches!(part, Part::Stream(_)))
     }
 
     pub fn is_idle(&self) -> bool {
@@ -87,31 +107,30 @@ impl Output {
         self.parts.is_empty() && self.held() < PAUSE_LIMIT
     }
 
-    /// Whether so much is waiting that even a modest reply should be a stream.
-    pub fn is_crowded(&self) -> bool {
-        self.held() > EAGER_LIMIT
-    }
-
     /// Makes room for a batch of replies, which is likely to be as large as the last.
     pub fn prepare(&mut self) {
         self.tail.bytes.reserve(FIRST_CAPACITY + self.last_batch.min(4 * CHUNK));
     }
 
     pub fn stream(&mut self, mut stream: impl Stream + 'static) {
-        if self.is_crowded() || !stream.fill(&mut self.tail) {
-            self.defer(Part::Stream(Box::new(stream)));
+        let is_crowded = self.held() > EAGER_LIMIT;
+        let room = if is_crowded { (stream.weight() + PART_OVERHEAD).min(CHUNK) } else { CHUNK };
+        if !stream.fill(&mut self.tail, room) {
+            self.defer(stream.weight(), Part::Stream(Box::new(stream)));
         }
     }
 
-    /// A reply that is not known yet. `reply` starts when those before it have been sent.
-    pub fn later(&mut self, reply: impl Future<Output = Vec<u8>> + Send + 'static) {
-        self.defer(Part::Later(Box::pin(reply)));
+    /// A reply that is not known yet, and keeps `weight` bytes. It starts when those before it
+    /// have been sent.
+    pub fn later(&mut self, weight: usize, reply: impl Future<Output = Vec<u8>> + Send + 'static) {
+        self.defer(weight, Part::Later(Box::pin(reply)));
     }
 
-    fn defer(&mut self, part: Part) {
-        let weight = if let Part::Stream(stream) = &part { stream.weight() } else { 0 };
+    fn defer(&mut self, weight: usize, part: Part) {
         self.pinned = self.pinned() + PART_OVERHEAD + weight;
         self.part_bytes += self.tail.bytes.len();
+        // A buffer that is ready for a whole batch would be kept for a few bytes.
+        self.tail.bytes.shrink_to(2 * self.tail.bytes.len());
         self.parts.extend([Part::Bytes(std::mem::take(&mut self.tail.bytes)), part]);
     }
 
@@ -128,23 +147,20 @@ impl Output {
                     self.part_bytes -= bytes.len();
                     self.tail.bytes = bytes;
                 }
-                Some(Part::Later(reply)) => pending.push(reply),
+                Some(Part::Later(reply) | Part::Muted(reply)) => pending.push(reply),
                 _ => {}
             }
         }
         self.tail.bytes.truncate(mark.tail);
         for reply in pending.into_iter().rev() {
-            self.later(async {
-                reply.await;
-                Vec::new()
-            });
+            self.defer(0, Part::Muted(reply));
         }
     }
 
     /// Forgets all replies, for a client that is gone.
     pub fn discard(&mut self) {
         self.consume(self.front.len() - self.sent);
-        self.parts.retain(|part| matches!(part, Part::Later(_)));
+        self.parts.retain(|part| matches!(part, Part::Later(_) | Part::Muted(_)));
         self.part_bytes = 0;
         self.tail.bytes.clear();
     }
@@ -177,11 +193,15 @@ impl Output {
                 Some(Part::Stream(stream)) => {
                     let mut chunk = Writer::new(self.tail.protocol);
                     chunk.bytes.reserve(CHUNK + FIRST_CAPACITY);
-                    let done = stream.fill(&mut chunk);
+                    let done = stream.fill(&mut chunk, CHUNK);
                     self.front = chunk.bytes;
                     if !done {
                         return Poll::Ready(Chunk::Produced);
                     }
+                    self.parts.pop_front();
+                }
+                Some(Part::Muted(reply)) => {
+                    ready!(reply.as_mut().poll(cx));
                     self.parts.pop_front();
                 }
                 Some(Part::Later(reply)) => {

@@ -11,7 +11,7 @@ use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 
 use crate::clients::Client;
-use crate::command::{CommandError, Dispatcher, Lookahead, Session};
+use crate::command::{CommandError, Dispatcher, LARGE_REPLY, Lookahead, Session};
 use crate::node::{Node, Phase};
 use crate::resp::{Chunk, Output, Parser};
 
@@ -22,6 +22,9 @@ const MAX_READ_BYTES: usize = 256 * 1024;
 const TIME_SLICE: Duration = Duration::from_micros(500);
 /// Before `AUTH`, a client that does not read may leave only this much unsent, or unparsed.
 const GUEST_BUFFER: usize = 256 * 1024;
+
+/// A full server closes a client that keeps memory and has read nothing for this many seconds.
+const STALLED_REVIEWS: u8 = 2;
 
 pub trait Socket: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
 
@@ -47,6 +50,10 @@ pub struct Connection<S> {
     input_ended: bool,
     output_ended: bool,
     has_sent: bool,
+    /// Reviews in a row that found no byte sent.
+    stalled: u8,
+    /// What its streams kept at the last one.
+    kept: usize,
     /// Time spent on commands since the thread last did something else.
     busy: Duration,
 }
@@ -65,6 +72,8 @@ impl<S: Socket> Connection<S> {
             input_ended: false,
             output_ended: false,
             has_sent: false,
+            stalled: 0,
+            kept: 0,
             busy: Duration::ZERO,
         }
     }
@@ -103,7 +112,11 @@ impl<S: Socket> Connection<S> {
         session.refresh_config(node);
         out.prepare();
         let (mut used, mut lookahead) = (0, Lookahead::default());
-        while out.has_room() && !session.closing && !session.client.is_killed() {
+        while out.has_room()
+            && session.unsent.is_none()
+            && !session.closing
+            && !session.client.is_killed()
+        {
             lookahead.advance(node, session, input, used);
             let rest = &input[used..];
             let parsed = parser.parse(rest, session.limits());
@@ -112,6 +125,10 @@ impl<S: Socket> Connection<S> {
                 Ok(Some(length)) => {
                     let request = parser.args(rest);
                     if !request.is_empty() && !dispatcher.try_run(request) {
+                        // The replies so far go out first, since the wait may be long.
+                        if used > 0 {
+                            break;
+                        }
                         Box::pin(dispatcher.run(request)).await;
                     }
                     used += length;
@@ -192,7 +209,8 @@ impl<S: Socket> Connection<S> {
         if matches!(sent, Poll::Ready(Next::Yield)) || self.busy > TIME_SLICE {
             return Poll::Ready(Next::Yield);
         }
-        if self.out.has_room() && (can_run || self.session.client.has_mail()) {
+        let has_room = self.out.has_room() && self.session.unsent.is_none();
+        if has_room && (can_run || self.session.client.has_mail()) {
             return Poll::Ready(if can_run { Next::Run } else { Next::Yield });
         }
         if self.session.closing || self.input_ended {
@@ -201,7 +219,7 @@ impl<S: Socket> Connection<S> {
             return if is_done { Poll::Ready(Next::Close) } else { Poll::Pending };
         }
         // Reading goes on while replies wait: clients send a whole pipeline before they read.
-        self.poll_receive(cx).map(|()| if self.out.has_room() { Next::Run } else { Next::Yield })
+        self.poll_receive(cx).map(|()| if has_room { Next::Run } else { Next::Yield })
     }
 
     /// Ready with `Run` once everything is sent.
@@ -231,20 +249,45 @@ impl<S: Socket> Connection<S> {
     }
 
     fn check_output_limit(&mut self) {
-        let (session, held) = (&mut self.session, self.out.held());
+        let has_sent = std::mem::take(&mut self.has_sent);
+        if has_sent {
+            (self.stalled, self.kept) = (0, 0);
+        }
+        if self.session.client.take_review() {
+            self.review_output();
+        }
+        let (session, held) = (&mut self.session, self.out.held() + self.kept);
         session.client.output_bytes.store(held, Relaxed);
         session.client.is_waiting.store(self.out.is_waiting(), Relaxed);
-        let has_sent = std::mem::take(&mut self.has_sent);
         // A client that has waited for its reply, or takes a long one slowly, is not idle.
         if has_sent && session.config.timeout > 0 {
             session.client.status.lock().active = session.client.connected.elapsed();
         }
         if self.out.is_idle() {
+            session.unsent = None;
             return;
         }
         let limit = session.class().output_limit(&session.config).hard;
         if held > if session.is_trusted() { limit } else { GUEST_BUFFER } {
             session.client.overflow();
+        }
+    }
+
+    /// A long reply costs little while it is being read. Once it is not, what it keeps counts.
+    #[cold]
+    fn review_output(&mut self) {
+        if self.out.is_waiting() {
+            return;
+        }
+        self.stalled = self.stalled.saturating_add(1);
+        // The first review may come just after a byte was sent.
+        if self.stalled == 1 {
+            return;
+        }
+        self.kept = tokio::task::block_in_place(|| self.out.kept());
+        let keeps_memory = self.out.has_streams() || self.out.held() > LARGE_REPLY;
+        if keeps_memory && self.stalled > STALLED_REVIEWS && self.node.keyspace.budget.is_full() {
+            self.session.client.overflow();
         }
     }
 
@@ -271,7 +314,7 @@ impl<S: Socket> Connection<S> {
             tracing::warn!("Closed client {address}: it passed client-query-buffer-limit");
             traffic.input_limit_hits.fetch_add(1, Relaxed);
             (self.input, self.parser) = Default::default();
-            CommandError::InputLimit.write(&mut self.out);
+            session.fail(&self.node, CommandError::InputLimit, &mut self.out);
             session.client.kill();
         }
         Poll::Ready(())

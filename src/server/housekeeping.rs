@@ -51,7 +51,7 @@ pub async fn watch_over(node: Arc<Node>) {
         tokio::time::sleep(TICK).await;
         node.replication.tick();
         if let Some(job) = node.persistence.due().filter(|_| !node.is_stopping()) {
-            node.start_job(job);
+            drop(node.start_job(job));
         }
         if slow_tick.elapsed() >= TICK * SLOW_TICKS {
             slow_tick = Instant::now();

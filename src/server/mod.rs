@@ -26,6 +26,9 @@ use crate::{memory, set};
 /// Connections get this long to close once the server has stopped.
 const DRAIN_TIME: Duration = Duration::from_secs(2);
 
+/// Clients wait for a load this short, and are told `LOADING` only after it.
+const SHORT_LOAD: Duration = Duration::from_millis(250);
+
 /// Why a server did not start, in one line.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
@@ -102,7 +105,8 @@ impl Server {
             }
         })?;
         let mut server = Self { address: None, stop, thread: Some(thread) };
-        server.address = outcome.recv().unwrap_or(Ok(None))?;
+        let has_panicked = |_| StartError("its thread panicked during the start".into());
+        server.address = outcome.recv().map_err(has_panicked)??;
         Ok(server)
     }
 
@@ -163,8 +167,21 @@ async fn run(
             }
         });
     }
-    listeners.into_iter().for_each(|listener| _ = tasks.spawn(listener.accept_all(node.clone())));
-    let is_loaded = load(&node).await?;
+    let mut listeners = Some(listeners);
+    let mut start_accepting = |tasks: &mut JoinSet<()>| {
+        for listener in listeners.take().into_iter().flatten() {
+            tasks.spawn(listener.accept_all(node.clone()));
+        }
+    };
+    let has_files = node.persistence.has_files();
+    let mut loading = std::pin::pin!(load(&node));
+    let is_loaded = tokio::select! {
+        outcome = &mut loading => outcome?,
+        () = tokio::time::sleep(SHORT_LOAD), if has_files => {
+            start_accepting(&mut tasks);
+            loading.await?
+        }
+    };
     let persistence = node.persistence.clone();
     let syncer = std::thread::Builder::new()
         .name("log".into())
@@ -180,6 +197,7 @@ async fn run(
             env!("CARGO_PKG_VERSION")
         );
     }
+    start_accepting(&mut tasks);
     _ = report.send(Ok(address));
 
     let mut phase = node.phase.subscribe();
@@ -190,6 +208,7 @@ async fn run(
     _ = node.clone().stop(Stop { force: true, ..Stop::default() }).await;
     tasks.shutdown().await;
     drain(&node).await;
+    let node = node.clone();
     let close = move || {
         node.replication.close();
         node.persistence.log.stop_syncing();
@@ -201,7 +220,7 @@ async fn run(
     Ok(())
 }
 
-/// Clients are answered `LOADING` meanwhile. False if a stop cut it short.
+/// False if a stop cut it short.
 async fn load(node: &Arc<Node>) -> Result<bool, StartError> {
     let (persistence, client) = (node.persistence.clone(), node.clients.create(Peer::default()));
     let mut replayer = Replayer::new(node.clone(), client, 0);

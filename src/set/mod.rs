@@ -9,6 +9,7 @@ mod member;
 mod op;
 mod parts;
 mod scan;
+mod sharing;
 mod small;
 #[cfg(test)]
 mod tests;

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 
-use super::algebra::{Expr, Op, Query, parse};
+use super::algebra::{Expr, Op, Pieces, Query, WIDEST, fold, parse};
 use super::*;
 
 type Model = BTreeSet<Vec<u8>>;
@@ -174,6 +174,12 @@ fn check_algebra(seeds: std::ops::Range<u64>) {
             let some = query.evaluate(40, LIMIT);
             assert!(some.len() >= model.len().min(40));
             some.for_each(|member| assert!(model.contains(&member.to_vec())));
+            let mut listed = Vec::new();
+            for piece in Pieces::new(expr.clone(), &operands, rng.random_range(1..3000)) {
+                piece.for_each(|member| listed.push(member.to_vec()));
+            }
+            listed.sort();
+            assert!(listed.iter().eq(&model), "seed {seed}");
             // A result is a set like any other: it is edited and used again.
             for _ in 0..40 {
                 let member = member(&mut rng, SHAPES, 20_000);
@@ -251,6 +257,49 @@ fn expressions_over_bitmaps_with_gaps_match_the_model() {
             assert_eq!((values.next(), query.count(usize::MAX)), (None, model.len()), "{expr:?}");
         });
     }
+}
+
+#[test]
+fn an_operator_over_a_great_many_sets_matches_the_model() {
+    let mut rng = StdRng::seed_from_u64(4);
+    for op in [Op::And, Op::Or, Op::Minus, Op::Xor] {
+        let draw = |index| -> Model {
+            let (all, some) = (0..600, rng.random_range(0..1000));
+            let chosen = all.filter(|&n| match op {
+                Op::And => n != some,
+                _ => n == some || (index == 0 && n % 2 == 0),
+            });
+            chosen
+                .map(|n| if n % 3 == 0 { n.to_string() } else { format!("m{n}") }.into())
+                .collect()
+        };
+        let models: Vec<Model> = (0..3 * WIDEST + 1).map(draw).collect();
+        let build = |model: &Model| {
+            let mut set = Set::default();
+            model.iter().for_each(|member| _ = set.insert(Member::Bytes(member), LIMIT));
+            set
+        };
+        let sets: Vec<Set> = models.iter().map(build).collect();
+        let operands: Vec<_> = sets.iter().map(|set| (!set.is_empty()).then_some(set)).collect();
+        let model = expected(&Expr::over(op, sets.len()), &models);
+        assert!(model.len() > 50);
+        assert_same(&fold(op, &operands, LIMIT), &model);
+    }
+}
+
+#[test]
+fn a_set_knows_what_it_shares() {
+    let mut set = Set::default();
+    let members: Vec<_> = (0..20_000).map(|n| format!("m{n}").into_bytes()).collect();
+    members.iter().for_each(|member| _ = set.insert(Member::Bytes(member), LIMIT));
+    let whole = set.unshared_bytes();
+    assert!(!set.shares_any() && (whole / 2..whole * 2).contains(&set.estimated_bytes()));
+    let (copy, _duplicate) = (set.clone(), set.duplicate(LIMIT));
+    assert!(set.shares(Member::Bytes(b"m1")) && copy.unshared_bytes() == 0);
+    set.remove(Member::Bytes(b"m1"));
+    assert!(set.shares_any() && copy.unshared_bytes() < whole / 20);
+    drop(copy);
+    assert!(!set.shares_any() && !set.shares(Member::Bytes(b"m2")));
 }
 
 #[test]

@@ -226,3 +226,148 @@ fn a_failed_compaction_leaves_logs_that_still_hold_everything() {
     redis.expect("SAVE", OK);
     assert_eq!((files_in(path).len(), members_in(&disk.survivors()).len()), (2, 4));
 }
+
+/// Fails one step of a snapshot, or all from there on, and notes what a crash before each would leave.
+struct Stepper {
+    disk: TestDisk,
+    folder: PathBuf,
+    /// Steps until the one that fails; `None` while nothing is counted.
+    left: Mutex<Option<i64>>,
+    stays_broken: bool,
+    acknowledged: Mutex<Vec<Vec<u8>>>,
+    crashes: Mutex<Vec<(usize, TempDir)>>,
+}
+
+impl Stepper {
+    fn crash(&self) {
+        let acknowledged = self.acknowledged.lock().unwrap().len();
+        let left = [folder_of(&files_in(&self.folder)), self.disk.survivors()];
+        self.crashes.lock().unwrap().extend(left.map(|files| (acknowledged, files)));
+    }
+
+    fn step(&self, belongs_to_snapshot: bool) -> io::Result<()> {
+        let mut guard = self.left.lock().unwrap();
+        let Some(left) = guard.as_mut() else { return Ok(()) };
+        let mut fails = *left < 0 && self.stays_broken;
+        if belongs_to_snapshot && std::thread::current().name() != Some("log") {
+            fails |= *left == 0;
+            *left -= 1;
+            // Earlier steps are those of the run before.
+            if *left < 1 {
+                drop(guard);
+                std::thread::sleep(std::time::Duration::from_millis(3));
+                self.crash();
+            }
+        }
+        if fails { Err(io::Error::from_raw_os_error(libc::EIO)) } else { Ok(()) }
+    }
+}
+
+impl Disk for Stepper {
+    fn write(&self, to: &DataFile, bytes: &[u8], offset: u64) -> io::Result<()> {
+        self.step(offset == 0).and_then(|()| self.disk.write(to, bytes, offset))
+    }
+
+    fn reserve(&self, data: &DataFile, offset: u64, length: u64) -> io::Result<()> {
+        self.disk.reserve(data, offset, length)
+    }
+
+    fn sync(&self, data: &DataFile) -> io::Result<()> {
+        self.step(true).and_then(|()| self.disk.sync(data))
+    }
+
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        self.step(true).and_then(|()| self.disk.rename(from, to))
+    }
+
+    fn sync_folder(&self, folder: &Path) -> io::Result<()> {
+        self.step(true).and_then(|()| self.disk.sync_folder(folder))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Start {
+    Off,
+    Live,
+    Stuck,
+    Broken,
+}
+
+/// False if the snapshot has no step of this number.
+fn fail_step(start: Start, step: i64, stays_broken: bool) -> bool {
+    let data = folder();
+    let stepper = Arc::new(Stepper {
+        disk: TestDisk::default(),
+        folder: data.path().into(),
+        left: Mutex::new(None),
+        stays_broken,
+        acknowledged: Mutex::default(),
+        crashes: Mutex::default(),
+    });
+    let is_on = if start == Start::Off { "no" } else { "yes" };
+    let settings =
+        [("appendonly", is_on), ("appendfsync", "always"), ("dir", data.path().to_str().unwrap())];
+    let surroundings = Surroundings { disk: Some(stepper.clone()), ..Surroundings::default() };
+    let server = Server::try_start(config(&settings), surroundings).unwrap();
+    let (mut redis, mut writer) = (server.connect(), server.connect());
+    let mut count = 0;
+    let mut write = || {
+        count += 1;
+        let is_acknowledged = writer.run(&format!("SADD s {count}")) == 1.into();
+        stepper
+            .acknowledged
+            .lock()
+            .unwrap()
+            .extend(is_acknowledged.then(|| count.to_string().into()));
+        is_acknowledged
+    };
+    write();
+    if start == Start::Off {
+        redis.expect("SAVE", OK);
+    } else if start != Start::Live {
+        stepper.disk.set(Some(if start == Start::Stuck { Fault::Full } else { Fault::FailedSync }));
+        // A full disk is noticed when more space is wanted.
+        redis.call(&[b"SET", b"large", &[b'x'; 300_000]]);
+        assert!(!write());
+        // The log stays stuck, but the snapshot has room.
+        stepper.disk.set(None);
+        redis.expect(if start == Start::Stuck { "DEBUG DISK FULL" } else { "DEBUG DISK OK" }, OK);
+    }
+    *stepper.left.lock().unwrap() = Some(step);
+    std::thread::scope(|scope| {
+        let command = if start == Start::Off { "CONFIG SET appendonly yes" } else { "SAVE" };
+        let saver = scope.spawn(|| redis.run(command));
+        // A log that is being turned on has promised nothing.
+        while !saver.is_finished() && start != Start::Off {
+            write();
+        }
+    });
+    crate::seams::wait_for_snapshot(&mut redis);
+    let has_failed = stepper.left.lock().unwrap().take().unwrap() < 0;
+    stepper.crash();
+    redis.expect("DEBUG DISK OK", OK);
+    eventually("a snapshot", || redis.run("SAVE") == OK);
+    redis.expect("CONFIG SET appendonly yes", OK);
+    eventually("service", &mut write);
+    crate::seams::wait_for_snapshot(&mut redis);
+    stepper.crash();
+    let acknowledged = stepper.acknowledged.lock().unwrap();
+    for (count, files) in stepper.crashes.lock().unwrap().iter() {
+        let kept = members_in(files);
+        assert!(
+            acknowledged[..*count].iter().all(|it| kept.contains(it)),
+            "{start:?}, step {step}"
+        );
+    }
+    has_failed
+}
+
+#[test]
+fn a_fault_or_a_crash_at_any_step_of_a_snapshot_loses_nothing_acknowledged() {
+    for start in [Start::Off, Start::Live, Start::Stuck, Start::Broken] {
+        for stays_broken in [false, true] {
+            let steps = (0..30).take_while(|&step| fail_step(start, step, stays_broken)).count();
+            assert!((7..30).contains(&steps), "{start:?} has {steps} steps");
+        }
+    }
+}

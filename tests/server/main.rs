@@ -19,6 +19,7 @@ mod program;
 mod protocol;
 mod pubsub;
 mod replication;
+mod seams;
 mod security;
 mod sets;
 mod transactions;

@@ -1,13 +1,18 @@
 //! Whether a command may run now, checked in Redis's order.
 
-use crate::command::handler::{Command, CommandError, Session, flags};
-use crate::memory;
+use crate::command::handler::{Command, CommandError, Flags, Session, flags};
 use crate::node::Node;
 use crate::persist::Refusal;
 use crate::resp::{Args, Writer};
 
 fn forbid(condition: bool, error: impl FnOnce() -> CommandError) -> Result<(), CommandError> {
     if condition { Err(error()) } else { Ok(()) }
+}
+
+/// Whether a removal has to be refused if it would copy shared memory. Only its keys can tell.
+#[inline]
+pub fn is_short_of_memory(node: &Node, session: &Session, flags: Flags) -> bool {
+    flags.has(flags::SHRINKS) && !session.replaying && node.keyspace.budget.is_past_margin()
 }
 
 #[inline]
@@ -36,8 +41,7 @@ pub fn check(
             all = own | transaction.flags;
         }
     }
-    let is_full = || config.maxmemory > 0 && memory::used() > config.maxmemory;
-    forbid(all.has(flags::GROWS) && is_full(), || CommandError::OutOfMemory)?;
+    forbid(all.has(flags::GROWS) && node.keyspace.budget.is_full(), || CommandError::OutOfMemory)?;
     let is_replica = node.keyspace.follows_primary();
     if all.has(flags::WRITE) {
         match node.persistence.refusal(config) {

@@ -12,13 +12,17 @@ use std::time::Instant;
 
 pub use self::lookahead::Lookahead;
 pub use self::replay::Replayer;
-use self::schedule::{GateHold, Needs, ReadyKeys, Wait};
+use self::schedule::{Gains, Needs, Ran, ReadyKeys, Wait};
 use super::handler::session::{Replies, Unconfirmed};
-use super::handler::{Call, Claims, Command, CommandError, Session, flags};
+use super::handler::{Call, Claims, Command, CommandError, Keys, Session, flags};
 use super::table::TABLE;
 use crate::clients::Class;
+use crate::keyspace::Locked;
 use crate::node::Node;
 use crate::resp::{Args, Output, OwnedArgs};
+
+/// A reply that holds more than this draws on the memory budget until it is sent.
+pub const LARGE_REPLY: usize = 256 * 1024;
 
 /// One connection's view of the server.
 pub struct Dispatcher<'a> {
@@ -31,23 +35,31 @@ impl<'a> Dispatcher<'a> {
     /// Runs a request that has a name, unless it would have to wait; says whether it ran.
     #[inline]
     pub fn try_run(&mut self, request: Args) -> bool {
-        self.attempt(request, &mut GateHold::None).is_ok()
+        self.attempt(request, None).is_ok()
     }
 
+    /// Runs the request, unless the client is killed while it waits.
     pub async fn run(&mut self, request: Args<'_>) {
-        let node = self.node;
-        schedule::retry_until_run(&node.keyspace, |hold| {
+        let (node, client) = (self.node, self.session.client.clone());
+        let may_be_killed = !self.session.replaying;
+        let retries = schedule::retry_until_run(&node.keyspace, |gains| {
             self.session.clock = Instant::now();
-            self.attempt(request, hold)
-        })
-        .await;
+            let outcome = self.attempt(request, Some(gains));
+            client.is_waiting.store(matches!(outcome, Err(Wait::Pause)), Ordering::Relaxed);
+            outcome
+        });
+        tokio::select! {
+            biased;
+            () = client.killed(), if may_be_killed => {}
+            () = retries => {}
+        }
     }
 
     #[inline]
-    fn attempt(&mut self, request: Args, hold: &mut GateHold<'a>) -> Result<(), Wait> {
+    fn attempt(&mut self, request: Args, gains: Option<&mut Gains<'a>>) -> Result<(), Wait> {
         let start = self.out.mark();
         self.session.refresh_config(self.node);
-        let wrote = self.route(request, hold)?;
+        let wrote = self.route(request, gains)?;
         let session = &mut *self.session;
         let is_muted = session.replies != Replies::On;
         if is_muted {
@@ -67,7 +79,7 @@ impl<'a> Dispatcher<'a> {
 
     /// Says whether a writing command ran.
     #[inline]
-    fn route(&mut self, request: Args, hold: &mut GateHold<'a>) -> Result<bool, Wait> {
+    fn route(&mut self, request: Args, gains: Option<&mut Gains<'a>>) -> Result<bool, Wait> {
         let command = match TABLE.resolve(request) {
             Ok(command) => command,
             Err(error) => {
@@ -83,9 +95,12 @@ impl<'a> Dispatcher<'a> {
         }
         if self.session.transaction.is_some() {
             if command.name == "exec" {
-                return transaction::execute(self, command, request, as_replica, hold);
+                return transaction::execute(self, command, request, as_replica, gains);
             }
             if !command.flags.has(flags::IMMEDIATE) {
+                if schedule::is_paused(&self.node.keyspace, self.session, command.flags) {
+                    return Err(Wait::Pause);
+                }
                 match self.session.queue(command, request) {
                     Ok(()) => self.out.status("QUEUED"),
                     Err(error) => self.refuse(command, error),
@@ -93,18 +108,26 @@ impl<'a> Dispatcher<'a> {
                 return Ok(false);
             }
         }
-        let Self { node, session, out } = self;
+        let (node, session, out) = (self.node, &mut *self.session, &mut *self.out);
         let (keyspace, args, mut claims) =
             (&node.keyspace, request.from(command.words), Claims::new());
         command.claim(args, session.db, keyspace.databases, &mut claims);
-        let (db, replaying) = (session.db, session.replaying);
-        let needs = Needs { claims: &claims, scope: command.keys, db, replaying, as_replica };
-        let mut ready = ReadyKeys::take(keyspace, needs, hold, |keys| command.cost_of(keys, args))?;
-        // A watch belongs in the key's real shard, never in a private copy.
-        ready.is_heavy &= !command.flags.has(flags::IMMEDIATE);
-        ready.run(hold, command.keys.is_store().then_some(request), |keys| {
-            Call { keys, session, node, out, catalog: &TABLE }.invoke(command, request);
+        let needs =
+            Needs { claims: &claims, scope: command.keys, flags: command.flags, as_replica };
+        let cost = |keys: &mut Locked| command.cost_of(keys, args);
+        let memory = |keys: &mut Locked| command.memory_of(keys, args);
+        let ready = ReadyKeys::take(keyspace, session, needs, gains, cost, memory)?;
+        if admission::is_short_of_memory(node, session, command.flags)
+            && command.would_unshare(&ready.keys, args)
+        {
+            drop(ready);
+            self.refuse(command, CommandError::SharedAndFull);
+            return Ok(false);
+        }
+        let ran = ready.run(request, |keys| {
+            Call { keys, session, node, out, catalog: &TABLE, command }.invoke(request);
         });
+        charge_reply(node, session, out, ran);
         self.account(command, request);
         Ok(command.flags.has(flags::WRITE))
     }
@@ -167,6 +190,16 @@ pub(super) fn account(
     }
 }
 
+/// Moves a heavy command's share of the memory budget to its reply, if that is large.
+#[inline]
+fn charge_reply(node: &Node, session: &mut Session, out: &Output, ran: Ran) {
+    if let Some(grant) = ran {
+        let bytes = out.held() + out.pinned();
+        session.unsent = (bytes > LARGE_REPLY).then(|| node.keyspace.budget.hold_unsent(bytes));
+        drop(grant);
+    }
+}
+
 /// The request without its passwords, if it may have any.
 fn redacted(command: &Command, request: Args) -> Option<OwnedArgs> {
     let is_shown = |index: usize| match command.name {
@@ -195,13 +228,24 @@ pub(super) fn show_monitors(node: &Node, session: &Session, command: &Command, r
 
 impl<'a> Call<'a, '_> {
     #[inline]
-    pub(super) fn invoke(&mut self, command: &'static Command, request: Args<'a>) {
+    pub(super) fn invoke(&mut self, request: Args<'a>) {
+        let command = self.command;
+        let args = request.from(command.words);
         let (changes, effects) = self.keys.progress();
-        match (command.run)(self, request.from(command.words)) {
+        let mut view = None;
+        if self.keys.replaying && command.flags.has(flags::MEMBERWISE) {
+            let key = self.keys.key(args.get(0).unwrap_or_default());
+            view = self.keys.take_view(key).map(|view| (key, view));
+        }
+        let outcome = (command.run)(self, args);
+        if let Some((key, view)) = view {
+            self.keys.mend_view(key, view, args.from(1));
+        }
+        match outcome {
             Ok(()) if self.keys.is_journaled() => {
                 let now = self.keys.progress();
                 if now.0 > changes && now.1 == effects {
-                    self.keys.emit(&[], request);
+                    self.emit_itself(request);
                 }
             }
             Ok(()) => {}
@@ -211,5 +255,19 @@ impl<'a> Call<'a, '_> {
             }
         }
         show_monitors(self.node, self.session, command, request);
+    }
+
+    #[inline]
+    fn emit_itself(&mut self, request: Args) {
+        let has_sources = self.command.keys.is_store() || self.command.keys == Keys::Copy;
+        if !(has_sources && self.keys.is_hiding()) {
+            return self.keys.emit(&[], request);
+        }
+        let mut claims = Claims::new();
+        let args = request.from(self.command.words);
+        self.command.claim(args, self.keys.db, self.keys.databases(), &mut claims);
+        for claim in claims.iter().filter(|claim| claim.writes) {
+            self.keys.in_db(claim.db, |keys| keys.restate(claim.key));
+        }
     }
 }

@@ -39,6 +39,9 @@ impl Replay for Replayer {
         if !dispatcher.try_run(request) {
             node.runtime.block_on(dispatcher.run(request));
         }
+        if let Some(publishing) = session.publishing.take() {
+            _ = publishing.blocking_recv();
+        }
         node.stats.flush(&mut session.tally);
         out.clear();
         session.unconfirmed = None;

@@ -2,148 +2,235 @@
 //!
 //! - A command sees its keys at one instant, with nothing expired among them.
 //! - A command that has to wait has changed nothing, holds no shard and blocks no thread.
-//! - Heavy commands overtake a waiting one at most `PATIENCE` times.
+//! - What admitted it still holds at that instant: the role, no pause, and a client that lives.
+//! - Nobody waits for ever. After `PATIENCE` tries, heavy commands no longer overtake it.
 //!
-//! The gate is taken before any shard, or else only tried. Shards are taken in index order.
+//! It takes a seat at the gate, then a turn at the memory budget, then the shards in index order.
+//! With shards in hand it only tries for the first two.
 
-use tokio::sync::{RwLockReadGuard, RwLockWriteGuard};
-
-use crate::command::handler::{HEAVY, Keys};
-use crate::keyspace::{Claim, Keyspace, Locked, Obstacle, Reserve};
+use crate::command::handler::{Flags, HEAVY, Keys, Session, flags};
+use crate::keyspace::{
+    Claim, Closed, Journaled, Keyspace, Lane, Locked, Obstacle, Paused, Place, Seat,
+};
+use crate::memory::{Alone, Grant};
 use crate::resp::Args;
 
 /// After finding its keys reserved so often, a command stops heavy ones from overtaking it.
 const PATIENCE: usize = 2;
 
-/// Why a command has not run yet. It has changed nothing, and is to be tried again.
+/// What a command has to wait for. It has changed nothing, and is to be tried again.
 #[derive(Clone, Copy)]
 pub enum Wait {
-    Reserved,
     /// Only for other connections to have a turn.
     Moment,
-    Gate,
+    Keys,
+    /// For no key at all to be reserved.
+    Keyspace,
+    Seat(Lane),
+    Memory,
+    /// For other clients to read their large results.
+    Sending,
+    Pause,
 }
 
-/// The caller's hold on the keyspace's gate.
+/// What a command has gained by waiting, for its next try.
 #[derive(Default)]
-pub enum GateHold<'a> {
-    #[default]
-    None,
-    Shared(RwLockReadGuard<'a, ()>),
-    Exclusive(RwLockWriteGuard<'a, ()>),
+pub struct Gains<'a> {
+    seat: Option<Seat<'a>>,
+    alone: Option<Alone<'a>>,
+    closed: Option<Closed<'a>>,
+    place: Option<Place<'a>>,
+    times_blocked: usize,
 }
 
-/// Repeats `attempt` until it has had its turn, without blocking the thread.
+/// Repeats `attempt` until it has run, without blocking the thread.
 pub async fn retry_until_run<'a>(
     keyspace: &'a Keyspace,
-    mut attempt: impl FnMut(&mut GateHold<'a>) -> Result<(), Wait>,
+    mut attempt: impl FnMut(&mut Gains<'a>) -> Result<(), Wait>,
 ) {
-    let (mut hold, mut overtaken) = (GateHold::None, 0);
+    let mut gains = Gains::default();
     loop {
-        let released = keyspace.released.notified();
-        let Err(wait) = attempt(&mut hold) else { return };
-        hold = GateHold::None;
+        let moved = keyspace.waiters.moved.notified();
+        let Err(wait) = attempt(&mut gains) else { return };
+        (gains.alone, gains.closed) = (None, None);
+        gains.seat.take_if(|_| !matches!(wait, Wait::Memory));
+        gains.times_blocked += usize::from(matches!(wait, Wait::Keys | Wait::Keyspace));
         match wait {
             Wait::Moment => tokio::task::yield_now().await,
-            Wait::Gate => hold = GateHold::Shared(keyspace.gate.read().await),
-            Wait::Reserved if overtaken < PATIENCE => {
-                overtaken += 1;
-                released.await;
+            Wait::Keyspace if gains.times_blocked > PATIENCE => {
+                gains.closed = Some(keyspace.gate.close().await);
             }
-            Wait::Reserved => hold = GateHold::Exclusive(keyspace.gate.write().await),
+            Wait::Keys | Wait::Keyspace => moved.await,
+            Wait::Seat(lane) => gains.seat = Some(keyspace.gate.enter(lane).await),
+            Wait::Memory => gains.alone = Some(keyspace.budget.alone().await),
+            Wait::Sending => {
+                gains.place = None;
+                keyspace.budget.wait_for_sending().await;
+            }
+            Wait::Pause => {
+                gains.place = None;
+                keyspace.pause.wait().await;
+            }
         }
     }
 }
 
 /// What a command or a transaction needs.
+#[derive(Clone, Copy)]
 pub struct Needs<'a> {
     pub claims: &'a [Claim<'a>],
     /// `Whole` or `Census` for every shard; anything else for those of the claims.
     pub scope: Keys,
-    pub db: usize,
-    pub replaying: bool,
+    pub flags: Flags,
     /// The role in which the server admitted it.
     pub as_replica: bool,
+}
+
+/// Whether `CLIENT PAUSE` holds back a command with these flags.
+#[inline]
+pub fn is_paused(keyspace: &Keyspace, session: &Session, flags: Flags) -> bool {
+    match keyspace.pause.current() {
+        None => false,
+        Some(_) if session.replaying => false,
+        Some(Paused::Writes) => flags.has(flags::WRITE | flags::RELAYED),
+        Some(Paused::Everything) => true,
+    }
+}
+
+/// What a heavy command runs with.
+struct Leave<'a> {
+    seat: Seat<'a>,
+    grant: Option<Grant<'a>>,
+    journaled: Journaled,
 }
 
 /// A command's keys: locked, not reserved, and free of anything expired.
 pub struct ReadyKeys<'a> {
     pub keys: Locked<'a>,
-    keyspace: &'a Keyspace,
-    claims: &'a [Claim<'a>],
-    pub is_heavy: bool,
+    leave: Option<Box<Leave<'a>>>,
 }
 
+/// What a heavy command leaves with its connection, until that has counted its reply.
+pub type Ran<'a> = Option<Box<Grant<'a>>>;
+
 impl<'a> ReadyKeys<'a> {
+    /// `cost` estimates nanoseconds, and `memory` bytes. A first try has no `gains`.
     #[inline]
     pub fn take<'k: 'a>(
         keyspace: &'k Keyspace,
-        Needs { claims, scope, db, replaying, as_replica }: Needs<'a>,
-        hold: &mut GateHold<'k>,
+        session: &Session,
+        needs: Needs<'a>,
+        gains: Option<&mut Gains<'k>>,
         cost: impl FnOnce(&mut Locked) -> usize,
+        memory: impl FnOnce(&mut Locked) -> usize,
     ) -> Result<Self, Wait> {
-        let everything = matches!(scope, Keys::Whole | Keys::Census);
-        let mut keys = if everything { keyspace.lock_all() } else { keyspace.lock(claims) };
-        (keys.db, keys.replaying) = (db, replaying);
-        if keyspace.follows_primary() != as_replica {
+        let everything = matches!(needs.scope, Keys::Whole | Keys::Census);
+        let mut keys = if everything { keyspace.lock_all() } else { keyspace.lock(needs.claims) };
+        (keys.db, keys.replaying) = (session.db, session.replaying);
+        let is_killed = session.client.is_killed() && !session.replaying;
+        if is_killed || keyspace.follows_primary() != needs.as_replica {
             return Err(Wait::Moment);
         }
-        if scope == Keys::Whole && keys.has_reservations() {
-            return Err(Wait::Reserved);
+        if is_paused(keyspace, session, needs.flags) {
+            return Err(Wait::Pause);
         }
-        let is_heavy = match keys.prepare(claims) {
-            Err(Obstacle::Reserved) => return Err(Wait::Reserved),
+        if needs.scope == Keys::Whole && keys.has_reservations() {
+            return Err(Wait::Keyspace);
+        }
+        match keys.prepare(needs.claims) {
+            Err(Obstacle::Reserved) => return Err(wait_for_keys(keyspace, needs, gains)),
             Err(Obstacle::Expiring) => return Err(Wait::Moment),
-            _ if everything || claims.is_empty() => false,
-            Err(Obstacle::Stale) => true,
-            Ok(()) => cost(&mut keys) > HEAVY,
-        };
-        if is_heavy && matches!(hold, GateHold::None) && claims.iter().any(|claim| claim.writes) {
-            *hold = GateHold::Shared(keyspace.gate.try_read().map_err(|_| Wait::Gate)?);
+            Ok(()) if everything || needs.claims.is_empty() => {
+                return Ok(Self { keys, leave: None });
+            }
+            Ok(()) => {}
         }
-        keys.db = db;
-        Ok(Self { keys, keyspace, claims, is_heavy })
+        let (cost, heavy) = (cost(&mut keys), keyspace.threshold(HEAVY));
+        keys.db = session.db;
+        // A watch belongs in the key's real shard, never in a private copy.
+        if cost <= heavy || needs.flags.has(flags::IMMEDIATE) {
+            return Ok(Self { keys, leave: None });
+        }
+        let is_limited = keyspace.budget.has_limit() && !session.replaying;
+        let bytes = is_limited.then(|| memory(&mut keys));
+        let leave = get_leave(keyspace, &keys, needs, gains, cost / heavy, bytes)?;
+        Ok(Self { keys, leave: Some(Box::new(leave)) })
     }
 
-    /// `store` is the request, if it is a lone STORE.
+    /// `request` is the command, or `EXEC`.
     #[inline]
-    pub fn run(
-        mut self,
-        hold: &mut GateHold,
-        store: Option<Args>,
-        job: impl FnOnce(&mut Locked) + Send,
-    ) {
-        if self.is_heavy { self.run_detached(hold, store, job) } else { job(&mut self.keys) }
-    }
-
-    #[cold]
-    fn run_detached(
-        self,
-        hold: &mut GateHold,
-        store: Option<Args>,
-        job: impl FnOnce(&mut Locked) + Send,
-    ) {
-        let Self { mut keys, keyspace, claims, .. } = self;
-        let db = keys.db;
-        // A STORE's effect is known now. Once it is in the journal, its sources may change again.
-        store.into_iter().for_each(|request| keys.emit(&[], request));
-        let emits_late = store.is_none() && claims.iter().any(|claim| claim.writes);
-        let reserve =
-            if emits_late && keys.is_journaled() { Reserve::All } else { Reserve::Written };
-        let mut detached = keys.detach(claims, reserve);
-        let _shared = match std::mem::take(hold) {
-            GateHold::None => None,
-            GateHold::Shared(guard) => Some(guard),
-            GateHold::Exclusive(guard) => Some(guard.downgrade()),
+    pub fn run(mut self, request: Args, job: impl FnOnce(&mut Locked) + Send) -> Ran<'a> {
+        let Some(leave) = self.leave else {
+            job(&mut self.keys);
+            return None;
         };
-        if !emits_late {
-            detached.mute();
-        }
-        keyspace.workers.run(move || {
-            detached.run(|keys| {
-                keys.db = db;
-                job(keys);
-            });
-        });
+        run_detached(self.keys, *leave, request, job)
     }
+}
+
+#[cold]
+fn wait_for_keys<'k>(keyspace: &'k Keyspace, needs: Needs, gains: Option<&mut Gains<'k>>) -> Wait {
+    if let Some(gains) = gains.filter(|gains| gains.times_blocked >= PATIENCE) {
+        gains.place.get_or_insert_with(|| keyspace.waiters.join(needs.claims));
+    }
+    Wait::Keys
+}
+
+#[cold]
+fn get_leave<'k>(
+    keyspace: &'k Keyspace,
+    keys: &Locked,
+    needs: Needs,
+    gains: Option<&mut Gains<'k>>,
+    multiple: usize,
+    bytes: Option<usize>,
+) -> Result<Leave<'k>, Wait> {
+    let mut none = Gains::default();
+    let gains = gains.unwrap_or(&mut none);
+    let writes = needs.claims.iter().any(|claim| claim.writes);
+    let journaled = if !writes || !keys.is_journaled() {
+        Journaled::Never
+    } else if needs.scope.is_store() && !keys.is_hiding() {
+        Journaled::Before
+    } else {
+        Journaled::After
+    };
+    let held = needs.claims.iter().filter(|claim| claim.writes || journaled == Journaled::After);
+    if writes && keyspace.waiters.would_overtake(held, gains.place.as_ref()) {
+        return Err(wait_for_keys(keyspace, needs, Some(gains)));
+    }
+    let lane = Lane::new(multiple, writes);
+    let seat =
+        gains.seat.take().or_else(|| keyspace.gate.try_enter(lane)).ok_or(Wait::Seat(lane))?;
+    let budget = &keyspace.budget;
+    let grant = match (bytes, gains.alone.take()) {
+        (None, _) => None,
+        (Some(_), _) if !writes && budget.has_too_much_unsent() => return Err(Wait::Sending),
+        (Some(bytes), Some(alone)) => Some(budget.grant(alone, bytes)),
+        (Some(bytes), None) => match budget.try_grant(bytes) {
+            None => {
+                gains.seat = Some(seat);
+                return Err(Wait::Memory);
+            }
+            grant => grant,
+        },
+    };
+    gains.place = None;
+    Ok(Leave { seat, grant, journaled })
+}
+
+#[cold]
+fn run_detached<'a>(
+    mut keys: Locked<'a>,
+    Leave { seat, grant, journaled }: Leave<'a>,
+    request: Args,
+    job: impl FnOnce(&mut Locked) + Send,
+) -> Ran<'a> {
+    if journaled == Journaled::Before {
+        keys.emit(&[], request);
+    }
+    let workers = &keys.keyspace().workers;
+    let mut detached = keys.detach(journaled);
+    workers.run(seat.lane, move || detached.run(job));
+    grant.map(Box::new)
 }

@@ -1,7 +1,7 @@
 //! A queued transaction, which runs as one command that claims all its keys.
 
-use super::schedule::{GateHold, Needs, ReadyKeys, Wait};
-use super::{Dispatcher, account, show_monitors};
+use super::schedule::{Gains, Needs, ReadyKeys, Wait};
+use super::{Dispatcher, account, admission, charge_reply, show_monitors};
 use crate::command::handler::{
     Call, Claims, Command, CommandError, Keys, Session, Transaction, flags,
 };
@@ -16,9 +16,9 @@ pub fn execute<'a>(
     exec: &'static Command,
     request: Args,
     as_replica: bool,
-    hold: &mut GateHold<'a>,
+    gains: Option<&mut Gains<'a>>,
 ) -> Result<bool, Wait> {
-    let Dispatcher { node, session, out } = dispatcher;
+    let (node, session, out) = (dispatcher.node, &mut *dispatcher.session, &mut *dispatcher.out);
     let Some(transaction) = session.transaction.take().filter(|it| !it.doomed) else {
         session.unwatch(node);
         dispatcher.fail(CommandError::ExecAbort);
@@ -30,26 +30,46 @@ pub fn execute<'a>(
         step.command.claim(step.args(), step.db, keyspace.databases, &mut claims);
     }
     claims.extend(watches.iter().map(|it| Claim { db: it.db, key: it.key(), writes: false }));
-    let (scope, db, replaying) = (transaction.scope(), session.db, session.replaying);
-    let needs = Needs { claims: &claims, scope, db, replaying, as_replica };
-    let outcome = ReadyKeys::take(keyspace, needs, hold, |keys| transaction.cost(keys, &claims));
-    let outcome = outcome.map(|mut ready| {
-        if watches.iter().filter(|watch| ready.keys.unwatch(watch)).count() > 0 {
-            out.null_array();
-            return false;
-        }
-        ready.run(hold, None, |keys| run_steps(&transaction, keys, node, session, out));
-        transaction.flags.has(flags::WRITE)
-    });
+    let needs =
+        Needs { claims: &claims, scope: transaction.scope(), flags: transaction.flags, as_replica };
+    let cost = |keys: &mut Locked| transaction.cost(keys, &claims);
+    let memory = |keys: &mut Locked| transaction.sum(keys, Command::memory_of);
+    let outcome =
+        ReadyKeys::take(keyspace, session, needs, gains, cost, memory).map(|mut ready| {
+            let changed = watches.iter().filter(|watch| ready.keys.unwatch(watch)).count();
+            let unshares = |command: &Command, keys: &Locked, args: Args| {
+                command.would_unshare(keys, args).into()
+            };
+            if admission::is_short_of_memory(node, session, transaction.flags)
+                && transaction.sum(&mut ready.keys, unshares) > 0
+            {
+                return Err(CommandError::SharedAndFull);
+            }
+            if changed > 0 {
+                out.null_array();
+                return Ok(false);
+            }
+            let ran = ready.run(request, |keys| run_steps(&transaction, keys, node, session, out));
+            charge_reply(node, session, out, ran);
+            Ok(transaction.flags.has(flags::WRITE))
+        });
     drop(claims);
-    if outcome.is_ok() {
-        show_monitors(node, session, exec, request);
-        dispatcher.account(exec, request);
-    } else {
-        watches.into_iter().for_each(|watch| session.add_watch(watch));
-        session.transaction = Some(transaction);
+    match outcome {
+        Ok(Ok(wrote)) => {
+            show_monitors(node, session, exec, request);
+            dispatcher.account(exec, request);
+            Ok(wrote)
+        }
+        Ok(Err(refusal)) => {
+            dispatcher.refuse(exec, refusal);
+            Ok(false)
+        }
+        Err(wait) => {
+            watches.into_iter().for_each(|watch| session.add_watch(watch));
+            session.transaction = Some(transaction);
+            Err(wait)
+        }
     }
-    outcome
 }
 
 fn run_steps(
@@ -59,29 +79,27 @@ fn run_steps(
     session: &mut Session,
     out: &mut Output,
 ) {
-    let (start, limit) = (out.mark(), session.class().output_limit(&session.config).hard);
+    let (mut start, limit) = (out.mark(), session.class().output_limit(&session.config).hard);
     let holds_everything = transaction.scope() != Keys::None;
     out.array(transaction.count());
     session.is_executing = true;
     for step in transaction.steps(session.db, keys.databases()) {
         keys.db = step.db;
-        let mut invoke = |keys: &mut Locked| {
-            Call { keys, session, node, out, catalog: &TABLE }.invoke(step.command, step.request);
-        };
         if holds_everything {
             // `SWAPDB` may have brought keys that were not prepared.
             let mut claims = Claims::new();
             step.command.claim(step.args(), step.db, keys.databases(), &mut claims);
-            keys.prepared(&claims, invoke);
-        } else {
-            invoke(keys);
+            keys.prepare_fully(&claims);
         }
+        Call { keys, session, node, out, catalog: &TABLE, command: step.command }
+            .invoke(step.request);
         account(node, session, step.command, step.request);
         // The rest still runs, for a transaction is whole or nothing; only its replies are dropped.
         if session.replaying {
             out.clear();
         } else if out.held() + out.pinned() > limit || session.client.overflowed() {
             out.rewind(start);
+            start = out.mark();
             session.client.overflow();
         }
     }

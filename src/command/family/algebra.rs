@@ -7,7 +7,7 @@ use crate::command::handler::HEAVY;
 use crate::command::handler::listing::Listing;
 use crate::keyspace::Value;
 use crate::set::Set;
-use crate::set::algebra::{self, Expr, Op, Query};
+use crate::set::algebra::{self, Expr, Op, Pieces, Query, WIDEST};
 
 commands! {
     /// Lists the members that all the sets have.
@@ -18,13 +18,13 @@ commands! {
     "sdiff" "key...", -2,
         READ, All => keyed!(list, MINUS), cost |keys, args| cost(keys, args, MINUS);
     /// Puts the result of SINTER in a key, and counts it.
-    "sinterstore" "destination key...", -3, WRITE | GROWS, Store => keyed!(store, AND),
+    "sinterstore" "destination key...", -3, WRITE | GROWS | BUILDS, Store => keyed!(store, AND),
         cost |keys, args| cost(keys, args.from(1), AND);
     /// Puts the result of SUNION in a key, and counts it.
-    "sunionstore" "destination key...", -3, WRITE | GROWS, Store => keyed!(store, OR),
+    "sunionstore" "destination key...", -3, WRITE | GROWS | BUILDS, Store => keyed!(store, OR),
         cost |keys, args| cost(keys, args.from(1), OR);
     /// Puts the result of SDIFF in a key, and counts it.
-    "sdiffstore" "destination key...", -3, WRITE | GROWS, Store => keyed!(store, MINUS),
+    "sdiffstore" "destination key...", -3, WRITE | GROWS | BUILDS, Store => keyed!(store, MINUS),
         cost |keys, args| cost(keys, args.from(1), MINUS);
     /// Counts the result of SINTER, up to a limit.
     "sintercard" "numkeys key... [LIMIT limit]", -3,
@@ -40,7 +40,7 @@ commands! {
         cost |keys, args| cost(keys, args, Form::Card(Op::Minus));
     /// Lists the result of a set expression, part of it, or a fair draw from it.
     "squery" "numkeys key... expression [LIMIT limit|RANDOM count]", -4,
-        READ, Counted => keyed!(list, Form::Query),
+        READ | BUILDS, Counted => keyed!(list, Form::Query),
         cost |keys, args| cost(keys, args, Form::Query);
     /// Counts the result of a set expression, up to a limit.
     "squerycard" "numkeys key... expression [LIMIT limit]", -4,
@@ -48,7 +48,7 @@ commands! {
         cost |keys, args| cost(keys, args, Form::QueryCard);
     /// Puts the result of a set expression in a key, and counts it.
     "squerystore" "destination numkeys key... expression", -5,
-        WRITE | GROWS, CountedStore => direct!(squerystore),
+        WRITE | GROWS | BUILDS, CountedStore => keyed!(store, Form::QueryStore),
         cost |keys, args| cost(keys, args.from(1), Form::QueryStore);
 }
 
@@ -66,7 +66,14 @@ const AND: Form = Form::Plain(Op::And);
 const OR: Form = Form::Plain(Op::Or);
 const MINUS: Form = Form::Plain(Op::Minus);
 
+/// A listed result of more bytes than this is computed as the client reads it.
+const PIECE_BYTES: usize = 512 * 1024;
+/// No member takes more than this in a result, since a longer one is shared.
+const MOST_MEMBER_BYTES: usize = 256;
+
 struct Request<'a> {
+    /// The operator, if there is just one and it has too many operands for one query.
+    wide: Option<Op>,
     keys: Args<'a>,
     expr: Expr,
     limit: usize,
@@ -100,12 +107,41 @@ impl<'a> Request<'a> {
             }
         }
         input.finish()?;
-        Ok(Self { keys, expr, limit: limit.filter(|&n| n > 0).unwrap_or(usize::MAX), draws })
+        let wide = match form {
+            Form::Plain(op) | Form::Card(op) if keys.len() > WIDEST => Some(op),
+            _ => None,
+        };
+        Ok(Self { wide, keys, expr, limit: limit.filter(|&n| n > 0).unwrap_or(usize::MAX), draws })
     }
 
-    fn evaluate(&self, keys: &Locked) -> Result<Set> {
-        let sets = operands(self.keys, |name| keys.get(keys.key(name)))?;
-        Ok(Query::new(&self.expr, &sets).evaluate(self.limit, keys.intset_limit()))
+    fn evaluate(&self, sets: &[Option<&Set>], keys: &Locked) -> Set {
+        match self.wide {
+            Some(op) => algebra::fold(op, sets, keys.intset_limit()),
+            None => Query::new(&self.expr, sets).evaluate(self.limit, keys.intset_limit()),
+        }
+    }
+
+    fn list(self, sets: &[Option<&Set>], keys: &Locked) -> Listing {
+        if let Some(count) = self.draws {
+            return Listing::drawn(self.evaluate(sets, keys), count).in_array();
+        }
+        if self.wide.is_some() {
+            return Listing::all(self.evaluate(sets, keys));
+        }
+        let query = Query::new(&self.expr, sets);
+        let piece_bytes = keys.keyspace().threshold(PIECE_BYTES);
+        let mut piece = usize::MAX;
+        if query.bound() > piece_bytes / MOST_MEMBER_BYTES {
+            let each = |set: &&Set| set.estimated_bytes().div_ceil(set.len());
+            let member_bytes = sets.iter().flatten().map(each).max().unwrap_or(1);
+            piece = piece_bytes.div_ceil(member_bytes.clamp(1, MOST_MEMBER_BYTES));
+        }
+        let start = query.evaluate(self.limit.min(piece), keys.intset_limit());
+        if start.len() < piece || self.limit <= piece {
+            return Listing::first(start, self.limit);
+        }
+        let (count, is_heavy) = (query.count(self.limit), query.cost() > HEAVY);
+        Listing::in_pieces(Pieces::new(self.expr, sets, piece), count, is_heavy)
     }
 }
 
@@ -121,7 +157,7 @@ fn cost(keys: &Locked, args: Args, form: Form) -> usize {
         if let Form::Plain(_) = form {
             let sets = args.map(|name| keys.peek_set(keys.key(name)).unwrap_or(None));
             let worst = algebra::worst_cost(sets);
-            if worst < HEAVY {
+            if worst < keys.keyspace().threshold(HEAVY) {
                 return Result::Ok(worst);
             }
         }
@@ -134,29 +170,21 @@ fn cost(keys: &Locked, args: Args, form: Form) -> usize {
 
 fn list(keys: &mut Locked, input: Input, form: Form) -> Result<Listing> {
     let request = Request::parse(input, form)?;
-    let result = request.evaluate(keys)?;
-    let listing = match request.draws {
-        Some(count) => Listing::drawn(result, count).in_array(),
-        None => Listing::first(result, request.limit),
-    };
-    Ok(listing.computed())
+    let sets = operands(request.keys, |name| keys.get(keys.key(name)))?;
+    Ok(request.list(&sets, keys).computed())
 }
 
 fn store(keys: &mut Locked, (destination, input): (Key, Input), form: Form) -> Result<usize> {
-    let result = Request::parse(input, form)?.evaluate(keys)?;
+    let request = Request::parse(input, form)?;
+    let result = request.evaluate(&operands(request.keys, |name| keys.get(keys.key(name)))?, keys);
     Ok(keys.store(destination, result))
-}
-
-fn squerystore(call: &mut Call, args: (Key, Input)) -> Result<usize> {
-    let size = store(call.keys, args, Form::QueryStore)?;
-    if call.node.keyspace.journal.is_active() {
-        call.node.replication.drop_foreign_replicas();
-    }
-    Ok(size)
 }
 
 fn count(keys: &mut Locked, input: Input, form: Form) -> Result<usize> {
     let request = Request::parse(input, form)?;
     let sets = operands(request.keys, |name| keys.get(keys.key(name)))?;
-    Ok(Query::new(&request.expr, &sets).count(request.limit))
+    Ok(match request.wide {
+        Some(_) => request.evaluate(&sets, keys).len().min(request.limit),
+        None => Query::new(&request.expr, &sets).count(request.limit),
+    })
 }

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use super::connection::USER;
 use super::prelude::*;
 use crate::clients::{Class, Client};
+use crate::command::handler::input;
 use crate::command::handler::session::Replies;
+use crate::keyspace::Paused;
 use crate::set::parse_int;
 
 commands! {
@@ -27,6 +29,10 @@ commands! {
     /// Closes the connections that pass every filter, and counts them.
     "client|kill" "(address|ID client-id|TYPE type|USER username|ADDR address|LADDR address|SKIPME yes-or-no|MAXAGE seconds)...",
         -3, ADMIN | ANYTIME, None => direct!(kill);
+    /// Holds back all commands, or only writes, for so many milliseconds.
+    "client|pause" "timeout [WRITE|ALL]", -3, ADMIN | ANYTIME, None => direct!(pause);
+    /// Ends a pause of writes early.
+    "client|unpause" "", 2, ADMIN | ANYTIME, None => direct!(unpause);
     /// Turns this connection's replies on or off, or drops the next one.
     "client|reply" "(ON|OFF|SKIP)", 3, ANYTIME | NO_MULTI, None => direct!(reply);
     /// Lists the subcommands.
@@ -106,7 +112,10 @@ fn kill(call: &mut Call, mut input: Input) -> Result<()> {
         } else if let Some(name) = input.option("type") {
             retain_type(&mut clients, name)?;
         } else if let Some(age) = input.option("maxage") {
-            let age = integer(age)?;
+            let age = parse_int(age).ok_or(CommandError::MaxAge)?;
+            if age <= 0 {
+                return Err(CommandError::MaxAgeRange);
+            }
             clients.retain(|client| client.connected.elapsed().as_secs() as i64 >= age);
         } else if let Some(user) = input.option("user") {
             (user == USER).then_some(()).ok_or(CommandError::NoSuchUser(Echo::of(user)))?;
@@ -128,6 +137,29 @@ fn kill(call: &mut Call, mut input: Input) -> Result<()> {
         count => count.write(call.out),
     }
     Ok(())
+}
+
+fn pause(call: &mut Call, (timeout, mode): (&[u8], Args)) -> Result<impl Reply + use<>> {
+    let what = match mode.get(0).map(<[u8]>::to_ascii_lowercase).as_deref() {
+        _ if mode.len() > 1 => {
+            return Err(CommandError::SubcommandSyntax(Echo::of(b"PAUSE"), "client"));
+        }
+        None | Some(b"all") => Paused::Everything,
+        Some(b"write") => Paused::Writes,
+        Some(_) => return Err(CommandError::PauseMode),
+    };
+    let keyspace = call.node.keyspace.clone();
+    keyspace.pause.begin(what, input::timeout(timeout, call.keys.now())?);
+    // Once it is answered the data stands still, so writes that are under way end first.
+    Ok(Later(async move {
+        keyspace.settle().await;
+        Done
+    }))
+}
+
+fn unpause(call: &mut Call, (): ()) -> Result<Done> {
+    call.node.keyspace.pause.lift();
+    Ok(Done)
 }
 
 fn reply(call: &mut Call, mode: &[u8]) -> Result<Done> {

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use super::prelude::*;
+use crate::command::handler::matching::retain_matching;
 use crate::config::{self, Change, SETTINGS, Setting};
-use crate::glob;
 
 commands! {
     /// Reads and changes settings.
@@ -22,19 +22,23 @@ commands! {
 }
 
 fn get(call: &mut Call, patterns: Args) -> Result<()> {
-    let mut found = BTreeMap::new();
-    for pattern in patterns.map(<[u8]>::to_ascii_lowercase) {
-        for setting in SETTINGS {
-            let names = setting.names().filter(|name| glob::matches(&pattern, name.as_bytes()));
-            found.extend(names.map(|name| (name, setting)));
-        }
-    }
+    let patterns: Vec<_> = patterns.map(<[u8]>::to_ascii_lowercase).collect();
     let config = call.node.settings.get();
-    call.out.map(found.len());
-    for (name, setting) in found {
-        call.out.bulk(name);
-        call.out.bulk((setting.get)(&config));
-    }
+    call.reply_matching(move |matcher, out| {
+        let mut found = BTreeMap::new();
+        for pattern in &patterns {
+            let names = SETTINGS.iter().flat_map(|it| it.names().map(move |name| (name, it)));
+            found.extend(retain_matching(names, |(name, _)| {
+                matcher.matches(pattern, name.as_bytes())
+            })?);
+        }
+        out.map(found.len());
+        for (name, setting) in found {
+            out.bulk(name);
+            out.bulk((setting.get)(&config));
+        }
+        Ok(())
+    });
     Ok(())
 }
 
@@ -73,7 +77,7 @@ fn set(call: &mut Call, mut args: Args) -> Result<impl Reply + use<>> {
         })
     };
     let switching = switches_log.then(|| call.node.runtime.spawn_blocking(switch));
-    Ok(Later(async {
+    Ok(call.later(async {
         match switching {
             Some(switching) => switching.await.unwrap_or(Ok(())).map(|()| Done),
             None => Ok(Done),
@@ -99,5 +103,5 @@ fn rewrite(call: &mut Call, (): ()) -> Result<impl Reply + use<>> {
         let _alone = settings.rewriting();
         config::rewrite(&path, &settings.get()).map(|()| Done).map_err(CommandError::Rewrite)
     };
-    Ok(Later(async { tokio::task::block_in_place(write) }))
+    Ok(call.later(async { tokio::task::block_in_place(write) }))
 }

@@ -92,6 +92,7 @@ fn clients(node: &Node, report: &mut Report) {
     report.field("client_recent_max_input_buffer", input);
     report.field("client_recent_max_output_buffer", output);
     report.field("blocked_clients", waiting);
+    report.field("heavy_commands", node.keyspace.workers.running());
     report.field("tracking_clients", 0);
     report.field("pubsub_clients", subscribed);
     report.field("watching_clients", watching);

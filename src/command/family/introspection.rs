@@ -2,8 +2,8 @@
 
 use super::prelude::*;
 use super::syntax;
+use crate::command::handler::matching::retain_matching;
 use crate::command::handler::{Catalog, Command, Keys, flags};
-use crate::glob;
 use crate::resp::Writer;
 
 commands! {
@@ -200,14 +200,15 @@ fn docs(call: &mut Call, names: Args) -> Result<()> {
     Ok(())
 }
 
-fn list(call: &mut Call, mut input: Input) -> Result<Vec<&'static str>> {
+fn list(call: &mut Call, mut input: Input) -> Result<()> {
+    let mut pattern = None;
     let mut commands: Vec<_> = call.catalog.all().iter().collect();
     if input.keyword("filterby") {
         let (kind, value): (&[u8], &[u8]) = input.take()?;
         let value = value.to_ascii_lowercase();
         match &kind.to_ascii_lowercase()[..] {
             b"module" => commands.clear(),
-            b"pattern" => commands.retain(|it| glob::matches(&value, it.name.as_bytes())),
+            b"pattern" => pattern = Some(value),
             b"aclcat" => {
                 commands
                     .retain(|it| categories(it).iter().any(|name| name.as_bytes()[1..] == value));
@@ -216,7 +217,13 @@ fn list(call: &mut Call, mut input: Input) -> Result<Vec<&'static str>> {
         }
     }
     input.finish()?;
-    Ok(commands.iter().map(|command| command.name).collect())
+    let pattern = pattern.unwrap_or_else(|| b"*".into());
+    call.reply_matching(move |matcher, out| {
+        let names = commands.iter().map(|command| command.name);
+        retain_matching(names, |name| matcher.matches(&pattern, name.as_bytes()))?.write(out);
+        Ok(())
+    });
+    Ok(())
 }
 
 fn getkeys<'a>(call: &mut Call, request: Args<'a>) -> Result<Vec<&'a [u8]>> {

@@ -3,6 +3,7 @@
 use super::prelude::*;
 use crate::command::handler::input::database;
 use crate::keyspace::{Entry, Value};
+use crate::set::Set;
 
 commands! {
     /// Deletes keys, and counts those that existed. Large values are freed in the background.
@@ -20,8 +21,9 @@ commands! {
         WRITE, FirstTwo => keyed!(|keys, names| rename(keys, names, true).map(|_| Done));
     /// Gives a key another name, if that name is free.
     "renamenx" "key newkey", 3, WRITE | FAST, FirstTwo => keyed!(rename, false);
-    /// Copies a key, in the same short time whatever its size.
-    "copy" "source destination [DB db] [REPLACE]", -3, WRITE | GROWS, Copy => keyed!(copy);
+    /// Copies a key. The copy shares its memory until one of them changes.
+    "copy" "source destination [DB db] [REPLACE]", -3, WRITE | GROWS | BUILDS,
+        Copy => keyed!(copy), cost copy_cost;
     /// Takes a key to another database.
     "move" "key db", 3, WRITE | FAST, Move => keyed!(move_key);
     /// Looks inside a key.
@@ -34,6 +36,8 @@ commands! {
 
 /// Redis calls a string up to this length `embstr`.
 const EMBEDDED_LENGTH: usize = 44;
+/// Nanoseconds to copy a member and its deadline.
+const DUPLICATE_COST: usize = 300;
 
 fn del(keys: &mut Locked, names: Args) -> Result<usize> {
     Ok(names.filter(|name| keys.delete(keys.key(name))).count())
@@ -74,10 +78,25 @@ fn copy(keys: &mut Locked, (from, to, mut options): (Key, Key, Input)) -> Result
         // As for `RENAME` of a key that was skipped.
         return Ok(keys.replaying && keys.in_db(db, |keys| keys.delete(to)));
     };
-    let entry = Entry { value, deadline: keys.deadline(from) };
-    Ok(keys.in_db(db, |keys| {
-        (replaces || keys.peek(to).is_none()).then(|| keys.put(to, entry)).is_some()
-    }))
+    if !replaces && keys.in_db(db, |keys| keys.peek(to).is_some()) {
+        return Ok(false);
+    }
+    let own =
+        must_duplicate(keys, &value).map(|set| Value::Set(set.duplicate(keys.intset_limit())));
+    let entry = Entry { value: own.unwrap_or(value), deadline: keys.deadline(from) };
+    keys.in_db(db, |keys| keys.put(to, entry));
+    Ok(true)
+}
+
+/// Members that expire would later unshare each copy, with no client there to refuse.
+fn must_duplicate<'v>(keys: &Locked, value: &'v Value) -> Option<&'v Set> {
+    let set = value.as_set().ok().filter(|set| set.deadline_count() > 0)?;
+    keys.keyspace().budget.has_limit().then_some(set)
+}
+
+fn copy_cost(keys: &Locked, args: Args) -> usize {
+    let set = keys.peek_first(args).and_then(|value| must_duplicate(keys, value));
+    set.map_or(0, |set| set.len() * DUPLICATE_COST)
 }
 
 fn move_key(keys: &mut Locked, (key, db): (Key, &[u8])) -> Result<bool> {

@@ -18,7 +18,7 @@ commands! {
         WRITE | GROWS | FAST, First => keyed!(expire, Time::EXAT, "sexpireat");
     /// Makes members expire at a Unix time in milliseconds.
     "spexpireat" "key unix-time-milliseconds [NX|XX|GT|LT] (MEMBERS nummembers member...)", -6,
-        WRITE | GROWS | FAST, First => keyed!(expire, Time::PXAT, "spexpireat");
+        WRITE | GROWS | FAST | MEMBERWISE, First => keyed!(expire, Time::PXAT, "spexpireat");
     /// Gives the seconds that each member has left.
     "sttl" "key (MEMBERS nummembers member...)", -5,
         READ | FAST, First => keyed!(deadlines, Time::EX);
@@ -32,7 +32,8 @@ commands! {
     "spexpiretime" "key (MEMBERS nummembers member...)", -5,
         READ | FAST, First => keyed!(deadlines, Time::PXAT);
     /// Makes members stay for good.
-    "spersist" "key (MEMBERS nummembers member...)", -5, WRITE | FAST, First => keyed!(spersist);
+    "spersist" "key (MEMBERS nummembers member...)", -5,
+        WRITE | FAST | MEMBERWISE | SHRINKS, First => keyed!(spersist);
 }
 
 /// The latest deadline that Redis gives a hash field: a day in the year 4199.

@@ -1,7 +1,6 @@
 //! Snapshots, and single values in Redis's format.
 
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::key_expiry::expire_now;
@@ -11,7 +10,7 @@ use crate::command::handler::Report;
 use crate::keyspace::{Entry, Value};
 use crate::node::Node;
 use crate::persist::rdb::{self, PayloadError};
-use crate::persist::{Job, Persistence};
+use crate::persist::{DiskFault, Job, Persistence};
 use crate::set::Deadline;
 
 commands! {
@@ -27,8 +26,11 @@ commands! {
     /// Takes a snapshot and loads it again, while every client waits.
     "debug|reload" "", 2,
         ADMIN | DEBUG | NO_MULTI, None => direct!(|call: &mut Call, ()| Result::Ok(blocking(call, Persistence::reload)));
+    /// Makes the disk fail in one way, or work again, to try what follows.
+    "debug|disk" "(OK|FULL|WRITE|SYNC|RENAME|SLOW)", 3,
+        ADMIN | DEBUG | ANYTIME, None => direct!(debug_disk);
     /// Gives a value in the form that RESTORE takes, here or in Redis, without member deadlines.
-    "dump" "key", 2, READ, First => keyed!(dump), cost dump_cost;
+    "dump" "key", 2, READ | BUILDS, First => keyed!(dump), cost dump_cost;
     /// Makes a key from what DUMP gave, here or in Redis.
     "restore" "key ttl serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]", -4,
         WRITE | GROWS, First => direct!(restore),
@@ -42,7 +44,7 @@ const RESTORE_COST: usize = 40;
 fn blocking(call: &Call, work: fn(&Persistence) -> io::Result<()>) -> impl Reply + use<> {
     let persistence = call.node.persistence.clone();
     let outcome = call.node.runtime.spawn_blocking(move || work(&persistence));
-    Later(async {
+    call.later(async {
         outcome
             .await
             .unwrap_or_else(|error| Err(error.into()))
@@ -53,41 +55,60 @@ fn blocking(call: &Call, work: fn(&Persistence) -> io::Result<()>) -> impl Reply
 
 fn save(call: &mut Call, (): ()) -> Result<impl Reply + use<>> {
     let has_begun = call.node.persistence.status.lock().begin(Job::Save);
-    has_begun.then(|| blocking(call, Persistence::run_job)).ok_or(CommandError::Saving)
+    has_begun.then(|| blocking(call, |it| it.run_job(None))).ok_or(CommandError::Saving)
 }
 
-/// Says whether the job has started; if not, it will follow the one that is running.
-fn start_or_schedule(node: &Arc<Node>, job: Job) -> bool {
-    let has_started = node.start_job(job);
-    if !has_started {
+/// Answers `started` at the snapshot's instant, so that the client's next write stays out of it.
+/// If another is running, it answers `scheduled` or, without that, fails.
+fn start_job(
+    node: &Node,
+    job: Job,
+    started: &'static str,
+    scheduled: Option<&'static str>,
+) -> Result<impl Reply + use<>> {
+    let instant = node.start_job(job);
+    let mut text = started;
+    if instant.is_none() {
+        text = scheduled.ok_or(CommandError::Saving)?;
         node.persistence.status.lock().scheduled = Some(job);
     }
-    has_started
-}
-
-fn bgsave(call: &mut Call, option: Option<&[u8]>) -> Result<Status> {
-    let has_started = match option {
-        None => call.node.start_job(Job::Save).then_some(true).ok_or(CommandError::Saving)?,
-        Some(word) if word.eq_ignore_ascii_case(b"schedule") => {
-            start_or_schedule(call.node, Job::Save)
+    Ok(Later(async move {
+        if let Some(instant) = instant {
+            instant.await;
         }
-        Some(_) => return Err(CommandError::Syntax),
-    };
-    Ok(Status(if has_started {
-        "Background saving started"
-    } else {
-        "Background saving scheduled"
+        Status(text)
     }))
 }
 
-fn bgrewriteaof(call: &mut Call, (): ()) -> Result<Status> {
+fn bgsave(call: &mut Call, option: Option<&[u8]>) -> Result<impl Reply + use<>> {
+    let scheduled = match option {
+        None => None,
+        Some(word) if word.eq_ignore_ascii_case(b"schedule") => Some("Background saving scheduled"),
+        Some(_) => return Err(CommandError::Syntax),
+    };
+    start_job(call.node, Job::Save, "Background saving started", scheduled)
+}
+
+fn bgrewriteaof(call: &mut Call, (): ()) -> Result<impl Reply + use<>> {
     if matches!(call.node.persistence.status.lock().running, Some((Job::Rewrite, _))) {
         return Err(CommandError::Rewriting);
     }
-    Ok(Status(match start_or_schedule(call.node, Job::Rewrite) {
-        true => "Background append only file rewriting started",
-        false => "Background append only file rewriting scheduled",
-    }))
+    let started = "Background append only file rewriting started";
+    let scheduled = "Background append only file rewriting scheduled";
+    start_job(call.node, Job::Rewrite, started, Some(scheduled))
+}
+
+fn debug_disk(call: &mut Call, word: &[u8]) -> Result<Done> {
+    call.node.persistence.disk.set(match &word.to_ascii_lowercase()[..] {
+        b"ok" => None,
+        b"full" => Some(DiskFault::Full),
+        b"write" => Some(DiskFault::Write),
+        b"sync" => Some(DiskFault::Sync),
+        b"rename" => Some(DiskFault::Rename),
+        b"slow" => Some(DiskFault::Slow),
+        _ => return Err(CommandError::Syntax),
+    });
+    Ok(Done)
 }
 
 fn dump_cost(keys: &Locked, args: Args) -> usize {

@@ -1,8 +1,11 @@
 //! Publish and subscribe.
 
+use tokio::sync::oneshot::{self, error::TryRecvError};
+
 use super::prelude::*;
 use crate::clients::{Class, Topic};
-use crate::glob;
+use crate::command::handler::matching::{patiently, retain_matching};
+use crate::glob::Matcher;
 
 commands! {
     /// Listens to channels.
@@ -18,7 +21,7 @@ commands! {
     "punsubscribe" "[pattern...]", -1,
         PUBSUB | ANYTIME | SUBSCRIBED, None => direct!(unsubscribe, Topic::Pattern, "punsubscribe");
     /// Sends a message to a channel's listeners, and counts them.
-    "publish" "channel message", 3, PUBSUB | ANYTIME | FAST, None => direct!(publish);
+    "publish" "channel message", 3, PUBSUB | ANYTIME | FAST | RELAYED, None => direct!(publish);
     /// Tells who listens to what.
     "pubsub" "", -2, FAMILY, None => direct!(help, "pubsub");
     /// Lists the channels that have a listener.
@@ -66,20 +69,46 @@ fn unsubscribe(call: &mut Call, names: Args, topic: Topic, command: &str) -> Res
     Ok(())
 }
 
-fn publish(call: &mut Call, (channel, message): (&[u8], &[u8])) -> Result<usize> {
-    call.node.keyspace.journal.announce(&[b"PUBLISH", channel, message]);
+fn publish(call: &mut Call, (channel, message): (&[u8], &[u8])) -> Result<()> {
+    call.keys.announce(&[b"PUBLISH", channel, message]);
     let limit = Class::Subscriber.output_limit(&call.session.config).hard;
-    Ok(call.node.pubsub.publish(channel, message, limit))
+    let pubsub = &call.node.pubsub;
+    let mut earlier = call.session.publishing.take();
+    earlier.take_if(|earlier| earlier.try_recv() != Err(TryRecvError::Empty));
+    if earlier.is_none()
+        && let Ok(matching) = pubsub.matching(channel, &mut Matcher::quick())
+    {
+        pubsub.publish(channel, &matching, message, limit).write(call.out);
+        return Ok(());
+    }
+    let (node, client) = (call.node.clone(), call.session.client.clone());
+    let (channel, message) = (channel.to_vec(), message.to_vec());
+    let (done, publishing) = oneshot::channel();
+    call.session.publishing = Some(publishing);
+    let delivery = call.node.runtime.spawn(async move {
+        let _done = done;
+        if let Some(earlier) = earlier {
+            _ = earlier.await;
+        }
+        let matching = patiently(&client, |matcher| node.pubsub.matching(&channel, matcher));
+        node.pubsub.publish(&channel, &matching.unwrap_or_default(), &message, limit)
+    });
+    Later(async { delivery.await.unwrap_or(0) }).write(call.out);
+    Ok(())
 }
 
-fn channels(call: &mut Call, mut args: Args) -> Result<Vec<Box<[u8]>>> {
-    let pattern = args.next();
+fn channels(call: &mut Call, mut args: Args) -> Result<()> {
+    let pattern = args.next().unwrap_or(b"*").to_vec();
     if !args.is_empty() {
         return Err(CommandError::SubcommandSyntax(Echo::of(b"channels"), "pubsub"));
     }
-    let mut channels = call.node.pubsub.channels();
-    channels.retain(|channel| pattern.is_none_or(|pattern| glob::matches(pattern, channel)));
-    Ok(channels)
+    let channels = call.node.pubsub.names(Topic::Channel);
+    call.reply_matching(move |matcher, out| {
+        let names = channels.iter().map(|name| &name[..]);
+        retain_matching(names, |name| matcher.matches_next(&pattern, name))?.write(out);
+        Ok(())
+    });
+    Ok(())
 }
 
 fn numsub(call: &mut Call, channels: Args) -> Result<()> {

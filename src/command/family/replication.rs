@@ -1,9 +1,7 @@
 //! Commands between primaries, replicas and those who manage them.
 
-use std::time::Duration;
-
 use super::prelude::*;
-use crate::command::handler::Report;
+use crate::command::handler::{Report, input};
 use crate::config::Endpoint;
 use crate::node::Node;
 use crate::replication::{LinkState, OWN_FORMAT};
@@ -71,21 +69,14 @@ fn wait(call: &mut Call, (wanted, timeout): (&[u8], &[u8])) -> Result<impl Reply
         return Err(CommandError::WaitOnReplica);
     }
     let wanted = usize::try_from(integer(wanted)?).unwrap_or(0);
-    let patience = match parse_int(timeout).ok_or(CommandError::Timeout)? {
-        ..0 => return Err(CommandError::NegativeTimeout),
-        0 => None,
-        millis if millis.checked_add_unsigned(call.keys.now()).is_none() => {
-            return Err(CommandError::TimeoutRange);
-        }
-        millis => Some(Duration::from_millis(millis as u64)),
-    };
+    let patience = Some(input::timeout(timeout, call.keys.now())?).filter(|time| !time.is_zero());
     // A transaction never waits.
     let wanted = if call.session.is_executing { 0 } else { wanted };
     call.session.waits_for_replicas = true;
     let replication = call.node.replication.clone();
-    Ok(Later(
-        async move { replication.wait(wanted, patience).await.ok_or(CommandError::Unblocked) },
-    ))
+    Ok(call.later(async move {
+        replication.wait(wanted, patience).await.ok_or(CommandError::Unblocked)
+    }))
 }
 
 fn replconf(call: &mut Call, mut args: Args) -> Result<()> {

@@ -1,18 +1,22 @@
 //! Commands that search the keys of a database.
 
+use std::sync::Arc;
+
 use super::prelude::*;
+use crate::clients::Client;
 use crate::command::handler::HEAVY;
 use crate::command::handler::listing::COPIED_BY_A_WRITE;
-use crate::glob;
+use crate::command::handler::matching::patiently;
+use crate::glob::{GaveUp, Matcher};
 use crate::keyspace::{Frozen, Value};
-use crate::resp::{CHUNK, Output, Stream, Writer};
+use crate::resp::{Output, Stream, Writer};
 use crate::set::Cursor;
 
 commands! {
     /// Lists the keys that match a pattern.
-    "keys" "pattern", 2, READ, Whole => keyed!(keys);
+    "keys" "pattern", 2, READ, Whole => direct!(keys);
     /// Lists the keys a part at a time.
-    "scan" "cursor [MATCH pattern] [COUNT count] [TYPE type]", -2, READ, Whole => keyed!(scan);
+    "scan" "cursor [MATCH pattern] [COUNT count] [TYPE type]", -2, READ, Whole => direct!(scan);
     /// Draws a key.
     "randomkey" "", 1,
         READ, Whole => keyed!(|keys: &mut Locked, ()| Result::Ok(keys.random_key().map(Box::<[u8]>::from)));
@@ -20,13 +24,13 @@ commands! {
 
 /// `COUNT` is a hint, and this is the most that it is taken for: it bounds a reply's buffer.
 const MAX_COUNT: usize = 1 << 20;
-/// Nanoseconds to visit a key, and the length assumed for a name that a pattern is tried on.
+/// Nanoseconds to visit a key, and the most that a quick match takes on average.
 const KEY_COST: usize = 30;
-const TYPICAL_LENGTH: usize = 64;
+const MATCH_COST: usize = 400;
 
 pub struct ScanOptions {
     pub count: usize,
-    pattern: Option<Box<[u8]>>,
+    pub pattern: Option<Box<[u8]>>,
     type_name: Option<Box<[u8]>>,
 }
 
@@ -50,26 +54,24 @@ impl ScanOptions {
         Ok(options)
     }
 
-    pub fn matches(&self, name: &[u8]) -> bool {
-        self.pattern.as_ref().is_none_or(|pattern| glob::matches(pattern, name))
-    }
-
     pub fn match_cost(&self) -> usize {
-        self.cost_for(TYPICAL_LENGTH)
+        if self.pattern.is_some() { MATCH_COST } else { 0 }
     }
 
-    fn cost_for(&self, length: usize) -> usize {
-        self.pattern.as_ref().map_or(0, |pattern| glob::cost(pattern, length))
-    }
-
-    /// Whether the key is listed, and what finding out cost.
-    fn judge(&self, key: &[u8], value: Option<&Value>) -> (bool, usize) {
+    fn lists(
+        &self,
+        key: &[u8],
+        value: Option<&Value>,
+        matcher: &mut Matcher,
+    ) -> std::result::Result<bool, GaveUp> {
         let is_typed = |value: &Value| {
             self.type_name.as_deref().is_none_or(|name| name == value.type_name().as_bytes())
         };
-        let (cost, judge) =
-            (self.cost_for(key.len()), || value.is_some_and(is_typed) && self.matches(key));
-        (if cost > HEAVY { tokio::task::block_in_place(judge) } else { judge() }, cost + KEY_COST)
+        match &self.pattern {
+            _ if !value.is_some_and(is_typed) => Ok(false),
+            None => Ok(true),
+            Some(pattern) => matcher.matches_next(pattern, key),
+        }
     }
 }
 
@@ -89,62 +91,107 @@ pub struct Search {
     visited: usize,
     matched: usize,
     step: Step,
+    client: Arc<Client>,
 }
 
-#[derive(PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 enum Step {
-    /// The first call comes while every shard is locked, so a long search starts at the second.
-    Deferring,
+    /// Every shard is locked during the first call, so only a short search is made in it.
+    First,
     Counting,
     Sending,
 }
 
 impl Search {
-    fn new(keys: &Locked, options: ScanOptions, start: Cursor, is_scan: bool) -> Self {
-        let is_short = is_scan && options.count * (KEY_COST + options.match_cost()) < HEAVY / 10;
-        let (frozen, step) =
-            (keys.freeze_db(), if is_short { Step::Counting } else { Step::Deferring });
-        Self { frozen, options, is_scan, start, at: start, visited: 0, matched: 0, step }
+    fn new(call: &Call, options: ScanOptions, start: Cursor, is_scan: bool) -> Self {
+        let (frozen, client) = (call.keys.freeze_db(), call.session.client.clone());
+        Self {
+            frozen,
+            options,
+            is_scan,
+            start,
+            at: start,
+            visited: 0,
+            matched: 0,
+            step: Step::First,
+            client,
+        }
+    }
+
+    /// Whether the key is listed, and what finding out cost. `None` if that is too slow for now.
+    fn judge(
+        options: &ScanOptions,
+        patient_for: Option<&Arc<Client>>,
+        matcher: &mut Matcher,
+        key: &[u8],
+        value: Option<&Value>,
+    ) -> Option<(bool, usize)> {
+        if let Ok(is_listed) = options.lists(key, value, matcher) {
+            return Some((is_listed, KEY_COST + options.match_cost()));
+        }
+        let outcome = patiently(patient_for?, |matcher| options.lists(key, value, matcher));
+        // A killed client is sent nothing more.
+        Some((outcome.unwrap_or(false), HEAVY))
+    }
+
+    /// Counts for a while. `None` if it met a slow match while the shards are locked.
+    fn count(&mut self, holds_shards: bool) -> Option<()> {
+        let Self { frozen, options, client, .. } = self;
+        let patient_for = (!holds_shards).then_some(&*client);
+        let (mut matcher, mut spent, mut is_stuck) = (Matcher::quick(), 0, false);
+        let (mut visited, mut matched) = (self.visited, self.matched);
+        let at = frozen.scan(0, self.at, |key, value| {
+            let Some((is_listed, cost)) =
+                Self::judge(options, patient_for, &mut matcher, key, value)
+            else {
+                is_stuck = true;
+                return false;
+            };
+            matched += usize::from(is_listed);
+            visited += 1;
+            spent += cost;
+            spent < HEAVY && visited < options.count
+        });
+        (!is_stuck).then(|| (self.at, self.visited, self.matched) = (at, visited, matched))
+    }
+
+    fn send(&mut self, out: &mut Writer, room: usize) {
+        let Self { frozen, options, client, matched, .. } = self;
+        let (mut matcher, mut spent, full) = (Matcher::quick(), 0, out.bytes.len() + room);
+        self.at = frozen.scan(0, self.at, |key, value| {
+            let value = value.filter(|_| *matched > 0);
+            let (is_listed, cost) =
+                Self::judge(options, Some(client), &mut matcher, key, value).unwrap_or_default();
+            if is_listed {
+                out.bulk(key);
+                *matched -= 1;
+            }
+            spent += cost;
+            *matched > 0 && spent < HEAVY && out.bytes.len() < full
+        });
     }
 }
 
 impl Stream for Search {
-    fn fill(&mut self, out: &mut Writer) -> bool {
-        let mut spent = 0;
-        match self.step {
-            Step::Deferring => {
-                self.step = Step::Counting;
+    fn fill(&mut self, out: &mut Writer, room: usize) -> bool {
+        if self.step != Step::Sending {
+            let is_first = std::mem::replace(&mut self.step, Step::Counting) == Step::First;
+            let is_short = self.is_scan
+                && self.options.count * (KEY_COST + self.options.match_cost()) < HEAVY / 10;
+            if (is_first && !is_short) || self.count(is_first).is_none() {
                 return false;
             }
-            Step::Counting => {
-                self.at = self.frozen.scan(0, self.at, |key, value| {
-                    let (is_listed, cost) = self.options.judge(key, value);
-                    self.matched += usize::from(is_listed);
-                    (self.visited, spent) = (self.visited + 1, spent + cost);
-                    spent < HEAVY && self.visited < self.options.count
-                });
-                if self.at != Cursor(0) && self.visited < self.options.count {
-                    return false;
-                }
-                if self.is_scan {
-                    out.array(2);
-                    out.bulk(itoa::Buffer::new().format(self.at.0));
-                }
-                out.array(self.matched);
-                (self.step, self.at) = (Step::Sending, self.start);
+            if self.at != Cursor(0) && self.visited < self.options.count {
+                return false;
             }
-            Step::Sending => {}
+            if self.is_scan {
+                out.array(2);
+                out.bulk(itoa::Buffer::new().format(self.at.0));
+            }
+            out.array(self.matched);
+            (self.step, self.at) = (Step::Sending, self.start);
         }
-        let full = out.bytes.len() + CHUNK;
-        self.at = self.frozen.scan(0, self.at, |key, value| {
-            let (is_listed, cost) = self.options.judge(key, value.filter(|_| self.matched > 0));
-            if is_listed {
-                out.bulk(key);
-                self.matched -= 1;
-            }
-            spent += cost;
-            self.matched > 0 && spent < HEAVY && out.bytes.len() < full
-        });
+        self.send(out, room);
         self.matched == 0
     }
 
@@ -161,13 +208,13 @@ impl Reply for Search {
     }
 }
 
-fn keys(keys: &mut Locked, pattern: &[u8]) -> Result<Search> {
+fn keys(call: &mut Call, pattern: &[u8]) -> Result<Search> {
     let pattern = (pattern != b"*").then(|| pattern.into());
     let options = ScanOptions { count: usize::MAX, pattern, type_name: None };
-    Ok(Search::new(keys, options, Cursor(0), false))
+    Ok(Search::new(call, options, Cursor(0), false))
 }
 
-fn scan(keys: &mut Locked, (from, options): (&[u8], Input)) -> Result<Search> {
+fn scan(call: &mut Call, (from, options): (&[u8], Input)) -> Result<Search> {
     let from = cursor(from)?;
-    Ok(Search::new(keys, ScanOptions::parse(options, true)?, from, true))
+    Ok(Search::new(call, ScanOptions::parse(options, true)?, from, true))
 }

@@ -49,6 +49,8 @@ commands! {
     "debug" "", -2, FAMILY | ADMIN | DEBUG, None => direct!(help, "debug");
     /// Shows how a value is really laid out.
     "debug|object" "key", 3, ADMIN | DEBUG, First => direct!(debug_object), cost measuring_cost;
+    /// Halves the bounds between small work and large so many times, so that small data is heavy.
+    "debug|thresholds" "count", 3, ADMIN | DEBUG | ANYTIME, None => direct!(debug_thresholds);
     /// Lists the subcommands.
     "debug|help" "", 2, ADMIN | DEBUG | ANYTIME, None => direct!(help, "debug");
 }
@@ -75,7 +77,7 @@ fn shutdown(call: &mut Call, options: Args) -> Result<impl Reply + use<>> {
     }
     let node = call.node.clone();
     // A task of its own, since stopping ends this connection's.
-    Ok(Later(async move {
+    Ok(call.later(async move {
         tokio::spawn(node.stop(how))
             .await
             .unwrap_or(Ok(()))
@@ -146,4 +148,10 @@ fn debug_object(call: &mut Call, key: Key) -> Result<()> {
     let (encoding, bytes) = (encoding_of(value), value.heap_bytes());
     call.out.status(&format!("Value at:0x0 refcount:1 encoding:{encoding} bytes:{bytes} {layout}"));
     Ok(())
+}
+
+fn debug_thresholds(call: &mut Call, halvings: i64) -> Result<Done> {
+    let halvings = u32::try_from(halvings).map_err(|_| CommandError::NotPositive)?;
+    call.node.keyspace.lower_thresholds(halvings);
+    Ok(Done)
 }

@@ -3,16 +3,18 @@
 use super::prelude::*;
 use super::scan::{ScanOptions, cursor};
 use crate::command::handler::listing::Listing;
+use crate::command::handler::matching::retain_matching;
 use crate::keyspace::Value;
-use crate::resp::OwnedArgs;
+use crate::resp::{Output, OwnedArgs};
 use crate::set::algebra::{Expr, Op, Query};
-use crate::set::{Deck, Intent, IntsetLimit, Member, Set, SetBuilder, WARM_BATCH};
+use crate::set::{Cursor, Deck, Intent, IntsetLimit, Member, Set, SetBuilder, WARM_BATCH};
 
 commands! {
     /// Adds members to a set, and counts those that are new.
-    "sadd" "key member...", -3, WRITE | GROWS | FAST | LOOKUP, First => keyed!(sadd);
+    "sadd" "key member...", -3, WRITE | GROWS | FAST | LOOKUP | MEMBERWISE, First => keyed!(sadd);
     /// Removes members from a set, and counts those that were there.
-    "srem" "key member...", -3, WRITE | FAST | LOOKUP, First => keyed!(srem);
+    "srem" "key member...", -3, WRITE | FAST | LOOKUP | MEMBERWISE | SHRINKS,
+        First => keyed!(srem);
     /// Counts the members of a set.
     "scard" "key", 2, READ | FAST, First => keyed!(scard);
     /// Tells whether a set has a member.
@@ -22,14 +24,16 @@ commands! {
     /// Lists a whole set.
     "smembers" "key", 2, READ, First => keyed!(smembers);
     /// Takes a member out of one set and puts it in another.
-    "smove" "source destination member", 4, WRITE | FAST, FirstTwo => keyed!(smove);
+    "smove" "source destination member", 4, WRITE | FAST | MEMBERWISE | SHRINKS,
+        FirstTwo => keyed!(smove);
     /// Draws members fairly, and removes them.
-    "spop" "key [count]", -2, WRITE | FAST, First => direct!(spop), cost spop_cost;
+    "spop" "key [count]", -2, WRITE | FAST | SHRINKS | BUILDS, First => direct!(spop),
+        cost spop_cost;
     /// Draws members fairly. With a negative count, the same one may come again.
     "srandmember" "key [count]", -2, READ, First => direct!(srandmember);
     /// Lists a set a part at a time.
     "sscan" "key cursor [MATCH pattern] [COUNT count]", -3,
-        READ, First => direct!(sscan), cost sscan_cost;
+        READ | BUILDS, First => direct!(sscan), cost sscan_cost;
 }
 
 /// Nanoseconds to draw and remove a member, and to scan one.
@@ -39,8 +43,6 @@ const SCAN_COST: usize = 20;
 const FEW_POPS: usize = 1024;
 /// Removing more than one member in this many is quicker as a difference of sets.
 const BULK_SHARE: usize = 64;
-/// A removal of many members is journaled in commands of this many, which any reader accepts.
-const EFFECT_MEMBERS: usize = 1 << 16;
 
 #[inline]
 fn count_changed(
@@ -140,7 +142,7 @@ fn spop(call: &mut Call, (key, count): (Key, Option<&[u8]>)) -> Result<()> {
             winners = pop_many(set, count, limit);
             count
         })?;
-        emit_removal(keys, key, &winners);
+        keys.emit_members(&[b"SREM", key.bytes], &winners);
     } else {
         let mut few = OwnedArgs::default();
         keys.edit_set(key, |set| {
@@ -174,20 +176,6 @@ fn pop_many(set: &mut Set, count: usize, limit: IntsetLimit) -> Set {
     winners
 }
 
-fn emit_removal(keys: &mut Locked, key: Key, members: &Set) {
-    for start in (0..members.len()).step_by(EFFECT_MEMBERS) {
-        if !keys.is_journaled() {
-            return;
-        }
-        let mut batch = OwnedArgs::default();
-        members.visit(start, |member| {
-            member.with_bytes(|bytes| batch.push(bytes));
-            batch.args().len() < EFFECT_MEMBERS
-        });
-        keys.emit(&[b"SREM", key.bytes], batch.args());
-    }
-}
-
 fn srandmember(call: &mut Call, (key, count): (Key, Option<i64>)) -> Result<()> {
     if count == Some(i64::MIN) {
         return Err(CommandError::Range(-i64::MAX, i64::MAX));
@@ -213,17 +201,36 @@ fn sscan_cost(keys: &Locked, args: Args) -> usize {
 }
 
 fn sscan(call: &mut Call, (key, from, options): (Key, &[u8], Input)) -> Result<()> {
-    let (from, mut found) = (cursor(from)?, Vec::new());
-    let next = match call.keys.set(key)? {
-        None => 0,
-        Some(set) => {
-            let options = ScanOptions::parse(options, false)?;
-            let keep = |member: Member| member.with_bytes(|bytes| options.matches(bytes));
-            set.scan(from, options.count, |member| found.extend(keep(member).then_some(member))).0
-        }
+    let from = cursor(from)?;
+    let Some(set) = call.keys.set(key)? else {
+        write_page(Cursor(0), Vec::new(), call.out);
+        return Ok(());
     };
-    call.out.array(2);
-    call.out.bulk(itoa::Buffer::new().format(next));
-    found.write(call.out);
+    let options = ScanOptions::parse(options, false)?;
+    let Some(pattern) = options.pattern else {
+        let (next, found) = page(set, from, options.count);
+        write_page(next, found, call.out);
+        return Ok(());
+    };
+    let set = set.clone();
+    call.reply_matching(move |matcher, out| {
+        let (next, found) = page(&set, from, options.count);
+        let is_match =
+            |member: &Member| member.with_bytes(|bytes| matcher.matches_next(&pattern, bytes));
+        write_page(next, retain_matching(found, is_match)?, out);
+        Ok(())
+    });
     Ok(())
+}
+
+fn page(set: &Set, from: Cursor, count: usize) -> (Cursor, Vec<Member<'_>>) {
+    let mut found = Vec::new();
+    let next = set.scan(from, count, |member| found.push(member));
+    (next, found)
+}
+
+fn write_page(next: Cursor, found: Vec<Member>, out: &mut Output) {
+    out.array(2);
+    out.bulk(itoa::Buffer::new().format(next.0));
+    found.write(out);
 }

@@ -45,7 +45,10 @@ impl Keys {
         match self {
             Keys::None | Keys::Whole | Keys::Census => {}
             Keys::First | Keys::Move => args.take(1).for_each(|key| visit(key, false)),
-            Keys::FirstTwo | Keys::Copy => args.take(2).for_each(|key| visit(key, false)),
+            Keys::FirstTwo => args.take(2).for_each(|key| visit(key, false)),
+            Keys::Copy => {
+                args.take(2).zip([true, false]).for_each(|(key, reads)| visit(key, reads))
+            }
             Keys::All => args.for_each(|key| visit(key, false)),
             Keys::Pairs => args.step_by(2).for_each(|key| visit(key, false)),
             Keys::Counted => counted(args).for_each(|key| visit(key, false)),
@@ -82,6 +85,9 @@ impl Command {
         if let Some(db) = other.and_then(|arg| database(arg, databases).ok())
             && let Some(&last) = claims.last()
         {
+            if self.keys == Keys::Copy {
+                claims.pop();
+            }
             claims.push(Claim { db, ..last });
         }
     }

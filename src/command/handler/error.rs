@@ -160,6 +160,12 @@ pub enum CommandError {
     NoSuchUser(Echo),
     #[error("ERR client-id should be greater than 0")]
     ClientIdRange,
+    #[error("ERR maxage is not an integer or out of range")]
+    MaxAge,
+    #[error("ERR maxage should be greater than 0")]
+    MaxAgeRange,
+    #[error("ERR CLIENT PAUSE mode must be WRITE or ALL")]
+    PauseMode,
     #[error("ERR Invalid client ID")]
     ClientId,
     #[error("ERR Unknown client type '{0}'")]
@@ -172,6 +178,11 @@ pub enum CommandError {
 
     #[error("OOM command not allowed when used memory > 'maxmemory'.")]
     OutOfMemory,
+    #[error(
+        "OOM command not allowed when used memory > 'maxmemory': the set shares memory with a copy, \
+         a snapshot or a reply, so removing a part would take more. Deleting keys still works."
+    )]
+    SharedAndFull,
     #[error("ERR Unknown option or number of arguments for CONFIG SET - '{0}'")]
     UnknownSetting(Echo),
     #[error("ERR CONFIG SET failed (possibly related to argument '{0}') - {1}")]

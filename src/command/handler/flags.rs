@@ -47,3 +47,11 @@ pub const DEBUG: Flags = Flags(1 << 11);
 pub const SECRET: Flags = Flags(1 << 12);
 /// Only a name for its subcommands, which are the rows called `name|...`.
 pub const FAMILY: Flags = Flags(1 << 13);
+/// Changes only those members of its first key that its other arguments name.
+pub const MEMBERWISE: Flags = Flags(1 << 16);
+/// Removes part of a set, which takes memory if that part is shared.
+pub const SHRINKS: Flags = Flags(1 << 17);
+/// May build something as large as its keys.
+pub const BUILDS: Flags = Flags(1 << 18);
+/// Goes to the replicas though it writes nothing, so a pause of writes holds it too.
+pub const RELAYED: Flags = Flags(1 << 19);

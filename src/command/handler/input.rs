@@ -1,5 +1,7 @@
 //! Reads a request's arguments as typed values.
 
+use std::time::Duration;
+
 use super::CommandError;
 use crate::keyspace::{Claim, Key};
 use crate::resp::Args;
@@ -50,6 +52,15 @@ pub fn integer(arg: &[u8]) -> Result<i64, CommandError> {
 /// The argument as a number of at least `least`.
 pub fn at_least(least: usize, arg: &[u8]) -> Option<usize> {
     parse_int(arg).and_then(|number| usize::try_from(number).ok()).filter(|&n| n >= least)
+}
+
+/// Milliseconds to wait, from `now` in Unix milliseconds.
+pub fn timeout(arg: &[u8], now: u64) -> Result<Duration, CommandError> {
+    match parse_int(arg).ok_or(CommandError::Timeout)? {
+        ..0 => Err(CommandError::NegativeTimeout),
+        millis if millis.checked_add_unsigned(now).is_none() => Err(CommandError::TimeoutRange),
+        millis => Ok(Duration::from_millis(millis as u64)),
+    }
 }
 
 /// The number of one of `databases`.

@@ -1,7 +1,8 @@
 //! Replies that list members. Each streams from a frozen set, so its size needs no buffer.
 
 use super::reply::Reply;
-use crate::resp::{CHUNK, Output, Stream, Writer};
+use crate::resp::{Output, Stream, Writer};
+use crate::set::algebra::Pieces;
 use crate::set::{Deck, Member, Set};
 
 /// A draw misses the cache, so a chunk of them is cut short to take no longer than others.
@@ -16,6 +17,12 @@ enum Order {
     Shuffled(Deck),
     /// Independent draws.
     Repeating,
+    /// The set is one piece of a result, sent from this rank on, and the others follow.
+    InPieces {
+        rank: usize,
+        rest: Box<Pieces>,
+        is_heavy: bool,
+    },
 }
 
 pub struct Listing {
@@ -49,8 +56,22 @@ impl Listing {
         Self { left, order: Order::Repeating, ..Self::all(set) }
     }
 
+    /// `count` members of a result that is too large to hold.
+    pub fn in_pieces(pieces: Pieces, count: usize, is_heavy: bool) -> Self {
+        let order = Order::InPieces { rank: 0, rest: Box::new(pieces), is_heavy };
+        Self { left: count, order, ..Self::all(Set::default()) }
+    }
+
     pub fn in_array(self) -> Self {
         Self { is_set: false, ..self }
+    }
+
+    fn weigh_order(&self, weigh: impl Fn(&Set) -> usize) -> usize {
+        match &self.order {
+            Order::Shuffled(deck) => deck.heap_bytes(),
+            Order::InPieces { rest, .. } => rest.operands().map(weigh).sum(),
+            Order::Stored(_) | Order::Repeating => 0,
+        }
     }
 
     pub fn computed(self) -> Self {
@@ -59,16 +80,24 @@ impl Listing {
 }
 
 impl Stream for Listing {
-    fn fill(&mut self, out: &mut Writer) -> bool {
+    fn fill(&mut self, out: &mut Writer, room: usize) -> bool {
         let Self { set, left, order, .. } = self;
-        let full = out.bytes.len() + CHUNK;
+        if let Order::InPieces { rank, rest, is_heavy } = order
+            && *rank == set.len()
+        {
+            let next =
+                if *is_heavy { tokio::task::block_in_place(|| rest.next()) } else { rest.next() };
+            *set = next.expect("the pieces have as many members as were counted");
+            *rank = 0;
+        }
+        let full = out.bytes.len() + room;
         let mut send = |member: Member| {
             member.with_bytes(|bytes| out.bulk(bytes));
             *left -= 1;
             *left > 0 && out.bytes.len() < full
         };
         match order {
-            Order::Stored(rank) => set.visit(*rank, |member| {
+            Order::Stored(rank) | Order::InPieces { rank, .. } => set.visit(*rank, |member| {
                 *rank += 1;
                 send(member)
             }),
@@ -79,9 +108,13 @@ impl Stream for Listing {
     }
 
     fn weight(&self) -> usize {
-        let deck = if let Order::Shuffled(deck) = &self.order { deck.heap_bytes() } else { 0 };
-        let copied = || (self.set.len() * MEMBER_BYTES).min(COPIED_BY_A_WRITE);
-        deck + if self.is_computed { self.set.heap_bytes() } else { copied() }
+        let copied = |set: &Set| (set.len() * MEMBER_BYTES).min(COPIED_BY_A_WRITE);
+        let own = if self.is_computed { self.set.estimated_bytes() } else { copied(&self.set) };
+        own + self.weigh_order(copied)
+    }
+
+    fn kept(&self) -> usize {
+        self.set.unshared_bytes() + self.weigh_order(Set::unshared_bytes)
     }
 }
 

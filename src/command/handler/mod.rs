@@ -4,9 +4,11 @@ mod catalog;
 mod claims;
 mod error;
 pub mod flags;
+mod footprint;
 mod help;
 pub mod input;
 pub mod listing;
+pub mod matching;
 mod queue;
 pub mod reply;
 mod report;
@@ -40,6 +42,7 @@ pub struct Call<'a, 'k> {
     pub node: &'a Arc<Node>,
     pub out: &'a mut Output,
     pub catalog: &'static Catalog,
+    pub command: &'static Command,
 }
 
 impl<'a> Call<'a, '_> {

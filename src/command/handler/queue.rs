@@ -58,6 +58,18 @@ impl Transaction {
         [Keys::Whole, Keys::Census].into_iter().find(|&keys| any(keys)).unwrap_or(Keys::None)
     }
 
+    /// Adds up `measure` over the commands, each in its database.
+    pub fn sum(
+        &self,
+        keys: &mut Locked,
+        measure: impl Fn(&Command, &Locked, Args) -> usize,
+    ) -> usize {
+        let steps = self.steps(keys.db, keys.databases());
+        let each =
+            steps.map(|step| keys.in_db(step.db, |keys| measure(step.command, keys, step.args())));
+        each.fold(0, usize::saturating_add)
+    }
+
     pub fn cost(&self, keys: &mut Locked, claims: &[Claim]) -> usize {
         let (mut cost, mut has_moved, mut reads_moved) = (0usize, false, false);
         for step in self.steps(keys.db, keys.databases()) {

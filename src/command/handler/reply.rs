@@ -1,9 +1,11 @@
 //! What handlers return, and how each is written.
 
-use super::CommandError;
+use std::sync::atomic::Ordering;
+
+use super::{Call, CommandError};
 use crate::collections::Buf;
 use crate::keyspace::Value;
-use crate::resp::{CHUNK, Output, Stream, Writer, push_header};
+use crate::resp::{Output, Stream, Writer, push_header};
 use crate::set::Member;
 
 pub trait Reply {
@@ -88,15 +90,6 @@ impl<T: Reply> Reply for Vec<T> {
     }
 }
 
-impl<T: Reply> Reply for Result<T, CommandError> {
-    fn write(self, out: &mut Output) {
-        match self {
-            Ok(reply) => reply.write(out),
-            Err(error) => error.write(out),
-        }
-    }
-}
-
 /// A reply that waits for something. It starts once the command's locks are released, and the
 /// connection's next command waits for it.
 pub struct Later<F>(pub F);
@@ -104,13 +97,40 @@ pub struct Later<F>(pub F);
 impl<F: Future<Output: Reply> + Send + 'static> Reply for Later<F> {
     fn write(self, out: &mut Output) {
         let protocol = out.protocol;
-        out.later(async move {
+        out.later(0, async move {
             let reply = self.0.await;
             let mut out = Output::default();
             out.protocol = protocol;
             reply.write(&mut out);
             std::mem::take(&mut out.bytes)
         });
+    }
+}
+
+/// What a `Later` that can fail comes to. Only `Call::later` makes one, so every error is counted.
+pub struct Counted<T>(Result<T, CommandError>);
+
+impl<T: Reply> Reply for Counted<T> {
+    fn write(self, out: &mut Output) {
+        match self.0 {
+            Ok(reply) => reply.write(out),
+            Err(error) => error.write(out),
+        }
+    }
+}
+
+impl Call<'_, '_> {
+    pub fn later<T, F>(&self, outcome: F) -> Later<impl Future<Output = Counted<T>> + use<T, F>>
+    where
+        F: Future<Output = Result<T, CommandError>>,
+    {
+        let (node, index) = (self.node.clone(), self.command.index);
+        Later(async move {
+            Counted(outcome.await.inspect_err(|error| {
+                node.stats.of(index).failed.fetch_add(1, Ordering::Relaxed);
+                node.stats.count_error(&error.to_string());
+            }))
+        })
     }
 }
 
@@ -136,14 +156,18 @@ impl Text {
 struct TextStream(Buf<u8>, usize);
 
 impl Stream for TextStream {
-    fn fill(&mut self, out: &mut Writer) -> bool {
+    fn fill(&mut self, out: &mut Writer, room: usize) -> bool {
         let TextStream(bytes, sent) = self;
-        let end = bytes.len().min(*sent + CHUNK);
+        let end = bytes.len().min(*sent + room);
         out.bytes.extend_from_slice(&bytes[std::mem::replace(sent, end)..end]);
         if end == bytes.len() {
             out.bytes.extend_from_slice(b"\r\n");
         }
         end == bytes.len()
+    }
+
+    fn kept(&self) -> usize {
+        if self.0.is_shared() { 0 } else { self.0.heap_bytes() }
     }
 }
 

@@ -4,10 +4,13 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Instant;
 
+use tokio::sync::oneshot;
+
 use super::{CommandError, Transaction};
 use crate::clients::{Class, Client, Tally, Topic};
 use crate::config::Config;
 use crate::keyspace::Watch;
+use crate::memory::Unsent;
 use crate::node::Node;
 use crate::replication::SyncRequest;
 use crate::resp::{Limits, Mark, Protocol, Writer};
@@ -59,6 +62,10 @@ pub struct Session {
     /// The first error since it was last taken; kept only while replaying.
     pub failure: Option<Box<CommandError>>,
     pub unconfirmed: Option<Unconfirmed>,
+    /// A large result under `maxmemory`. The connection runs nothing more until it is sent.
+    pub unsent: Option<Unsent>,
+    /// Ends when a message whose patterns are slow to match has gone. Later ones wait for it.
+    pub publishing: Option<oneshot::Receiver<()>>,
     pub tally: Tally,
     /// When the last command ended, or the batch began.
     pub clock: Instant,
@@ -87,6 +94,8 @@ impl Session {
             wants_sync: false,
             failure: None,
             unconfirmed: None,
+            unsent: None,
+            publishing: None,
             tally: Tally::default(),
             clock: Instant::now(),
         }

@@ -1,18 +1,24 @@
 //! One evaluator for every set expression, from `SINTER a b` to `($1 & $2) - ($3 | $4)`.
 
 mod parse;
+mod pieces;
 mod plan;
 mod probe;
 mod stream;
+mod wide;
 
 use std::borrow::Cow;
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use rayon::prelude::*;
 use smallvec::SmallVec;
 
 pub use self::parse::{MAX_DEPTH, MAX_LENGTH, ParseError, parse};
+pub use self::pieces::Pieces;
 use self::plan::Plan;
 pub use self::plan::worst_cost;
+pub use self::wide::{WIDEST, fold};
 use super::large::Large;
 use super::large::sorted::{Sorted, directory_of_placed};
 pub use super::op::Op;
@@ -21,6 +27,11 @@ use crate::collections::{Directory, Span};
 
 /// Work, in `Query::cost` units, that is worth a task of its own on another thread.
 const TASK_COST: usize = 500_000;
+
+/// So few members are found sooner by one thread, from the start of the line.
+const FEW: usize = 1024;
+
+static EMPTY: LazyLock<Large> = LazyLock::new(Large::default);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Expr {
@@ -53,6 +64,11 @@ impl<'a> Query<'a> {
         self.plan.cost
     }
 
+    /// The result has at most this many members.
+    pub fn bound(&self) -> usize {
+        self.plan.bound
+    }
+
     /// The result, without deadlines. It may be cut short once it has `enough` members.
     pub fn evaluate(&self, enough: usize, limit: IntsetLimit) -> Set {
         if probe::suits(&self.plan, self.sets) {
@@ -77,17 +93,23 @@ impl<'a> Query<'a> {
         (ints + texts).min(enough)
     }
 
-    /// Every operand in the large form, which is the one that streams.
+    /// Each operand that the expression names in the large form, which is the one that streams.
     fn operands(&self) -> SmallVec<[Cow<'a, Large>; 2]> {
-        let convert = |set: &Option<&'a Set>| match set.filter(|_| self.plan.bound > 0) {
-            None => Cow::Owned(Large::default()),
-            Some(Set(Form::Large(large))) => Cow::Borrowed(&**large),
-            Some(Set(Form::Intset(set))) => {
-                Cow::Owned(Large { ints: Directory::One(set.to_segment()), ..Large::default() })
-            }
-            Some(set) => Cow::Owned(set.to_large()),
-        };
-        self.sets.iter().map(convert).collect()
+        let mut operands = SmallVec::from_elem(Cow::Borrowed(&*EMPTY), self.sets.len());
+        if self.plan.bound == 0 {
+            return operands;
+        }
+        self.plan.for_each_operand(&mut |index| {
+            operands[index] = match self.sets[index] {
+                None => return,
+                Some(Set(Form::Large(large))) => Cow::Borrowed(&**large),
+                Some(Set(Form::Intset(set))) => {
+                    Cow::Owned(Large { ints: Directory::One(set.to_segment()), ..Large::default() })
+                }
+                Some(set) => Cow::Owned(set.to_large()),
+            };
+        });
+        operands
     }
 
     fn collect<S: Sorted>(
@@ -100,8 +122,12 @@ impl<'a> Query<'a> {
         if parts.iter().all(|part| part.len() == 0) {
             return Directory::default();
         }
-        let run = |span| self.plan.stream(&parts, span).map_or(Vec::new(), |it| it.collect(enough));
-        directory_of_placed(match self.spans(&parts, enough) {
+        let found = AtomicUsize::new(0);
+        let wants_more =
+            |gain| enough == usize::MAX || found.fetch_add(gain, Ordering::Relaxed) + gain < enough;
+        let run =
+            |span| self.plan.stream(&parts, span).map_or(Vec::new(), |it| it.collect(wants_more));
+        directory_of_placed(match (enough > FEW).then(|| self.spans(&parts)).flatten() {
             None => run(Span::ALL),
             Some(spans) => spans.into_par_iter().flat_map_iter(run).collect(),
         })
@@ -115,19 +141,19 @@ impl<'a> Query<'a> {
     ) -> usize {
         let parts: SmallVec<[_; 4]> = operands.iter().map(|set| part(set)).collect();
         let run = |span| self.plan.stream(&parts, span).map_or(0, |stream| stream.count(enough));
-        match self.spans(&parts, enough) {
+        match (enough >= self.plan.bound).then(|| self.spans(&parts)).flatten() {
             None => run(Span::ALL),
             Some(spans) => spans.into_par_iter().map(run).sum(),
         }
     }
 
     /// Shares of the position line for the threads of the pool that the caller is on, if any.
-    fn spans<S: Sorted>(&self, parts: &[&Directory<S>], enough: usize) -> Option<Vec<Span>> {
+    fn spans<S: Sorted>(&self, parts: &[&Directory<S>]) -> Option<Vec<Span>> {
         rayon::current_thread_index()?;
         let largest = parts.iter().max_by_key(|part| part.segment_count())?;
         let threads = rayon::current_num_threads();
         let tasks = (self.cost() / TASK_COST).min(threads * 8).min(largest.segment_count());
-        if threads < 2 || tasks < 2 || enough < self.plan.bound {
+        if threads < 2 || tasks < 2 {
             return None;
         }
         let start_of = |task: usize| {

@@ -98,6 +98,13 @@ impl Plan {
         self.leaves
     }
 
+    pub fn for_each_operand(&self, visit: &mut impl FnMut(usize)) {
+        match &self.node {
+            Node::Set(index) => visit(*index),
+            Node::Apply(_, terms) => terms.iter().for_each(|term| term.for_each_operand(visit)),
+        }
+    }
+
     /// The stream over one part of each operand; `None` if it is sure to be empty.
     pub fn stream<'a, S: Sorted>(
         &self,

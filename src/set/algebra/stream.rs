@@ -172,12 +172,12 @@ impl<'a, S: Sorted> Stream<'a, S> {
         count
     }
 
-    /// The members as segments, stopping once there are `limit`.
-    pub fn collect(mut self, limit: usize) -> Vec<Placed<S>> {
-        let (mut segments, mut count) = (Vec::new(), 0);
+    /// The members as segments, for as long as `wants_more`, which is told of each gain.
+    pub fn collect(mut self, mut wants_more: impl FnMut(usize) -> bool) -> Vec<Placed<S>> {
+        let (mut segments, mut gain) = (Vec::new(), 0);
         let (mut scraps, mut scrap_len) = (SmallVec::<[Run<S>; 8]>::new(), 0);
         loop {
-            let run = if count < limit { self.fetch() } else { None };
+            let run = if wants_more(std::mem::take(&mut gain)) { self.fetch() } else { None };
             let is_scrap = run.as_ref().is_some_and(|run| run.len() < S::SPARSE);
             if scrap_len > 0 && (!is_scrap || scrap_len >= 4 * S::SPARSE) {
                 let slices: SmallVec<[_; 8]> = scraps.iter().map(Run::slice).collect();
@@ -187,7 +187,7 @@ impl<'a, S: Sorted> Stream<'a, S> {
                 scrap_len = 0;
             }
             let Some(run) = run else { return segments };
-            count += run.len();
+            gain = run.len();
             if is_scrap {
                 scrap_len += run.len();
                 scraps.push(run);

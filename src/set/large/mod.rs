@@ -8,6 +8,7 @@ pub mod warm;
 
 use self::deadline::Deadline;
 use self::ints::{Ints, position_of, value_at};
+use self::sorted::Sorted;
 use self::text::Text;
 use super::member::Member;
 use crate::collections::{Directory, Hashed, Table};

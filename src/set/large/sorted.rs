@@ -26,6 +26,11 @@ pub trait Sorted: Segment + Send + Sync {
     /// Whether the segment is too long to be stored as it is.
     fn is_oversized(&self) -> bool;
 
+    /// Whether another segment has its memory, so that a change would copy it.
+    fn is_shared(&self) -> bool;
+
+    fn heap_bytes(&self) -> usize;
+
     /// Starts loading the segment, which is about to be combined.
     fn prefetch(&self);
 
@@ -66,6 +71,11 @@ pub struct Placed<S>(u64, u64, S);
 impl<S: Sorted> Placed<S> {
     pub fn new(segment: S) -> Self {
         Self(segment.position(0), segment.position(segment.len() - 1), segment)
+    }
+
+    /// The first position at which a later segment can start.
+    pub fn after(&self) -> Option<u64> {
+        (self.1 | !S::GRAIN).checked_add(1)
     }
 }
 

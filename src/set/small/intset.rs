@@ -55,6 +55,10 @@ impl Intset {
         by_width!(self, values => values.len())
     }
 
+    pub fn is_shared(&self) -> bool {
+        self.0.is_shared()
+    }
+
     pub fn heap_bytes(&self) -> usize {
         self.0.heap_bytes()
     }

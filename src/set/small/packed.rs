@@ -52,6 +52,10 @@ impl Packed {
         self.0.first().map_or(0, |&count| count.into())
     }
 
+    pub fn is_shared(&self) -> bool {
+        self.0.is_shared()
+    }
+
     pub fn heap_bytes(&self) -> usize {
         self.0.heap_bytes()
     }

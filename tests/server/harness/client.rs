@@ -65,6 +65,15 @@ impl Client {
         self.try_read().unwrap()
     }
 
+    /// Whether any reply has arrived that is not read yet.
+    pub fn is_answered(&mut self) -> bool {
+        let socket = self.socket.get_ref();
+        socket.set_nonblocking(true).unwrap();
+        let has_bytes = socket.peek(&mut [0]).is_ok();
+        socket.set_nonblocking(false).unwrap();
+        has_bytes || !self.socket.buffer().is_empty()
+    }
+
     pub fn try_run(&mut self, command: &str) -> io::Result<Reply> {
         self.try_write(&encode(command))?;
         self.try_read()

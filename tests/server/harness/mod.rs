@@ -2,6 +2,7 @@
 
 mod client;
 mod process;
+mod relay;
 mod reply;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -15,6 +16,7 @@ pub use tempfile::TempDir;
 
 pub use self::client::{Client, encode};
 pub use self::process::{Process, Program, free_port, run_to_end};
+pub use self::relay::Relay;
 pub use self::reply::{NIL, OK, Reply, array, error, set, status};
 
 /// Where a manual clock starts: a whole second in 2033.
@@ -186,6 +188,18 @@ impl Client {
         self.expect("SET timed v PXAT 4102444800456", OK);
         self.expect("COPY mixed other DB 9", 1);
     }
+}
+
+/// As Redis would hold them.
+pub fn without_member_deadlines(mut contents: Contents) -> Contents {
+    for (_, value) in contents.values_mut() {
+        if let Reply::Array(members) = value {
+            for member in members {
+                *member = array([member.clone().items().remove(0), Reply::Int(-1)]);
+            }
+        }
+    }
+    contents
 }
 
 /// Compares without printing millions of members.

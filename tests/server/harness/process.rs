@@ -111,6 +111,12 @@ impl Process {
         assert_eq!(unsafe { libc::kill(self.child.id() as i32, signal) }, 0);
     }
 
+    /// As `kill -9`.
+    pub fn crash(&mut self) {
+        _ = self.child.kill();
+        _ = self.child.wait();
+    }
+
     pub fn wait(&mut self) -> ExitStatus {
         eventually("the process to end", || self.child.try_wait().unwrap().is_some());
         self.child.wait().unwrap()
@@ -119,8 +125,7 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
-        _ = self.child.kill();
-        _ = self.child.wait();
+        self.crash();
         if std::thread::panicking() {
             eprintln!("--- output of the process on port {}\n{:.3000}", self.port, self.output());
         }

@@ -185,20 +185,59 @@ fn replication_halts_at_what_cannot_be_applied() {
 }
 
 #[test]
-#[ignore = "needs Redis 8.8"]
-fn redis_can_follow_us_without_drifting() {
-    let (server, replica) = (Server::start(), Program::Redis8.start(&[]));
-    let (mut ours, mut theirs) = (server.connect(), replica.connect());
-    ours.load_samples();
-    follow(&mut theirs, server.port());
-    for write in ["SPOP mixed 1500", "SQUERYSTORE out 2 dense mixed $1^$2"] {
-        assert!(!ours.run(write).is_error());
-        eventually(write, || {
-            ours.run("WAIT 1 100") == 1.into()
-                && theirs.info("master_link_status") == "up"
-                && ours.run("SCARD out") == theirs.run("SCARD out")
-        });
-        assert_same(&theirs.contents(), &ours.contents());
+#[ignore = "needs Redis 7.0, Redis 8.8 and Valkey 9.1"]
+fn every_peer_follows_us_on_one_copy_and_wait_tells_the_truth() {
+    let payloads = [Program::Redis8, Program::Valkey].map(|peer| {
+        let source = peer.start(&[]);
+        source.connect().pipeline(&["SADD s a b 3", "DUMP s"]).remove(1)
+    });
+    for (peer, through_ours) in Program::PEERS.into_iter().zip([false, false, true]) {
+        let (server, between, replica) =
+            (Server::with_manual_clock(&[]), Server::with_manual_clock(&[]), peer.start(&[]));
+        let (mut ours, mut theirs) = (server.connect(), replica.connect());
+        ours.load_samples();
+        ours.expect("DEL dense", 1);
+        if through_ours {
+            follow(&mut between.connect(), server.port());
+        }
+        follow(&mut theirs, if through_ours { between.port() } else { server.port() });
+        let writes: [&[&str]; 9] = [
+            &["SPOP mixed 1500"],
+            &["SADDEX online 1 ann bob"],
+            &["SADDEX online 100 ann"],
+            &["MULTI", "SADD s a b", "SEXPIRE s 100 MEMBERS 1 a", "SPERSIST s MEMBERS 1 a", "EXEC"],
+            &["SQUERYSTORE out 2 sparse mixed $1^$2"],
+            &["SQUERYSTORE out 4 out strings mixed none ($1^$2^$3)-($4|$3&$1)"],
+            &[
+                "MULTI",
+                "SQUERYSTORE one 1 s $1",
+                "SELECT 9",
+                "SQUERYSTORE other 1 other $1-$1",
+                "SELECT 0",
+                "EXEC",
+            ],
+            &["SQUERYSTORE text 2 s online $1|$2"],
+            &["SCARD online"],
+        ];
+        for (key, payload) in [b"from-redis", b"from-other"].iter().zip(&payloads) {
+            assert_eq!(ours.call(&[b"RESTORE", *key, b"0", payload.bytes()]), OK);
+        }
+        for commands in writes {
+            server.clock.advance(200);
+            assert!(!ours.pipeline(commands).iter().any(Reply::is_error));
+            let expected = without_member_deadlines(ours.contents());
+            ours.expect("WAIT 1 0", 1);
+            if through_ours {
+                eventually("the second hop", || theirs.contents() == expected);
+            }
+            assert_same(&theirs.contents(), &expected);
+        }
+        theirs.expect("SMEMBERS online", set(["ann"]));
+        assert_eq!(
+            ours.number("sync_full") + between.connect().number("sync_full"),
+            1 + u64::from(through_ours)
+        );
+        assert!(!replica.output().contains("CRITICAL"), "{}", replica.output());
     }
 }
 

@@ -85,6 +85,14 @@ impl Sorted for Ints {
         self.len > 2 * capacity(self.mask())
     }
 
+    fn is_shared(&self) -> bool {
+        by_store!(&self.store, values => values.is_shared(), bitmap => bitmap.is_shared())
+    }
+
+    fn heap_bytes(&self) -> usize {
+        by_store!(&self.store, values => values.heap_bytes(), _ => size_of::<kernels::Words>() + 16)
+    }
+
     fn prefetch(&self) {
         by_store!(&self.store, values => values.prefetch(0..self.len), _ => {});
     }

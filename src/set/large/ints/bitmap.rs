@@ -36,6 +36,10 @@ impl Bitmap {
         &self.0
     }
 
+    pub fn is_shared(&self) -> bool {
+        !self.0.is_unique()
+    }
+
     pub fn count(&self) -> usize {
         vectorised(
             #[inline(always)]

@@ -179,10 +179,6 @@ impl Ints {
         }
     }
 
-    pub fn heap_bytes(&self) -> usize {
-        by_store!(&self.store, values => values.heap_bytes(), _ => size_of::<bitmap::Words>() + 16)
-    }
-
     fn guess(&self, position: u64, span: Span) -> usize {
         span.within(self.window()).guess(position, self.len)
     }

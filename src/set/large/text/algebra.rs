@@ -208,6 +208,15 @@ impl Sorted for Text {
         self.len as usize > 2 * CAPACITY
     }
 
+    fn is_shared(&self) -> bool {
+        self.entries.is_shared() || self.arena.is_shared()
+    }
+
+    fn heap_bytes(&self) -> usize {
+        let long: usize = self.long.iter().map(Buf::heap_bytes).sum();
+        self.entries.heap_bytes() + self.arena.heap_bytes() + self.long.heap_bytes() + long
+    }
+
     fn prefetch(&self) {
         self.entries.prefetch(0..self.len as usize);
         self.arena.prefetch(0..0);

@@ -92,11 +92,6 @@ impl Text {
         self.bytes(self.entries[index])
     }
 
-    pub fn heap_bytes(&self) -> usize {
-        let long: usize = self.long.iter().map(Buf::heap_bytes).sum();
-        self.entries.heap_bytes() + self.arena.heap_bytes() + self.long.heap_bytes() + long
-    }
-
     /// The first index whose position is not below `position`.
     #[inline]
     pub fn rank(&self, position: u64, span: Span) -> usize {

@@ -1,0 +1,62 @@
+//! `CLIENT PAUSE`. While it lasts nothing expires for good, so the data stands still.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::Instant;
+
+/// A longer pause is taken as this, which any clock can add.
+const LONGEST: Duration = Duration::from_secs(100 * 365 * 86_400);
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Paused {
+    Writes,
+    Everything,
+}
+
+#[derive(Default)]
+pub struct Pause {
+    /// `until` is set. Unlike it, this costs a command no lock.
+    may_be_on: AtomicBool,
+    until: Mutex<Option<(Paused, Instant)>>,
+    lifted: Notify,
+}
+
+impl Pause {
+    #[inline]
+    pub fn current(&self) -> Option<Paused> {
+        if self.may_be_on.load(Ordering::SeqCst) { self.look().map(|it| it.0) } else { None }
+    }
+
+    #[cold]
+    fn look(&self) -> Option<(Paused, Instant)> {
+        let mut until = self.until.lock();
+        until.take_if(|(_, end)| *end <= Instant::now());
+        self.may_be_on.store(until.is_some(), Ordering::SeqCst);
+        *until
+    }
+
+    /// A pause that is on only gets stricter and longer.
+    pub fn begin(&self, what: Paused, duration: Duration) {
+        let now = Instant::now();
+        let mut until = self.until.lock();
+        let (old, old_end) = until.filter(|(_, end)| *end > now).unwrap_or((what, now));
+        *until = Some((what.max(old), old_end.max(now + duration.min(LONGEST))));
+        self.may_be_on.store(true, Ordering::SeqCst);
+    }
+
+    pub fn lift(&self) {
+        *self.until.lock() = None;
+        self.lifted.notify_waiters();
+    }
+
+    /// Returns when the pause that is on now may have ended.
+    pub async fn wait(&self) {
+        let lifted = self.lifted.notified();
+        if let Some((_, end)) = self.look() {
+            _ = tokio::time::timeout_at(end, lifted).await;
+        }
+    }
+}

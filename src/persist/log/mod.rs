@@ -1,0 +1,225 @@
+//! The append-only log: takes the journal's bytes to a file, and the file to the disk.
+//!
+//! A write is acknowledged only once a restart would load it: after a killed process, and with
+//! `appendfsync always` after a power cut. `state` says when that is, and it alone decides.
+//!
+//! Locks are taken in this order: the gate, `syncing`, `writer`, the shards, the journal.
+
+mod file;
+mod handover;
+mod state;
+mod syncer;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+pub use self::file::LogFile;
+pub use self::handover::Plan;
+use self::state::{Event, State};
+use super::disk::Disk;
+use super::record::{FRAME_BYTES, seal};
+use crate::config::Settings;
+use crate::keyspace::Keyspace;
+
+/// Past this much unwritten, the log is given up and a snapshot takes its place.
+const MAX_PENDING: usize = 64 << 20;
+/// A buffer that a large batch has grown past this is not kept.
+const KEPT_BYTES: usize = 1 << 20;
+
+#[derive(Default)]
+struct Writer {
+    state: State,
+    /// The next record, with room for its frame; empty if there is nothing to write.
+    pending: Vec<u8>,
+    /// The journal's sequence at the end of `pending`.
+    taken: u64,
+}
+
+pub struct Log {
+    keyspace: Arc<Keyspace>,
+    settings: Arc<Settings>,
+    disk: Arc<dyn Disk>,
+    /// The system reports a failed sync to only one of those who sync at the same time.
+    syncing: Mutex<()>,
+    writer: Mutex<Writer>,
+    /// These four repeat the state, for those who must not wait for the disk.
+    is_on: AtomicBool,
+    needs_snapshot: AtomicBool,
+    has_failed: AtomicBool,
+    failure: Mutex<Option<String>>,
+    /// The journal's sequence up to which effects are written, and synced.
+    written: AtomicU64,
+    synced: AtomicU64,
+    /// The bytes in the logs since the last snapshot.
+    pub size: AtomicU64,
+    requests: syncer::Requests,
+    settled: Notify,
+}
+
+impl Log {
+    pub fn new(keyspace: Arc<Keyspace>, settings: Arc<Settings>, disk: Arc<dyn Disk>) -> Self {
+        Self {
+            keyspace,
+            settings,
+            disk,
+            syncing: Mutex::default(),
+            writer: Mutex::default(),
+            is_on: AtomicBool::new(false),
+            needs_snapshot: AtomicBool::new(false),
+            has_failed: AtomicBool::new(false),
+            failure: Mutex::default(),
+            written: AtomicU64::new(0),
+            synced: AtomicU64::new(0),
+            size: AtomicU64::new(0),
+            requests: syncer::Requests::default(),
+            settled: Notify::new(),
+        }
+    }
+
+    #[inline]
+    pub fn is_on(&self) -> bool {
+        self.is_on.load(Ordering::Acquire)
+    }
+
+    #[inline]
+    pub fn failure(&self) -> Option<String> {
+        self.has_failed.load(Ordering::Acquire).then(|| self.failure.lock().clone()).flatten()
+    }
+
+    /// Whether only a snapshot can make the log good again.
+    pub fn needs_snapshot(&self) -> bool {
+        self.needs_snapshot.load(Ordering::Acquire)
+    }
+
+    /// The one place where the state changes.
+    fn handle(&self, writer: &mut Writer, event: Event) {
+        writer.state = std::mem::take(&mut writer.state).after(event);
+        if writer.state.file().is_none() {
+            writer.pending = Vec::new();
+        }
+        let state = &writer.state;
+        let mut failure = self.failure.lock();
+        match (&*failure, state.failure()) {
+            (None, Some(why)) => tracing::error!("Writes are refused: the log failed: {why}"),
+            (Some(_), None) => tracing::info!("The log works again, and writes are accepted"),
+            _ => {}
+        }
+        *failure = state.failure().map(str::to_owned);
+        self.has_failed.store(failure.is_some(), Ordering::Release);
+        self.is_on.store(!matches!(state, State::Off), Ordering::Release);
+        let needs_snapshot = matches!(state, State::Broken(_) | State::Superseded);
+        self.needs_snapshot.store(needs_snapshot, Ordering::Release);
+        self.settled.notify_waiters();
+    }
+
+    /// Moves what the journal has gathered to the writer.
+    fn take(&self, writer: &mut Writer) {
+        self.keyspace.journal.with(|feeds| {
+            writer.taken = feeds.log_sequence;
+            let Some(feed) = feeds.log.as_mut().filter(|feed| feed.bytes.len() > FRAME_BYTES)
+            else {
+                return;
+            };
+            if writer.pending.is_empty() {
+                std::mem::swap(&mut writer.pending, &mut feed.bytes);
+            } else {
+                writer.pending.extend_from_slice(&feed.bytes[FRAME_BYTES..]);
+            }
+            feed.bytes.resize(FRAME_BYTES, 0);
+        });
+    }
+
+    fn write_pending(&self, writer: &mut Writer) {
+        let acknowledges = writer.state.acknowledges();
+        let Some(file) = writer.state.file() else { return writer.pending.clear() };
+        let pending = &mut writer.pending;
+        if !pending.is_empty() {
+            seal(pending);
+            if let Err(error) = file.append(&*self.disk, pending) {
+                let may_retry = file.undo_append().is_ok() && pending.len() <= MAX_PENDING;
+                let event = if may_retry { Event::WriteFailed } else { Event::FileLost };
+                return self.handle(writer, event(&error));
+            }
+            self.size.fetch_add(pending.len() as u64, Ordering::Relaxed);
+            pending.clear();
+            pending.shrink_to(KEPT_BYTES);
+        }
+        if !acknowledges {
+            return;
+        }
+        self.written.store(writer.taken, Ordering::Release);
+        match file.keep_headroom(&*self.disk) {
+            Err(error) => self.handle(writer, Event::WriteFailed(&error)),
+            Ok(()) if writer.state.failure().is_some() => self.handle(writer, Event::Wrote),
+            Ok(()) => {}
+        }
+    }
+
+    /// Hands the operating system everything that the journal has.
+    pub fn write(&self) {
+        let mut writer = self.writer.lock();
+        self.take(&mut writer);
+        self.write_pending(&mut writer);
+    }
+
+    /// Writes and syncs, while other threads go on writing.
+    pub fn sync(&self) {
+        let _alone = self.syncing.lock();
+        let mut writer = self.writer.lock();
+        self.take(&mut writer);
+        self.write_pending(&mut writer);
+        let written = self.written.load(Ordering::Acquire);
+        let acknowledges = writer.state.acknowledges();
+        let Some(file) = writer.state.file().filter(|_| acknowledges) else { return };
+        let data = file.data.clone();
+        drop(writer);
+        if written > self.synced.load(Ordering::Acquire) {
+            match self.disk.sync(&data) {
+                Ok(()) => _ = self.synced.fetch_max(written, Ordering::AcqRel),
+                Err(error) => self.handle(&mut self.writer.lock(), Event::FileLost(&error)),
+            }
+        }
+        self.settled.notify_waiters();
+    }
+
+    pub fn turn_off(&self) {
+        self.sync();
+        let mut writer = self.writer.lock();
+        self.keyspace.journal.with(|feeds| feeds.log = None);
+        self.handle(&mut writer, Event::TurnedOff);
+    }
+
+    /// Waits until the effects so far are as safe as the policy asks.
+    pub async fn commit(&self, must_sync: bool) -> Result<(), String> {
+        let sequence = self.keyspace.journal.with(|feeds| feeds.log_sequence);
+        let reached = if must_sync { &self.synced } else { &self.written };
+        let is_safe = || reached.load(Ordering::Acquire) >= sequence || !self.is_on();
+        if !is_safe() {
+            // Other connections that are ready add their writes, and one system call serves all.
+            tokio::task::yield_now().await;
+        }
+        while !is_safe() {
+            let settled = self.settled.notified();
+            if must_sync {
+                self.ask_for_sync();
+            } else {
+                self.write();
+            }
+            match self.failure() {
+                Some(failure) if !is_safe() && !self.can_hold(sequence) => return Err(failure),
+                _ if is_safe() => break,
+                _ => settled.await,
+            }
+        }
+        Ok(())
+    }
+
+    /// A log that refuses new writes may still have room for those that were admitted.
+    fn can_hold(&self, sequence: u64) -> bool {
+        self.write();
+        self.written.load(Ordering::Acquire) >= sequence && self.writer.lock().state.acknowledges()
+    }
+}

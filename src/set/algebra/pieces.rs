@@ -1,0 +1,70 @@
+//! A result that is computed a piece at a time, from frozen operands, and never held whole.
+
+use std::borrow::Cow;
+
+use super::{Expr, Query};
+use crate::collections::{Directory, Span};
+use crate::set::large::Large;
+use crate::set::large::sorted::{Sorted, directory_of_placed};
+use crate::set::{IntsetLimit, Set};
+
+pub struct Pieces {
+    expr: Expr,
+    sets: Vec<Option<Set>>,
+    /// About how many members a piece has.
+    size: usize,
+    /// Where each part goes on; `None` once it has ended.
+    next_int: Option<u64>,
+    next_text: Option<u64>,
+}
+
+impl Pieces {
+    pub fn new(expr: Expr, sets: &[Option<&Set>], size: usize) -> Self {
+        let sets = sets.iter().map(|set| set.cloned()).collect();
+        Self { expr, sets, size, next_int: Some(0), next_text: Some(0) }
+    }
+
+    pub fn operands(&self) -> impl Iterator<Item = &Set> {
+        self.sets.iter().flatten()
+    }
+}
+
+fn piece<S: Sorted>(
+    query: &Query,
+    operands: &[Cow<Large>],
+    part: impl Fn(&Large) -> &Directory<S>,
+    size: usize,
+    next: &mut Option<u64>,
+) -> Directory<S> {
+    let Some(start) = next.take() else { return Directory::default() };
+    let parts: Vec<_> = operands.iter().map(|set| part(set)).collect();
+    let Some(stream) = query.plan.stream(&parts, Span { start, end: u64::MAX }) else {
+        return Directory::default();
+    };
+    let mut count = 0;
+    let segments = stream.collect(|more| {
+        count += more;
+        count < size
+    });
+    if count >= size {
+        *next = segments.last().and_then(|last| last.after());
+    }
+    directory_of_placed(segments)
+}
+
+impl Iterator for Pieces {
+    type Item = Set;
+
+    fn next(&mut self) -> Option<Set> {
+        let sets: Vec<_> = self.sets.iter().map(Option::as_ref).collect();
+        let query = Query::new(&self.expr, &sets);
+        let operands = query.operands();
+        let ints = piece(&query, &operands, |set| &set.ints, self.size, &mut self.next_int);
+        let mut large = Large { ints, ..Large::default() };
+        if large.len() == 0 {
+            large.texts =
+                piece(&query, &operands, |set| &set.texts, self.size, &mut self.next_text);
+        }
+        (large.len() > 0).then(|| Set::from_large(large, IntsetLimit::default()))
+    }
+}

@@ -1,0 +1,94 @@
+//! What a set costs, given that it may share its segments with copies, results and frozen views.
+
+use super::large::ints::position_of;
+use super::large::sorted::Sorted;
+use super::{Form, IntsetLimit, Member, Set, SetBuilder};
+use crate::collections::{Directory, Hashed};
+
+/// Segments that an estimate of size looks at, and that a search for a shared one does.
+const SIZE_SAMPLES: usize = 8;
+const SHARING_SAMPLES: usize = 256;
+
+fn shares_at<S: Sorted>(directory: &Directory<S>, position: u64) -> bool {
+    directory.shares_page(position) || directory.find(position).0.is_shared()
+}
+
+/// Segments at even steps of rank.
+fn sample<S: Sorted>(directory: &Directory<S>, most: usize) -> impl ExactSizeIterator<Item = &S> {
+    let count = directory.segment_count().min(most);
+    (0..count).map(move |index| directory.select(directory.len() / count * index).0)
+}
+
+fn estimate<S: Sorted>(directory: &Directory<S>) -> usize {
+    let samples = sample(directory, SIZE_SAMPLES);
+    let count = samples.len().max(1);
+    samples.map(S::heap_bytes).sum::<usize>() / count * directory.segment_count()
+}
+
+fn shares_any<S: Sorted>(directory: &Directory<S>) -> bool {
+    sample(directory, SHARING_SAMPLES).any(|segment| shares_at(directory, segment.position(0)))
+}
+
+fn unshared_bytes<S: Sorted>(directory: &Directory<S>) -> usize {
+    let own = directory.walk(0).filter(|(_, span)| !shares_at(directory, span.start));
+    own.map(|(segment, _)| segment.heap_bytes()).sum()
+}
+
+impl Set {
+    /// About `heap_bytes`, without the deadlines, in the same short time for any size.
+    pub fn estimated_bytes(&self) -> usize {
+        match &self.0 {
+            Form::Large(large) => estimate(&large.ints) + estimate(&large.texts),
+            _ => self.heap_bytes(),
+        }
+    }
+
+    fn is_shared_whole(&self) -> bool {
+        match &self.0 {
+            Form::Intset(set) => set.is_shared(),
+            Form::Packed(set) => set.is_shared(),
+            Form::Large(large) => !large.is_unique(),
+        }
+    }
+
+    /// Whether removing the member would copy shared memory.
+    pub fn shares(&self, member: Member) -> bool {
+        match (&self.0, member.classified()) {
+            _ if self.is_shared_whole() => true,
+            (Form::Large(large), Member::Int(value)) => shares_at(&large.ints, position_of(value)),
+            (Form::Large(large), Member::Bytes(bytes)) => {
+                shares_at(&large.texts, Hashed::new(bytes).position())
+            }
+            _ => false,
+        }
+    }
+
+    /// The same for some member. In a huge set it may miss a small share.
+    pub fn shares_any(&self) -> bool {
+        match &self.0 {
+            _ if self.is_shared_whole() => true,
+            Form::Large(large) => shares_any(&large.ints) || shares_any(&large.texts),
+            _ => false,
+        }
+    }
+
+    /// About what dropping the set would free.
+    pub fn unshared_bytes(&self) -> usize {
+        match &self.0 {
+            _ if self.is_shared_whole() => 0,
+            Form::Large(large) => unshared_bytes(&large.ints) + unshared_bytes(&large.texts),
+            _ => self.heap_bytes(),
+        }
+    }
+
+    /// A copy that shares nothing.
+    pub fn duplicate(&self, limit: IntsetLimit) -> Set {
+        let mut builder = SetBuilder::new(self.len());
+        self.for_each(|member| builder.push(member));
+        let mut copy = builder.finish(limit);
+        for (member, deadline) in self.deadlines() {
+            copy.set_deadline(member, deadline);
+        }
+        copy
+    }
+}
