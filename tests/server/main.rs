@@ -22,4 +22,5 @@ mod replication;
 mod seams;
 mod security;
 mod sets;
+mod storm;
 mod transactions;

@@ -1,0 +1,239 @@
+//! The clients of a storm. Each runs until it is told to stop, or its server is gone.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
+use std::time::{Duration, Instant};
+
+use super::history::{Event, Step};
+use crate::harness::*;
+use crate::model::random_command;
+
+/// Keys whose whole history is checked.
+pub const WITNESSED: usize = 3;
+
+pub struct Scene {
+    pub primary: SocketAddr,
+    pub replica: SocketAddr,
+    pub is_over: AtomicBool,
+    pub started: Instant,
+    /// The connection that each witness has now.
+    pub witness_ids: [AtomicI64; 3],
+    /// When each `CLIENT KILL` was answered. Held until it is.
+    pub kills: Mutex<HashMap<i64, i64>>,
+}
+
+impl Scene {
+    pub fn now(&self) -> i64 {
+        self.started.elapsed().as_nanos() as i64
+    }
+
+    fn goes_on(&self) -> bool {
+        !self.is_over.load(Ordering::SeqCst)
+    }
+}
+
+/// It reads only, so that Redis as a replica is spared it.
+fn slow() -> String {
+    format!("SQUERYCARD 2 big1 big2 {}", ["($1|$2)"; 9].join("^"))
+}
+
+fn command(key: usize, step: Step) -> String {
+    match step {
+        Step::Add(member) => format!("SADD w{key} {member}"),
+        Step::Remove(member) => format!("SREM w{key} {member}"),
+        Step::Has(member) => format!("SISMEMBER w{key} {member}"),
+        Step::Count => format!("SCARD w{key}"),
+        Step::Restore => format!("SQUERYSTORE w{key} 3 w{key} x y ($1|$2)^($2|$3)^($3-$2)"),
+        Step::Delete => format!("DEL w{key}"),
+        Step::List => format!("SMEMBERS w{key}"),
+    }
+}
+
+fn number(reply: Reply) -> i64 {
+    match reply {
+        Reply::Int(number) => number,
+        members => members.texts().iter().map(|it| 1 << it.parse::<u8>().unwrap()).sum(),
+    }
+}
+
+pub fn list(scene: &Scene, redis: &mut Client, key: usize) -> Event {
+    let called = scene.now();
+    let replies = Some(vec![number(redis.run(&command(key, Step::List)))]);
+    Event { key, steps: vec![Step::List], replies, called, returned: scene.now() }
+}
+
+/// Uses the witnessed keys, and notes everything that it sees.
+pub fn witness(scene: &Scene, index: usize, mut rng: StdRng) -> Vec<Event> {
+    let mut events = Vec::new();
+    while scene.goes_on() {
+        let Ok(mut redis) = Client::try_connect(scene.primary) else { break };
+        let Ok(Reply::Int(id)) = redis.try_run("CLIENT ID") else { continue };
+        scene.witness_ids[index].store(id, Ordering::SeqCst);
+        while scene.goes_on() {
+            let (mut event, is_connected) = act(scene, &mut redis, &mut rng);
+            if !is_connected && let Some(event) = &mut event {
+                event.returned = *scene.kills.lock().unwrap().get(&id).unwrap_or(&event.returned);
+            }
+            events.extend(event.filter(|event| event.called < event.returned));
+            if !is_connected {
+                break;
+            }
+        }
+    }
+    events
+}
+
+/// Returns the event unless it was refused, and whether the connection is still there.
+fn act(scene: &Scene, redis: &mut Client, rng: &mut StdRng) -> (Option<Event>, bool) {
+    let key = rng.random_range(0..WITNESSED);
+    let length = *[1, 1, 1, 2, 3].choose(rng).unwrap();
+    let step = |_| {
+        let member = rng.random_range(0..4);
+        let (add, remove) = (Step::Add(member), Step::Remove(member));
+        let steps = [
+            add,
+            add,
+            add,
+            remove,
+            remove,
+            Step::Has(member),
+            Step::Count,
+            Step::List,
+            Step::List,
+            Step::Restore,
+            Step::Delete,
+        ];
+        *steps.choose(rng).unwrap()
+    };
+    let steps: Vec<Step> = (0..length).map(step).collect();
+    let mut commands: Vec<String> = steps.iter().map(|&step| command(key, step)).collect();
+    if length > 1 {
+        commands.extend(rng.random_ratio(1, 12).then(slow));
+        commands.insert(0, "MULTI".into());
+        commands.push("EXEC".into());
+    }
+    let called = scene.now();
+    let outcome = redis.try_pipeline(&commands).map(|mut replies| replies.pop().unwrap());
+    let is_connected = outcome.is_ok();
+    let replies = match outcome {
+        Err(_) => None,
+        Ok(reply) if reply.satisfies(&error("MISCONF")) => None,
+        Ok(reply) if reply.satisfies(&error("OOM")) || reply.satisfies(&error("EXECABORT")) => {
+            return (None, true);
+        }
+        Ok(reply) if length > 1 => {
+            Some(reply.items().into_iter().take(length).map(number).collect())
+        }
+        Ok(reply) => Some(vec![number(reply)]),
+    };
+    let event = Event { key, steps, replies, called, returned: scene.now() };
+    if event.replies.is_none() {
+        std::thread::sleep(Duration::from_millis(2));
+    }
+    (Some(event), is_connected)
+}
+
+/// Beside the model's commands. `#` is a digit. Lifetimes are over at once, or outlast the test.
+const OTHERS: &str = "
+    SPOP a; SPOP b 4; SRANDMEMBER c -3; SSCAN big1 0 MATCH *#*; SUNION x y a; SINTERCARD 2 big1 big2;
+    SUNIONSTORE large# big1 big2; COPY big1 large# REPLACE; SPOP large# 1100; SREM large# m#1 m#2;
+    DEL large#; DEL large#; DEL large# large#; UNLINK large# large#; SQUERYSTORE c 3 x y a $1&$2^$3;
+    SQUERY 2 x large# $1|$2 RANDOM 5; SADDEX timed 9000 t# u#; SPEXPIRE timed 2# MEMBERS 1 t#;
+    SPERSIST timed MEMBERS 1 u#; SUNIONSTORE d timed a; COPY timed e REPLACE; SMOVE timed f u#;
+    SET text# v PX 2#; SET text# # EX 9000; INCR text#; GETEX text# PERSIST; MSET text# a text# b;
+    GETDEL text#; PEXPIRE f 2#; RENAME e f; COPY a a DB 1; MOVE d 2; SWAPDB 1 2; SCAN 0 MATCH *#;
+    KEYS t*; DBSIZE; RANDOMKEY; INFO; PUBLISH other #; MEMORY USAGE large#; DUMP timed; CLIENT LIST";
+
+/// Uses every family, on keys that are only compared at the end.
+pub fn churn(scene: &Scene, mut rng: StdRng) -> std::io::Result<()> {
+    let mut redis = Client::try_connect(scene.primary)?;
+    let others: Vec<_> = OTHERS.split(';').collect();
+    let draw = |rng: &mut StdRng| {
+        let parts = others.choose(rng).unwrap().split('#').map(String::from);
+        let other =
+            parts.reduce(|text, part| format!("{text}{}{part}", rng.random_range(0..8))).unwrap();
+        let own = random_command(rng, 40);
+        // The model's lifetimes could end between two servers' answers.
+        if rng.random_ratio(2, 3) || own.contains("EX") { other } else { own }
+    };
+    while scene.goes_on() {
+        let (first, second) = (draw(&mut rng), draw(&mut rng));
+        match rng.random_range(0..40) {
+            0 => {
+                redis.try_pipeline(&["MULTI", "SELECT 2", "FLUSHDB", "SELECT 0", &first, "EXEC"])?
+            }
+            1..5 => redis.try_pipeline(&["WATCH a", "MULTI", &first, &second, "EXEC"])?,
+            5..10 => redis.try_pipeline(&["MULTI", &first, &second, "EXEC"])?,
+            _ => redis.try_pipeline(&[first, second])?,
+        };
+    }
+    Ok(())
+}
+
+/// Keeps renewing a short lease on the primary, and reads it in writes on the replica.
+pub fn lease(scene: &Scene) -> std::io::Result<()> {
+    let mut primary = Client::try_connect(scene.primary)?;
+    let mut replica = Client::try_connect(scene.replica)?;
+    while scene.goes_on() {
+        if primary.try_run("PEXPIRE lease 120")? == 0.into() {
+            primary.try_run("SADD lease holder")?;
+        }
+        replica.try_pipeline(&[
+            "MULTI",
+            "SUNIONSTORE scratch lease timed",
+            "DEL scratch",
+            "EXEC",
+        ])?;
+        std::thread::sleep(Duration::from_millis(15));
+    }
+    primary.try_run("PERSIST lease").map(drop)
+}
+
+/// Writes, and says so in the same transaction. A listener on the replica must find the write.
+pub fn news(scene: &Scene, mut rng: StdRng) -> std::io::Result<()> {
+    let mut primary = Client::try_connect(scene.primary)?;
+    let mut reader = Client::try_connect(scene.replica)?;
+    let mut listener = Client::try_connect(scene.replica)?;
+    listener.try_run("SUBSCRIBE news")?;
+    while scene.goes_on() {
+        let item: u64 = rng.random();
+        let commands = [
+            "MULTI".into(),
+            format!("SADD news {item}"),
+            format!("PUBLISH news {item}"),
+            slow(),
+            "EXEC".into(),
+        ];
+        primary.try_write(&commands.iter().flat_map(|it| encode(it)).collect::<Vec<_>>())?;
+        for _ in 0..60 {
+            std::thread::sleep(Duration::from_millis(2));
+            while listener.is_answered() {
+                let item = listener.try_read()?.items()[2].text();
+                assert_eq!(
+                    reader.try_run(&format!("SISMEMBER news {item}"))?,
+                    1.into(),
+                    "a message came before its write"
+                );
+            }
+        }
+        commands.iter().try_for_each(|_| primary.try_read().map(drop))?;
+    }
+    Ok(())
+}
+
+/// Returns the most memory that it saw in use.
+pub fn gauge(scene: &Scene) -> u64 {
+    let Ok(mut redis) = Client::try_connect(scene.primary) else { return 0 };
+    let mut most = 0;
+    while scene.goes_on()
+        && let Ok(Reply::Bulk(info)) = redis.try_run("INFO memory")
+    {
+        let info = String::from_utf8(info).unwrap();
+        let used = info.lines().find_map(|line| line.strip_prefix("used_memory:")).unwrap();
+        most = most.max(used.parse().unwrap());
+        std::thread::sleep(Duration::from_millis(5));
+    }
+    most
+}
