@@ -57,7 +57,7 @@ impl Time {
 }
 
 /// `NX`, `XX`, `GT` and `LT`.
-#[derive(Default)]
+#[derive(Default, PartialEq)]
 pub struct Condition {
     only_lasting: bool,
     only_timed: bool,

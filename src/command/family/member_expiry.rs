@@ -60,14 +60,18 @@ fn members<'a>(mut input: Input<'a>, bad_count: CommandError) -> Result<Args<'a>
     Some(input.args).filter(|args| args.len() == count).ok_or(CommandError::MemberCountMismatch)
 }
 
-/// Takes a condition that stands after the members, which `input` starts with.
+/// Takes a condition that stands after the members, which `input` starts with. It may repeat
+/// the one before them.
 fn take_trailing(condition: &mut Condition, input: &mut Input) {
     let count = input.args.get(1).and_then(|count| at_least(1, count));
     let mut last = input.args;
+    let mut trailing = Condition::default();
     if let Some(members) = count.and_then(|count| last.split_off(count + 2))
         && last.len() == 1
-        && condition.take_one(&mut Input::new(last, &[]))
+        && trailing.take_one(&mut Input::new(last, &[]))
+        && (*condition == Condition::default() || *condition == trailing)
     {
+        *condition = trailing;
         input.args = members;
     }
 }
@@ -122,9 +126,8 @@ fn expire(
     }
     let at = deadline(keys, amount, time, command)?;
     let mut condition = Condition::default();
-    if !condition.take_one(&mut input) {
-        take_trailing(&mut condition, &mut input);
-    }
+    condition.take_one(&mut input);
+    take_trailing(&mut condition, &mut input);
     let members = members(input, CommandError::NoMembers)?;
     let (has_passed, mut replies, mut changed) = (keys.has_passed(at), Vec::new(), Vec::new());
     keys.edit_set(key, |set| {
