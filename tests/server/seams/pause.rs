@@ -56,3 +56,22 @@ fn a_pause_is_answered_once_the_writes_under_way_have_ended() {
     assert_eq!(redis.number("heavy_commands"), 0);
     redis.expect("SCARD u", SLOW_RESULT);
 }
+
+#[test]
+fn a_write_that_waits_through_a_switch_of_roles_is_refused() {
+    let (old, new) = (Server::start(), Server::start());
+    let (mut redis, mut writer) = (old.connect(), old.connect());
+    follow(&mut new.connect(), old.port());
+    redis.expect("SADD s before", 1);
+    redis.expect("CLIENT PAUSE 1000000 WRITE", OK);
+    writer.send("SADD s during");
+    eventually("the write to be held", || redis.number("blocked_clients") == 1);
+    catch_up(&mut redis, &mut new.connect());
+    new.connect().expect("REPLICAOF NO ONE", OK);
+    follow(&mut redis, new.port());
+    redis.expect("CLIENT UNPAUSE", OK);
+    writer.expect_next(error("READONLY"));
+    for server in [old, new] {
+        server.connect().expect("SCARD s", 1);
+    }
+}

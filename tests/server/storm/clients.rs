@@ -35,7 +35,7 @@ impl Scene {
 }
 
 /// It reads only, so that Redis as a replica is spared it.
-fn slow() -> String {
+pub fn slow() -> String {
     format!("SQUERYCARD 2 big1 big2 {}", ["($1|$2)"; 9].join("^"))
 }
 

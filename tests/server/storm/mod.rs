@@ -78,7 +78,8 @@ impl Weather<'_> {
             0 | 1 => self.fail_disk(),
             2 => self.check_backup(),
             3 => _ = self.admin.run("BGREWRITEAOF"),
-            4..7 => (0..5).for_each(|_| self.kill_witness()),
+            4 | 5 => (0..5).for_each(|_| self.kill_witness()),
+            6 => self.kill_waiter(),
             7 | 8 => {
                 self.relay.hold(true);
                 pause(self.rng.random_range(50..250));
@@ -108,6 +109,22 @@ impl Weather<'_> {
         }
         drop(kills);
         pause(15);
+    }
+
+    /// A witness's reads wait as its writes do. This one also writes a key that nobody reserves.
+    fn kill_waiter(&mut self) {
+        let (mut worker, mut victim) = (self.primary.connect(), self.primary.connect());
+        let id = victim.run("CLIENT ID").int();
+        let slow = clients::slow();
+        worker.write(&["MULTI", "DEL busy", &slow, "EXEC"].map(encode).concat());
+        pause(self.rng.random_range(0..5));
+        victim.write(&["MULTI", "EXISTS busy", "INCR victims", "EXEC"].map(encode).concat());
+        pause(self.rng.random_range(0..5));
+        self.admin.expect(&format!("CLIENT KILL ID {id}"), 1);
+        let at_death = self.admin.run("GET victims");
+        (0..4).for_each(|_| _ = worker.read());
+        pause(10);
+        assert_eq!(self.admin.run("GET victims"), at_death, "a killed client wrote");
     }
 
     fn check_backup(&mut self) {
