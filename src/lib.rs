@@ -26,13 +26,13 @@
 //! | `replication` | the primary's side and the replica's |
 //! | `persist` | snapshots, the append-only log, Redis's files |
 //! | `clients` | the registry of connections, channels, monitors, the slow log, statistics |
-//! | `keyspace` | shards, locking, expiry, the journal of effects |
+//! | `keyspace` | shards, locking, lanes for heavy work, expiry, the journal of effects |
 //! | `logging`, `tls` | the log and the certificates, from the settings |
 //! | `config` | one table of settings, for the file, the flags and `CONFIG` |
 //! | `resp` | bytes to requests, replies to bytes |
 //! | `set` | the layouts of a set, its algebra, and the vector kernels |
 //! | `collections` | the shared array, directory and table that sets and the keyspace build on |
-//! | `glob`, `memory` | pattern matching; the allocator and its count |
+//! | `glob`, `memory` | pattern matching; the allocator, its count and the budget |
 //!
 //! Only what is documented here is promised. The hidden modules serve the program, the tests and
 //! the benchmarks, and may change.
