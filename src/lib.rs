@@ -23,20 +23,23 @@
 //! | `server` | listeners, the connection loop, housekeeping |
 //! | `command` | the command table, dispatch, and a file for each family of commands |
 //! | `node` | the parts of one running server |
+//! | `script` | the Lua sandbox, its libraries, and the cache of scripts |
 //! | `replication` | the primary's side and the replica's |
 //! | `persist` | snapshots, the append-only log, Redis's files |
-//! | `clients` | the registry of connections, channels, monitors, the slow log, statistics |
-//! | `keyspace` | shards, locking, lanes for heavy work, expiry, the journal of effects |
+//! | `clients` | the registry of connections, channels, tracking, monitors, the slow log, statistics |
+//! | `acl` | users and their rights |
+//! | `keyspace` | shards, locking, lanes for heavy work, expiry, eviction, the journal of effects |
 //! | `logging`, `tls` | the log and the certificates, from the settings |
 //! | `config` | one table of settings, for the file, the flags and `CONFIG` |
 //! | `resp` | bytes to requests, replies to bytes |
 //! | `set` | the layouts of a set, its algebra, and the vector kernels |
 //! | `collections` | the shared array, directory and table that sets and the keyspace build on |
-//! | `glob`, `memory` | pattern matching; the allocator, its count and the budget |
+//! | `glob`, `float`, `memory` | pattern matching; C's decimals; the allocator, its count and the budget |
 //!
 //! Only what is documented here is promised. The hidden modules serve the program, the tests and
 //! the benchmarks, and may change.
 
+mod acl;
 #[doc(hidden)]
 pub mod cli;
 mod clients;
@@ -44,6 +47,7 @@ mod collections;
 mod command;
 #[doc(hidden)]
 pub mod config;
+mod float;
 mod glob;
 mod keyspace;
 mod logging;
@@ -55,6 +59,7 @@ pub mod persist;
 mod replication;
 #[doc(hidden)]
 pub mod resp;
+mod script;
 mod server;
 #[doc(hidden)]
 pub mod set;

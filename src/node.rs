@@ -9,11 +9,15 @@ use tokio::runtime::Handle;
 use tokio::sync::{Mutex, oneshot, watch};
 use tokio::task::spawn_blocking;
 
-use crate::clients::{Client, Clients, Monitors, PubSub, Slowlog, Stats};
+use crate::acl::{Acl, Need, Vocabulary};
+use crate::clients::{
+    Announcer, Client, Clients, Monitors, PubSub, Slowlog, Stats, Topic, Tracking,
+};
 use crate::config::{Config, Endpoint, Settings};
 use crate::keyspace::{Clock, Keyspace};
 use crate::persist::{Disk, Job, Persistence, Replay};
-use crate::replication::{Replayers, Replication, random_id};
+use crate::replication::{Replayers, Replication, Safety, random_id};
+use crate::script;
 use crate::set::IntsetLimit;
 
 /// A stopping primary waits this long for its replicas to catch up.
@@ -44,7 +48,7 @@ pub struct Unsaved;
 /// What a node must know of the commands, which lie above it.
 #[derive(Clone, Copy)]
 pub struct Commands {
-    pub count: usize,
+    pub vocabulary: fn() -> Vocabulary,
     /// Makes something that runs a primary's commands, starting in a database.
     pub replayer: fn(Arc<Node>, Arc<Client>, usize) -> Box<dyn Replay>,
 }
@@ -56,7 +60,11 @@ pub struct Node {
     pub clients: Arc<Clients>,
     pub persistence: Arc<Persistence>,
     pub replication: Arc<Replication>,
-    pub pubsub: PubSub,
+    pub acl: Acl,
+    pub scripts: script::Cache,
+    pub long_scripts: script::Running,
+    pub pubsub: Arc<PubSub>,
+    pub tracking: Arc<Tracking>,
     pub monitors: Monitors,
     pub slowlog: Slowlog,
     pub stats: Stats,
@@ -71,6 +79,13 @@ pub struct Node {
     applying: parking_lot::Mutex<()>,
 }
 
+fn configure(keyspace: &Keyspace, config: &Config) {
+    keyspace.set_intset_limit(IntsetLimit(config.set_max_intset_entries));
+    keyspace.budget.set_limit(config.maxmemory);
+    keyspace.usage.tick(config, keyspace.clock.seconds());
+    keyspace.audience.want_events(config.events);
+}
+
 impl Node {
     pub fn new(
         config: Config,
@@ -79,8 +94,8 @@ impl Node {
         commands: Commands,
     ) -> io::Result<Self> {
         let keyspace = Arc::new(Keyspace::new(config.databases, config.thread_count(), clock)?);
-        keyspace.set_intset_limit(IntsetLimit(config.set_max_intset_entries));
-        keyspace.budget.set_limit(config.maxmemory);
+        let acl = Acl::new((commands.vocabulary)(), &config).map_err(io::Error::other)?;
+        configure(&keyspace, &config);
         keyspace.set_follows_primary(config.replicaof.is_some());
         let (settings, clients) = (Arc::new(Settings::new(config)), Arc::<Clients>::default());
         let persistence = Arc::new(Persistence::new(keyspace.clone(), settings.clone(), disk));
@@ -90,6 +105,9 @@ impl Node {
             clients.clone(),
             persistence.clone(),
         );
+        let (pubsub, tracking) = (Arc::<PubSub>::default(), Arc::<Tracking>::default());
+        let announcer = Announcer::new(settings.clone(), pubsub.clone(), tracking.clone());
+        keyspace.audience.install(Arc::new(announcer));
         Ok(Self {
             commands,
             keyspace,
@@ -97,10 +115,14 @@ impl Node {
             clients,
             persistence,
             replication: Arc::new(replication),
-            pubsub: PubSub::default(),
+            pubsub,
+            tracking,
+            scripts: script::Cache::default(),
+            long_scripts: script::Running::default(),
             monitors: Monitors::default(),
             slowlog: Slowlog::default(),
-            stats: Stats::new(commands.count),
+            stats: Stats::new(acl.vocabulary.0.len()),
+            acl,
             run_id: random_id(),
             started: Instant::now(),
             runtime: Handle::current(),
@@ -116,10 +138,44 @@ impl Node {
         // Or else an older change could be the last to arrive.
         let _alone = self.applying.lock();
         let config = self.settings.get();
-        self.keyspace.set_intset_limit(IntsetLimit(config.set_max_intset_entries));
-        self.keyspace.budget.set_limit(config.maxmemory);
+        configure(&self.keyspace, &config);
         crate::logging::set_level(config.loglevel);
         self.replication.tick();
+    }
+
+    /// Moves the clock by which the use of keys is measured.
+    pub fn tick_usage(&self) {
+        let _alone = self.applying.lock();
+        self.keyspace.usage.tick(&self.settings.get(), self.keyspace.clock.seconds());
+    }
+
+    /// Brings changed users to the open connections. It closes those whose user is gone, or may no
+    /// longer listen to what it does; all but `caller`, which sees to itself.
+    pub fn apply_users(&self, caller: &Client) {
+        self.settings.renew();
+        let user_of = |client: &Client| {
+            let name = client.status.lock().user.clone();
+            self.acl.find(&name)
+        };
+        for client in self.clients.list().iter().filter(|client| client.id != caller.id) {
+            let has_user = !client.status.lock().user.is_empty();
+            if has_user && user_of(client).is_none() {
+                client.kill();
+            }
+        }
+        for topic in Topic::ALL {
+            for (name, client) in self.pubsub.listeners(topic) {
+                let need = if topic == Topic::Pattern {
+                    Need::Pattern(&name)
+                } else {
+                    Need::Channel(&name)
+                };
+                if !user_of(&client).is_some_and(|user| user.grants(need)) {
+                    client.kill();
+                }
+            }
+        }
+        self.keyspace.waiters.interrupted.notify_waiters();
     }
 
     /// Starts a snapshot in the background, unless one is running. What it returns resolves once
@@ -161,8 +217,9 @@ impl Node {
         self.enter(Phase::Stopping);
         // Whoever takes a shard after this sees the phase, so all that is acknowledged is counted.
         self.keyspace.settle().await;
-        let online = self.replication.count_acknowledged(0);
-        self.replication.wait(if how.now { 0 } else { online }, Some(CATCH_UP_TIME)).await;
+        let online = self.replication.count(Safety::Applied, 0).filter(|_| !how.now).unwrap_or(0);
+        let caught_up = self.replication.wait(Safety::Applied, self.replication.offset(), online);
+        _ = tokio::time::timeout(CATCH_UP_TIME, caught_up).await;
         let persistence = self.persistence.clone();
         let outcome = spawn_blocking(move || persistence.close(how.save)).await;
         if !how.force && !matches!(outcome, Ok(Ok(()))) {

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use atomic_waker::AtomicWaker;
 use parking_lot::Mutex;
+use tokio::sync::oneshot;
 
 use crate::config::{Config, OutputLimit};
 use crate::resp::{Protocol, Writer};
@@ -48,17 +49,28 @@ impl Class {
     }
 }
 
+/// How `CLIENT UNBLOCK` ends a wait.
+pub enum Unblock {
+    Timeout,
+    Error,
+}
+
 /// What a connection last said about itself.
 #[derive(Default)]
 pub struct Status {
     pub name: Box<str>,
     pub library: Box<str>,
     pub library_version: Box<str>,
+    pub user: Box<[u8]>,
     pub class: Class,
     pub db: usize,
     pub protocol: Protocol,
-    pub channels: usize,
-    pub patterns: usize,
+    /// By `Topic`.
+    pub subscriptions: [usize; 3],
+    /// The letters of its modes: tracking, `NO-EVICT` and the like.
+    pub modes: String,
+    /// Who gets its invalidations: zero for itself, and `None` if it is not tracking.
+    pub redirect: Option<u64>,
     pub queued: Option<usize>,
     pub queued_bytes: usize,
     pub watches: usize,
@@ -80,6 +92,8 @@ pub struct Client {
     pub is_waiting: AtomicBool,
     /// Its commands are running, however long they take.
     pub is_running: AtomicBool,
+    is_subscriber: AtomicBool,
+    unblock: Mutex<Option<oneshot::Sender<Unblock>>>,
     /// Messages from other connections, encoded for this one.
     mailbox: Mutex<Writer>,
     has_mail: AtomicBool,
@@ -103,6 +117,8 @@ impl Client {
             output_bytes,
             is_waiting: AtomicBool::new(false),
             is_running: AtomicBool::new(false),
+            is_subscriber: AtomicBool::new(false),
+            unblock: Mutex::default(),
             mailbox,
             has_mail,
             is_review_due: AtomicBool::new(false),
@@ -142,6 +158,26 @@ impl Client {
             if self.is_killed() { Poll::Ready(()) } else { Poll::Pending }
         })
         .await;
+    }
+
+    /// Resolves if another client ends this one's wait.
+    pub async fn unblocked(&self) -> Unblock {
+        let (sender, receiver) = oneshot::channel();
+        *self.unblock.lock() = Some(sender);
+        receiver.await.unwrap_or(Unblock::Timeout)
+    }
+
+    /// Says whether it was waiting.
+    pub fn unblock(&self, how: Unblock) -> bool {
+        self.unblock.lock().take().is_some_and(|sender| sender.send(how).is_ok())
+    }
+
+    pub fn is_subscriber(&self) -> bool {
+        self.is_subscriber.load(Ordering::Relaxed)
+    }
+
+    pub fn set_subscriber(&self, is_subscriber: bool) {
+        self.is_subscriber.store(is_subscriber, Ordering::Relaxed);
     }
 
     pub fn set_protocol(&self, protocol: Protocol) {
@@ -221,12 +257,15 @@ impl Client {
             (self.is_waiting.load(Ordering::Relaxed), 'b'),
             (self.peer.is_unix, 'U'),
         ];
-        let flags: String = flags.iter().filter(|flag| flag.0).map(|flag| flag.1).collect();
+        let mut flags: String = flags.iter().filter(|flag| flag.0).map(|flag| flag.1).collect();
+        flags.push_str(&status.modes);
+        let [channels, patterns, shards] = status.subscriptions;
         _ = writeln!(
             line,
-            "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={} sub={} psub={} \
-             ssub=0 multi={} watch={} qbuf={} qbuf-free=0 argv-mem=0 multi-mem={} rbs=0 rbp=0 \
-             obl=0 oll=0 omem={unsent} tot-mem={} events={} cmd={} user=default redir=-1 resp={} \
+            "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={} \
+             sub={channels} psub={patterns} ssub={shards} \
+             multi={} watch={} qbuf={} qbuf-free=0 argv-mem=0 multi-mem={} rbs=0 rbp=0 \
+             obl=0 oll=0 omem={unsent} tot-mem={} events={} cmd={} user={} redir={} resp={} \
              lib-name={} lib-ver={}",
             self.id,
             self.peer.address,
@@ -237,8 +276,6 @@ impl Client {
             age.saturating_sub(status.active).as_secs(),
             if flags.is_empty() { "N" } else { &flags },
             status.db,
-            status.channels,
-            status.patterns,
             status.queued.map_or(-1, |queued| queued as i64),
             status.watches,
             status.input_bytes,
@@ -246,6 +283,8 @@ impl Client {
             size_of::<Self>() + status.input_bytes + status.queued_bytes + unsent,
             if unsent > 0 { "rw" } else { "r" },
             status.command.unwrap_or("NULL"),
+            status.user.escape_ascii(),
+            status.redirect.map_or(-1, |id| id as i64),
             status.protocol as u8,
             status.library,
             status.library_version,

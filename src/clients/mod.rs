@@ -1,11 +1,13 @@
-//! What connections know of each other: the registry, channels, monitors, the slow log and
-//! the statistics.
+//! What connections know of each other: the registry, channels, tracking, monitors, the slow
+//! log and the statistics.
 
+mod announcer;
 mod client;
 mod monitor;
 mod pubsub;
 mod slowlog;
 mod stats;
+mod tracking;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,11 +15,13 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
-pub use self::client::{Class, Client, OUTPUT_CAP, Peer};
+pub use self::announcer::Announcer;
+pub use self::client::{Class, Client, OUTPUT_CAP, Peer, Unblock};
 pub use self::monitor::Monitors;
 pub use self::pubsub::{PubSub, Topic};
 pub use self::slowlog::Slowlog;
 pub use self::stats::{Stats, Tally};
+pub use self::tracking::{Mode, Tracker, Tracking};
 use crate::config::Config;
 
 /// Totals for `INFO`.
@@ -68,6 +72,8 @@ impl Clients {
 
     pub fn remove(&self, client: &Client) {
         self.connected.lock().remove(&client.id);
+        // Those who still hold it see that it is gone.
+        client.kill();
         if client.overflowed() {
             self.traffic.output_limit_hits.fetch_add(1, Ordering::Relaxed);
             let address = &client.peer.address;
@@ -75,6 +81,10 @@ impl Clients {
                 "Closed client {address}: it passed client-output-buffer-limit, or kept memory of a full server"
             );
         }
+    }
+
+    pub fn find(&self, id: u64) -> Option<Arc<Client>> {
+        self.connected.lock().get(&id).filter(|client| !client.is_killed()).cloned()
     }
 
     pub fn is_empty(&self) -> bool {

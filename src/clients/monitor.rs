@@ -32,18 +32,23 @@ impl Monitors {
         self.any.store(!clients.is_empty(), Ordering::Relaxed);
     }
 
-    /// `limit` is a monitor's limit of unsent bytes.
-    pub fn show(&self, micros: u64, db: usize, from: &Client, args: Args, limit: usize) {
-        let address = &from.peer.address;
-        let origin = match from.peer.is_unix {
-            true => format!("unix:{}", address.strip_suffix(":0").unwrap_or(address)),
-            false => address.clone(),
+    /// `from` is `None` for a script.
+    pub fn line(micros: u64, db: usize, from: Option<&Client>, args: Args) -> String {
+        let origin = match from.map(|client| (client.peer.is_unix, &client.peer.address)) {
+            None => "lua".into(),
+            Some((true, path)) => format!("unix:{}", path.strip_suffix(":0").unwrap_or(path)),
+            Some((false, address)) => address.clone(),
         };
         let mut line = format!("{}.{:06} [{db} {origin}]", micros / 1_000_000, micros % 1_000_000);
         for arg in args {
             line.push(' ');
             line.push_str(&quote(arg));
         }
-        self.clients.read().iter().for_each(|to| to.deliver(limit, |out| out.status(&line)));
+        line
+    }
+
+    /// `limit` is a monitor's limit of unsent bytes.
+    pub fn show(&self, line: &str, limit: usize) {
+        self.clients.read().iter().for_each(|to| to.deliver(limit, |out| out.status(line)));
     }
 }

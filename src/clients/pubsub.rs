@@ -12,13 +12,44 @@ use crate::glob::{GaveUp, Matcher};
 pub enum Topic {
     Channel,
     Pattern,
+    /// A channel of `SSUBSCRIBE`, which no pattern matches.
+    Shard,
+}
+
+impl Topic {
+    pub const ALL: [Topic; 3] = [Topic::Channel, Topic::Pattern, Topic::Shard];
 }
 
 type Listeners = HashMap<Arc<[u8]>, HashMap<u64, Arc<Client>>>;
 
 /// Indexed by `Topic`.
 #[derive(Default)]
-pub struct PubSub(RwLock<[Listeners; 2]>);
+pub struct PubSub(RwLock<[Listeners; 3]>);
+
+/// Returns how many listen to `name`.
+fn send(listeners: &Listeners, name: &[u8], parts: &[&[u8]], limit: usize) -> usize {
+    let Some(clients) = listeners.get(name) else { return 0 };
+    for client in clients.values() {
+        client.deliver(limit, |out| {
+            out.push(parts.len());
+            parts.iter().for_each(|part| out.bulk(part));
+        });
+    }
+    clients.len()
+}
+
+fn send_matching(
+    patterns: &Listeners,
+    matching: &[Arc<[u8]>],
+    channel: &[u8],
+    message: &[u8],
+    limit: usize,
+) -> usize {
+    let send_one = |pattern: &Arc<[u8]>| {
+        send(patterns, pattern, &[b"pmessage", pattern, channel, message], limit)
+    };
+    matching.iter().map(send_one).sum()
+}
 
 impl PubSub {
     pub fn subscribe(&self, topic: Topic, name: &[u8], client: &Arc<Client>) {
@@ -67,22 +98,33 @@ impl PubSub {
         limit: usize,
     ) -> usize {
         // Exclusive, so that all subscribers see all messages in one order.
-        let [channels, patterns] = &*self.0.write();
-        let send = |clients: &HashMap<u64, Arc<Client>>, parts: &[&[u8]]| {
-            for client in clients.values() {
-                client.deliver(limit, |out| {
-                    out.push(parts.len());
-                    parts.iter().for_each(|part| out.bulk(part));
-                });
-            }
-            clients.len()
-        };
-        let direct =
-            channels.get(channel).map_or(0, |to| send(to, &[b"message", channel, message]));
-        let matching = matching.iter().filter_map(|pattern| patterns.get_key_value(pattern));
-        matching.fold(direct, |sum, (pattern, to)| {
-            sum + send(to, &[b"pmessage", pattern, channel, message])
-        })
+        let [channels, patterns, _] = &*self.0.write();
+        send(channels, channel, &[b"message", channel, message], limit)
+            + send_matching(patterns, matching, channel, message, limit)
+    }
+
+    pub(super) fn publish_to_patterns(
+        &self,
+        channel: &[u8],
+        matching: &[Arc<[u8]>],
+        message: &[u8],
+        limit: usize,
+    ) {
+        send_matching(&self.0.write()[Topic::Pattern as usize], matching, channel, message, limit);
+    }
+
+    pub fn publish_to_shard(&self, channel: &[u8], message: &[u8], limit: usize) -> usize {
+        let channels = &self.0.write()[Topic::Shard as usize];
+        send(channels, channel, &[b"smessage", channel, message], limit)
+    }
+
+    /// Each name with each of its listeners.
+    pub fn listeners(&self, topic: Topic) -> Vec<(Arc<[u8]>, Arc<Client>)> {
+        let mut pairs = Vec::new();
+        for (name, clients) in &self.0.read()[topic as usize] {
+            pairs.extend(clients.values().map(|client| (name.clone(), client.clone())));
+        }
+        pairs
     }
 
     pub fn count(&self, topic: Topic) -> usize {
@@ -93,7 +135,7 @@ impl PubSub {
         self.0.read()[topic as usize].keys().cloned().collect()
     }
 
-    pub fn subscribers(&self, channel: &[u8]) -> usize {
-        self.0.read()[Topic::Channel as usize].get(channel).map_or(0, HashMap::len)
+    pub fn subscribers(&self, topic: Topic, name: &[u8]) -> usize {
+        self.0.read()[topic as usize].get(name).map_or(0, HashMap::len)
     }
 }

@@ -9,6 +9,10 @@ use parking_lot::Mutex;
 
 use crate::memory;
 
+/// Scripts make up their own codes. Those past these limits count as `ERR`.
+const MAX_ERROR_CODES: usize = 128;
+const MAX_CODE_BYTES: usize = 32;
+
 #[derive(Default)]
 pub struct Counts {
     pub calls: AtomicU64,
@@ -67,7 +71,11 @@ impl Stats {
     }
 
     pub fn count_error(&self, text: &str) {
-        *self.errors.lock().entry(text.split(' ').next().unwrap_or("").into()).or_default() += 1;
+        let code =
+            text.split_once(' ').map(|(code, _)| code).filter(|code| code.len() <= MAX_CODE_BYTES);
+        let mut errors = self.errors.lock();
+        let code = code.filter(|&code| errors.len() < MAX_ERROR_CODES || errors.contains_key(code));
+        *errors.entry(code.unwrap_or("ERR").into()).or_default() += 1;
     }
 
     pub fn total_calls(&self) -> u64 {

@@ -162,6 +162,27 @@ impl<T: Copy> Buf<T> {
         buf
     }
 
+    /// Whether it can be changed, and have this length, where it is.
+    pub fn can_hold(&self, len: usize) -> bool {
+        let fits =
+            |len| u32::try_from(len).is_ok() && Self::layout(self.len()) == Self::layout(len);
+        !self.is_shared() && !self.is_empty() && len > 0 && fits(len)
+    }
+
+    /// Adds copies of `filler` until it has at least `len` items.
+    pub fn grow(&mut self, len: usize, filler: T) {
+        let old = self.len();
+        if len <= old {
+            return;
+        }
+        self.make_mut();
+        // SAFETY: unshared, and every item gained is written.
+        unsafe {
+            self.set_len(len);
+            (old..len).for_each(|index| self.data().add(index).write(filler));
+        }
+    }
+
     /// Replaces `range` by `items`.
     pub fn splice(&mut self, range: Range<usize>, items: &[T]) {
         let (old, tail) = (self.len(), self[range.end..].len());

@@ -5,6 +5,7 @@ mod directory;
 mod hashed;
 mod position;
 mod prefetch;
+mod stamp;
 mod table;
 
 pub use self::buf::Buf;
@@ -12,4 +13,5 @@ pub use self::directory::{Directory, NEVER, Segment, Spill, Walk};
 pub use self::hashed::Hashed;
 pub use self::position::{Span, cut_index, roundest, search_from};
 pub use self::prefetch::prefetch;
+pub use self::stamp::Stamp;
 pub use self::table::{Expiring, Table};

@@ -1,15 +1,18 @@
 //! A map from byte strings to values, on the same directory as a set: it grows without a pause,
 //! freezes for free, scans by position, and knows where its deadlines are.
 
+use std::num::NonZeroU8;
+
 use super::buf::Buf;
 use super::directory::{Directory, NEVER, Segment};
 use super::hashed::Hashed;
 use super::position::{Span, cut_index, roundest, search_from};
+use super::stamp::Stamp;
 
 /// Entries are 32 or 40 bytes, so an insert moves about half a kilobyte.
 const BUCKET_ENTRIES: usize = 32;
-/// What fits in 24 bytes beside the hash, the length and the variant.
-const INLINE: usize = 18;
+/// What fits in 24 bytes beside the position, the stamp and the length.
+const INLINE: usize = 16;
 
 pub trait Expiring: Clone + Default {
     /// No deadline in the value is earlier than this; `NEVER` if it has none.
@@ -17,23 +20,33 @@ pub trait Expiring: Clone + Default {
 }
 
 #[derive(Clone)]
-#[repr(u8)]
 enum Name {
-    Inline { len: u8, bytes: [u8; INLINE], position: u32 },
-    Heap { position: u32, bytes: Buf<u8> },
+    /// `end` is one more than the length, which leaves zero to tell the variants apart.
+    Inline {
+        position: u32,
+        bytes: [u8; INLINE],
+        stamp: Stamp,
+        end: NonZeroU8,
+    },
+    Heap {
+        position: u32,
+        bytes: Buf<u8>,
+        stamp: Stamp,
+    },
 }
 
+const _: () = assert!(size_of::<Name>() == 24);
+
 impl Name {
-    fn new(name: Hashed) -> Self {
+    fn new(name: Hashed, stamp: Stamp) -> Self {
         let position = name.position() as u32;
         let mut bytes = [0; INLINE];
-        match bytes.get_mut(..name.bytes.len()) {
-            Some(prefix) => {
-                prefix.copy_from_slice(name.bytes);
-                Name::Inline { len: name.bytes.len() as u8, bytes, position }
-            }
-            None => Name::Heap { position, bytes: name.bytes.into() },
-        }
+        let Some(prefix) = bytes.get_mut(..name.bytes.len()) else {
+            return Name::Heap { position, bytes: name.bytes.into(), stamp };
+        };
+        prefix.copy_from_slice(name.bytes);
+        let end = NonZeroU8::MIN.saturating_add(name.bytes.len() as u8);
+        Name::Inline { position, bytes, stamp, end }
     }
 
     fn position(&self) -> u64 {
@@ -41,9 +54,14 @@ impl Name {
         (*position).into()
     }
 
+    fn stamp(&self) -> &Stamp {
+        let (Name::Inline { stamp, .. } | Name::Heap { stamp, .. }) = self;
+        stamp
+    }
+
     fn bytes(&self) -> &[u8] {
         match self {
-            Name::Inline { len, bytes, .. } => &bytes[..usize::from(*len)],
+            Name::Inline { end, bytes, .. } => &bytes[..usize::from(end.get() - 1)],
             Name::Heap { bytes, .. } => bytes,
         }
     }
@@ -131,27 +149,71 @@ impl<V: Expiring> Table<V> {
 
     #[inline]
     pub fn get(&self, name: Hashed) -> Option<&V> {
+        self.get_stamped(name).map(|(value, _)| value)
+    }
+
+    #[inline]
+    pub fn get_stamped(&self, name: Hashed) -> Option<(&V, &Stamp)> {
         let (bucket, span) = self.0.find(name.position());
-        bucket.search(name, span).ok().map(|index| &bucket.entries[index].1)
+        let (name, value) = &bucket.entries[bucket.search(name, span).ok()?];
+        Some((value, name.stamp()))
     }
 
     /// Lets `update` read, fill, change or empty the slot of `name`.
     #[inline]
     pub fn update<R>(&mut self, name: Hashed, update: impl FnOnce(&mut Option<V>) -> R) -> R {
+        self.update_stamped(name, |slot, _| update(slot))
+    }
+
+    /// The same, with the entry's stamp. That of a new entry starts at zero.
+    #[inline]
+    pub fn update_stamped<R>(
+        &mut self,
+        name: Hashed,
+        update: impl FnOnce(&mut Option<V>, &Stamp) -> R,
+    ) -> R {
         self.0.edit(name.position(), |bucket, span| {
             let found = bucket.search(name, span);
-            let mut slot = found.ok().map(|i| std::mem::take(&mut bucket.entries.make_mut()[i].1));
-            let result = update(&mut slot);
+            let fresh = Stamp::default();
+            let (mut slot, stamp) = match found {
+                Ok(index) => {
+                    let (name, value) = &mut bucket.entries.make_mut()[index];
+                    (Some(std::mem::take(value)), name.stamp())
+                }
+                Err(_) => (None, &fresh),
+            };
+            let result = update(&mut slot, stamp);
             bucket.due = bucket.due.min(slot.as_ref().map_or(NEVER, V::due));
             match (found, slot) {
                 (Ok(index), Some(value)) => bucket.entries.make_mut()[index].1 = value,
                 (Ok(index), None) => drop(bucket.entries.remove(index)),
-                (Err(index), Some(value)) => bucket.entries.insert(index, (Name::new(name), value)),
+                (Err(index), Some(value)) => {
+                    bucket.entries.insert(index, (Name::new(name, fresh), value));
+                }
                 (Err(_), None) => {}
             }
             bucket.len = bucket.entries.len();
             (result, if bucket.len > BUCKET_ENTRIES { bucket.split() } else { None })
         })
+    }
+
+    /// Every entry once, starting at `rank` and going round. With `only_due` it may leave out
+    /// those that hold no deadline.
+    pub fn round_from(
+        &self,
+        rank: usize,
+        only_due: bool,
+    ) -> impl Iterator<Item = (&[u8], &V, &Stamp)> {
+        let (bucket, index) = self.0.select(rank);
+        let start = bucket.entries[index].0.position();
+        let from = move |position: u64| {
+            let buckets = self.0.walk(position).map(|(bucket, _)| bucket);
+            let buckets = buckets.filter(move |bucket| !only_due || bucket.due != NEVER);
+            buckets.flat_map(|bucket| bucket.entries.iter())
+        };
+        let later = from(start).skip_while(move |(name, _)| name.position() < start);
+        let earlier = from(0).take_while(move |(name, _)| name.position() < start);
+        later.chain(earlier).map(|(name, value)| (name.bytes(), value, name.stamp()))
     }
 
     pub fn nth(&self, rank: usize) -> (&[u8], &V) {

@@ -25,7 +25,7 @@ use crate::persist::Disk;
 /// A node that runs the commands of the table.
 pub fn new_node(config: Config, clock: Clock, disk: Arc<dyn Disk>) -> io::Result<Node> {
     let commands = Commands {
-        count: table::TABLE.all().len(),
+        vocabulary: || table::TABLE.vocabulary(),
         replayer: |node, client, db| Box::new(Replayer::new(node, client, db)),
     };
     Node::new(config, clock, disk, commands)

@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::foreign::{self, Verdict};
-use super::{Config, Invalid, SETTINGS, Setting};
+use super::{Config, Invalid, SETTINGS, Setting, UserLine};
 use crate::glob;
 use crate::resp::{Args, split_words};
 
@@ -58,7 +58,8 @@ pub(super) fn unknown(name: &str) -> Problem {
     // What follows an `=` or the like is a value.
     let name = name.split(['=', ':']).next().unwrap_or_default();
     let name: String = name.chars().take(64).flat_map(char::escape_debug).collect();
-    let known = SETTINGS.iter().flat_map(Setting::names).chain(["include"]).chain(foreign::names());
+    let known =
+        SETTINGS.iter().flat_map(Setting::names).chain(["include", "user"]).chain(foreign::names());
     let nearest = known.min_by_key(|known| strsim::osa_distance(&name, known));
     Problem::Unknown(name, nearest.unwrap_or_default())
 }
@@ -78,7 +79,11 @@ fn decode(bytes: &[u8]) -> io::Result<Vec<u8>> {
     text.map(String::into_bytes).ok_or_else(|| io::Error::other("it is damaged UTF-16"))
 }
 
-pub(super) fn read_bytes(path: &Path) -> io::Result<Vec<u8>> {
+pub fn read_lines(path: &Path) -> io::Result<Vec<Vec<u8>>> {
+    lines(&read_bytes(path)?)
+}
+
+fn read_bytes(path: &Path) -> io::Result<Vec<u8>> {
     read_bounded(std::fs::File::open(path)?)
 }
 
@@ -93,7 +98,7 @@ fn read_bounded(input: impl Read) -> io::Result<Vec<u8>> {
 }
 
 /// The lines of a file, whichever of LF, CRLF and CR ends them.
-pub(super) fn lines(bytes: &[u8]) -> io::Result<Vec<Vec<u8>>> {
+fn lines(bytes: &[u8]) -> io::Result<Vec<Vec<u8>>> {
     let text = decode(bytes)?;
     let text = text.strip_suffix(b"\n").unwrap_or(&text);
     let lines =
@@ -145,9 +150,9 @@ impl Reader {
         for (index, line) in lines.iter().enumerate() {
             if !line.trim_ascii_start().starts_with(b"#") {
                 let words = split_words(line).ok_or(Problem::Quotes);
-                words.and_then(|words| self.directive(words.args())).map_err(|problem| {
-                    ConfigError::new(format!("{name}:{}", index + 1), problem)
-                })?;
+                words.and_then(|words| self.directive(words.args(), name, index + 1)).map_err(
+                    |problem| ConfigError::new(format!("{name}:{}", index + 1), problem),
+                )?;
             }
         }
         Ok(())
@@ -155,10 +160,11 @@ impl Reader {
 
     /// A flag's name, without its dashes, and its values.
     pub fn flag(&mut self, words: Args) -> Result<(), ConfigError> {
-        self.directive(words).map_err(|problem| ConfigError::new("command line".into(), problem))
+        let place = "command line";
+        self.directive(words, place, 1).map_err(|problem| ConfigError::new(place.into(), problem))
     }
 
-    fn directive(&mut self, mut words: Args) -> Result<(), Problem> {
+    fn directive(&mut self, mut words: Args, file: &str, line: usize) -> Result<(), Problem> {
         let Some(name) = words.next() else { return Ok(()) };
         let name = String::from_utf8_lossy(name).to_ascii_lowercase();
         let mut value = words.collect::<Vec<_>>().join(&b' ');
@@ -168,6 +174,11 @@ impl Reader {
             } else {
                 Err(Problem::Count("include"))
             };
+        }
+        if name == "user" {
+            let words = words.map(Vec::from).collect();
+            self.config.origin.users.push(UserLine { file: file.into(), line, words });
+            return Ok(());
         }
         let Some(setting) = Setting::find(name.as_bytes()) else {
             let ignored = &mut self.config.origin.ignored;

@@ -127,16 +127,25 @@ impl Kind<&'static str> for OneOf {
     }
 }
 
-/// A setting of Redis of which we support one value; the second field says why.
-pub struct Only(pub &'static str, pub &'static str);
+/// Whether the server answers as a cluster of one node.
+pub struct ClusterMode;
 
-impl Kind<()> for Only {
-    fn read(&self, text: &[u8], (): &mut ()) -> Result<(), Invalid> {
-        text.eq_ignore_ascii_case(self.0.as_bytes()).then_some(()).ok_or(Invalid::Other(self.1))
+impl Kind<bool> for ClusterMode {
+    fn read(&self, text: &[u8], value: &mut bool) -> Result<(), Invalid> {
+        if text.eq_ignore_ascii_case(b"yes") {
+            return Err(Invalid::Other(
+                "there is no cluster of several nodes; 'cluster-enabled single' serves cluster \
+                 clients from one",
+            ));
+        }
+        let mut mode = "";
+        OneOf(&["no", "single"]).read(text, &mut mode)?;
+        *value = mode == "single";
+        Ok(())
     }
 
-    fn show(&self, (): &()) -> Vec<u8> {
-        self.0.into()
+    fn show(&self, value: &bool) -> Vec<u8> {
+        if *value { "single" } else { "no" }.into()
     }
 }
 

@@ -1,5 +1,6 @@
 //! One table of settings, which serves the file, the flags and `CONFIG`.
 
+mod events;
 mod file;
 mod foreign;
 mod kinds;
@@ -12,10 +13,20 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::{Mutex, MutexGuard, RwLock};
 
-pub use self::file::{ConfigError, Reader};
+pub use self::events::EventClasses;
+pub use self::file::{ConfigError, Reader, read_lines};
 pub use self::kinds::{Bind, Endpoint, Invalid, OutputLimit};
-pub use self::rewrite::rewrite;
+pub use self::rewrite::{replace_file, rewrite};
 pub use self::table::{Change, Config, SETTINGS, Setting};
+
+/// A `user` line, which is understood once the commands are known.
+#[derive(Clone)]
+pub struct UserLine {
+    pub file: String,
+    pub line: usize,
+    /// The name, and then the rules.
+    pub words: Vec<Vec<u8>>,
+}
 
 /// What a server is started with beside its settings.
 #[derive(Clone, Default)]
@@ -23,6 +34,7 @@ pub struct Origin {
     pub file: Option<PathBuf>,
     /// Directives of Redis that were read and have no effect.
     pub ignored: Vec<String>,
+    pub users: Vec<UserLine>,
     /// Listen on a port that the system picks.
     pub any_port: bool,
     /// Neither read nor write data files.
@@ -89,6 +101,11 @@ impl Settings {
         self.version.load(Ordering::Acquire)
     }
 
+    /// Makes readers renew their copies, and what they keep beside them.
+    pub fn renew(&self) {
+        self.version.fetch_add(1, Ordering::Release);
+    }
+
     /// Held from reading the settings until the file holds them, so that rewrites do not mix.
     pub fn rewriting(&self) -> MutexGuard<'_, ()> {
         self.changing.lock()
@@ -107,7 +124,7 @@ impl Settings {
         let mut next = Config::clone(&current);
         change(&mut next)?;
         *current = Arc::new(next);
-        self.version.fetch_add(1, Ordering::Release);
+        self.renew();
         Ok(())
     }
 }

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use super::Origin;
+use super::events::{EventClasses, Letters};
 use super::kinds::*;
 use crate::set::INSTRUCTION_SETS;
 
@@ -67,6 +68,19 @@ macro_rules! settings {
     };
 }
 
+const POLICIES: &[&str] = &[
+    "volatile-lru",
+    "volatile-lfu",
+    "volatile-random",
+    "volatile-ttl",
+    "volatile-lrm",
+    "allkeys-lru",
+    "allkeys-lfu",
+    "allkeys-random",
+    "allkeys-lrm",
+    "noeviction",
+];
+
 const INT: i64 = i32::MAX as i64;
 const LONG: i64 = i64::MAX;
 const MB: i64 = 1 << 20;
@@ -81,13 +95,22 @@ settings! {
     Live "timeout" => timeout: u64 = Int(0, INT), "0";
     Live "protected-mode" => protected_mode: bool = Flag, "yes";
     Live "requirepass" => requirepass: Vec<u8> = Text, "";
+    Fixed "aclfile" => aclfile: PathBuf = Text, "";
+    Live "acl-pubsub-default" => acl_pubsub_default: &'static str = OneOf(&["allchannels", "resetchannels"]), "resetchannels";
+    Live "acllog-max-len" => acllog_max_len: usize = Int(0, LONG), "128";
     Fixed "enable-debug-command" => enable_debug_command: &'static str = OneOf(&["no", "yes", "local"]), "no";
 
     Fixed "databases" => databases: usize = Int(1, 4096), "16";
     Fixed "threads" => threads: usize = Int(0, 1024), "0";
     Fixed "max-instruction-set" => max_instruction_set: &'static str = OneOf(INSTRUCTION_SETS), "auto";
     Live "set-max-intset-entries" => set_max_intset_entries: usize = Int(0, LONG), "512";
-    Live "notify-keyspace-events" => notify_keyspace_events: () = Only("", "keyspace notifications are not supported"), "";
+    Live "notify-keyspace-events" => events: EventClasses = Letters, "";
+    Live "tracking-table-max-keys" => tracking_max_keys: usize = Int(0, LONG), "1000000";
+    Live "busy-reply-threshold" | "lua-time-limit" => busy_threshold: u64 = Int(0, LONG), "5000";
+    Live "lua-memory-limit" => lua_memory_limit: usize = Size(MB, LONG), "1gb";
+    Fixed "cluster-enabled" => is_cluster: bool = ClusterMode, "no";
+    Live "cluster-announce-ip" => cluster_ip: String = Host, "";
+    Live "cluster-announce-port" => cluster_port: u16 = Int(0, 65535), "0";
 
     Live "loglevel" => loglevel: &'static str = OneOf(&["debug", "verbose", "notice", "warning", "nothing"]), "notice";
     Fixed "logfile" => logfile: PathBuf = Text, "";
@@ -99,7 +122,10 @@ settings! {
 
     Live "maxclients" => maxclients: usize = Int(1, u32::MAX as i64), "10000";
     Live "maxmemory" => maxmemory: usize = Size(0, LONG), "0";
-    Live "maxmemory-policy" => maxmemory_policy: () = Only("noeviction", "nothing is ever evicted, so the only policy is noeviction"), "noeviction";
+    Live "maxmemory-policy" => maxmemory_policy: &'static str = OneOf(POLICIES), "noeviction";
+    Live "maxmemory-samples" => maxmemory_samples: usize = Int(1, 64), "5";
+    Live "lfu-log-factor" => lfu_log_factor: u32 = Int(0, INT), "10";
+    Live "lfu-decay-time" => lfu_decay_time: u32 = Int(0, INT), "1";
     Live "proto-max-bulk-len" => proto_max_bulk_len: usize = Size(MB, INT), "512mb";
     Live "client-query-buffer-limit" => query_buffer_limit: usize = Size(MB, LONG), "1gb";
     Live "client-output-buffer-limit" => output_limits: OutputLimits = ByClass, "normal 0 0 0 replica 256mb 64mb 60 pubsub 32mb 8mb 60";

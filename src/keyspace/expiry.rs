@@ -5,6 +5,7 @@
 
 use super::hidden::Hidden;
 use super::locked::{Claim, Held, Locked};
+use super::notices::Event;
 use super::shard::{Counters, Shard, Watches};
 use super::value::{Slot, Value};
 use super::{Effects, Key, Keyspace};
@@ -34,12 +35,20 @@ struct Reaper<'a> {
 }
 
 impl Reaper<'_> {
+    fn note(&mut self, db: usize, key: &[u8], event: Event) {
+        self.watches.touch(db, key);
+        if self.effects.interest.is_any() {
+            self.effects.note_change(Key::new(key));
+            self.effects.note_event(db, key, event);
+        }
+    }
+
     /// Removes expired members, or the whole value. False if the key is to go.
     fn reap(&mut self, db: usize, key: &[u8], slot: &mut Slot) -> bool {
         if slot.has_expired(self.now) {
             self.keyspace.workers.dispose(std::mem::take(slot).into_entry());
             self.effects.push(db, &[b"DEL", key], [].into_iter());
-            self.watches.touch(db, key);
+            self.note(db, key, Event::EXPIRED);
             self.counters.expired_keys += 1;
             self.counters.changes += 1;
             *self.budget = self.budget.saturating_sub(1);
@@ -48,14 +57,17 @@ impl Reaper<'_> {
         let Some(Value::Set(set)) = slot.value_mut() else { return true };
         let (before, mut gone) = (set.len(), OwnedArgs::default());
         set.expire(self.now, self.budget, |member| {
-            if self.effects.is_on() {
+            if self.effects.is_on {
                 gone.push(member);
             }
         });
         let removed = (before - set.len()) as u64;
         if removed > 0 {
             self.effects.push(db, &[b"SREM", key], gone.args());
-            self.watches.touch(db, key);
+            self.note(db, key, Event::MEMBERS_EXPIRED);
+            if set.is_empty() {
+                self.effects.note_event(db, key, Event::DEL);
+            }
             self.counters.expired_members += removed;
             self.counters.changes += removed;
         }
@@ -79,11 +91,13 @@ impl Locked<'_> {
 
     /// Prepares `claims`, however much has expired. None of them is reserved.
     pub fn prepare_fully(&mut self, claims: &[Claim]) {
+        // An earlier step of the transaction may have turned tracking on.
+ self.effects.interest = self.keyspace.audience.interest();
         while self.prepare(claims) == Err(Obstacle::Expiring) {}
     }
 
     fn prepare_slowly(&mut self, claims: &[Claim]) -> Result<(), Obstacle> {
-        let now = if self.replaying { 0 } else { self.now() };
+        let now = if self.caller.is_replaying { 0 } else { self.now() };
         let mut budget = self.keyspace.threshold(BATCH);
         for claim in claims {
             let Claim { db, key, writes } = *claim;
@@ -93,7 +107,7 @@ impl Locked<'_> {
             }
             let slot = shard.slot(db, key);
             let is_pinned = shard.pins.get(db, key).is_some();
-            if matches!(slot, Some(Slot::Reserved)) || (is_pinned && writes) {
+            if shard.is_away || matches!(slot, Some(Slot::Reserved)) || (is_pinned && writes) {
                 return Err(Obstacle::Reserved);
             }
             if now == 0 || slot.is_none_or(|slot| slot.due() > now) {
@@ -177,10 +191,12 @@ impl Keyspace {
     pub fn sweep(&self, index: usize) -> bool {
         let guard = self.lock_shard(index);
         let is_timeless = guard.dbs.iter().all(|db| db.table.due() == NEVER);
-        if is_timeless || !guard.pins.is_empty() || self.pause.current().is_some() {
+        if is_timeless || guard.is_away || !guard.pins.is_empty() || self.pause.current().is_some()
+        {
             return false;
         }
-        let mut locked = Locked::new(self, Held::Shards([(index, guard)].into_iter().collect()));
+        let mut locked =
+            Locked::new(self, Held::Shards([(index, guard)].into_iter().collect()), &[]);
         let any_key = Key { bytes: &[], hash: index as u64 };
         if self.follows_primary() { locked.sweep_own(any_key) } else { locked.sweep_all(any_key) }
     }

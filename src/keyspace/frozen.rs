@@ -2,10 +2,14 @@
 //!
 //! The methods of `Locked` here need every shard, and all but `census` need no key reserved.
 
+use std::sync::Arc;
+
 use super::locked::{Held, Locked};
 use super::shard::{Counters, Db, Shard};
+use super::usage::Touch;
 use super::value::{Entry, Slot, Value};
 use super::{Key, Keyspace, shard_index};
+use crate::collections::Stamp;
 use crate::set::{Cursor, Deadline, IntsetLimit, random_rank};
 
 /// After this many draws of expired keys, `random_key` looks for any live one.
@@ -16,6 +20,7 @@ pub struct Frozen {
     /// By shard, then by database.
     shards: Vec<Vec<Db>>,
     now: u64,
+    _counted: Arc<()>,
 }
 
 impl Frozen {
@@ -26,6 +31,11 @@ impl Frozen {
     /// Without the keys, which it shares with the live keyspace.
     pub fn heap_bytes(&self) -> usize {
         self.shards.iter().map(|dbs| size_of_val(dbs) + size_of_val(&dbs[..])).sum()
+    }
+
+    pub fn get(&self, db: usize, key: Key) -> Option<&Value> {
+        let slot = self.shards[shard_index(key, self.shards.len())].get(db)?.table.get(key)?;
+        slot.value().filter(|_| !slot.is_dead(self.now))
     }
 
     /// The keys of `db` from `cursor` on, each with the cursor that would return it.
@@ -75,18 +85,27 @@ pub struct Dataset {
     shards: Vec<Shard>,
     pub databases: usize,
     pub intset_limit: IntsetLimit,
+    /// That of a new key.
+    stamp: u32,
 }
 
 impl Dataset {
     pub fn new(keyspace: &Keyspace) -> Self {
         let shards = keyspace.shards.iter().map(|_| Shard::default()).collect();
-        Self { shards, databases: keyspace.databases, intset_limit: keyspace.intset_limit() }
+        let stamp = Stamp::default();
+        keyspace.usage.touch(&stamp, Touch::Created);
+        Self {
+            shards,
+            databases: keyspace.databases,
+            intset_limit: keyspace.intset_limit(),
+            stamp: stamp.get(),
+        }
     }
 
     pub fn insert(&mut self, db: usize, key: &[u8], entry: Entry) {
         let key = Key::new(key);
         let index = shard_index(key, self.shards.len());
-        self.shards[index].db_mut(db).update(key, |slot| *slot = Some(entry.into()));
+        self.shards[index].db_mut(db).put_stamped(key, (Some(entry.into()), self.stamp));
     }
 
     pub fn key_count(&self) -> usize {
@@ -95,18 +114,24 @@ impl Dataset {
 }
 
 impl Locked<'_> {
-    fn shards(&self) -> impl Iterator<Item = &Shard> {
-        let Held::Shards(guards) = &self.held else {
-            unreachable!("whole commands are not detached")
+    pub(super) fn shards(&self) -> impl Iterator<Item = &Shard> {
+        let (guards, private) = match &self.held {
+            Held::Shards(guards) => (&guards[..], &[][..]),
+            Held::Private(shards) => (&[][..], &**shards),
         };
-        guards.iter().map(|guard| &*guard.1)
+        guards.iter().map(|guard| &*guard.1).chain(private)
     }
 
-    fn shards_mut(&mut self) -> impl Iterator<Item = &mut Shard> {
-        let Held::Shards(guards) = &mut self.held else {
-            unreachable!("whole commands are not detached")
+    pub(super) fn shards_mut(&mut self) -> impl Iterator<Item = &mut Shard> {
+        let (guards, private) = match &mut self.held {
+            Held::Shards(guards) => (&mut guards[..], &mut [][..]),
+            Held::Private(shards) => (&mut [][..], &mut **shards),
         };
-        guards.iter_mut().map(|guard| &mut *guard.1)
+        guards.iter_mut().map(|guard| &mut *guard.1).chain(private)
+    }
+
+    fn frozen(&self, shards: Vec<Vec<Db>>, now: u64) -> Frozen {
+        Frozen { shards, now, _counted: self.keyspace.frozen_views.clone() }
     }
 
     fn parts(&self) -> impl Iterator<Item = &Db> {
@@ -120,12 +145,12 @@ impl Locked<'_> {
     /// The selected database.
     pub fn freeze_db(&self) -> Frozen {
         let only = |shard: &Shard| shard.dbs.get(self.db).cloned().into_iter().collect();
-        Frozen { shards: self.shards().map(only).collect(), now: self.now() }
+        self.frozen(self.shards().map(only).collect(), self.now())
     }
 
     /// Every database. Expired keys stay in, since later effects may still name them.
     pub fn freeze_all(&self) -> Frozen {
-        Frozen { shards: self.shards().map(|shard| shard.dbs.clone()).collect(), now: 0 }
+        self.frozen(self.shards().map(|shard| shard.dbs.clone()).collect(), 0)
     }
 
     pub fn key_count(&self) -> usize {
@@ -198,6 +223,7 @@ impl Locked<'_> {
             }
         }
         self.changes += 1;
+        self.effects.note_all_changed();
         Box::new(garbage)
     }
 
@@ -212,6 +238,7 @@ impl Locked<'_> {
         }
         self.shards_mut().take(1).for_each(|shard| shard.counters.changes += 1);
         self.changes += 1;
+        self.effects.note_all_changed();
     }
 
     /// Replaces every key. This leaves no effect: the caller sees to the log and the replicas.

@@ -11,7 +11,9 @@ use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 /// Each takes work four times as long as the one before: up to 2 ms, and the last from half a second.
-pub const LANES: usize = 6;
+const TIMED_LANES: usize = 6;
+/// One more is for scripts, whose length nobody knows. It comes first, and so closes last.
+pub const LANES: usize = TIMED_LANES + 1;
 
 #[derive(Clone, Copy)]
 pub struct Lane {
@@ -24,7 +26,11 @@ impl Lane {
     /// For work of `multiple` times the least that is heavy.
     pub fn new(multiple: usize, writes: bool) -> Self {
         let index = multiple.max(1).ilog2() as usize / 2;
-        Self { index: index.min(LANES - 1), writes }
+        Self { index: 1 + index.min(TIMED_LANES - 1), writes }
+    }
+
+    pub fn for_scripts(writes: bool) -> Self {
+        Self { index: 0, writes }
     }
 }
 

@@ -116,7 +116,7 @@ impl Locked<'_> {
     /// After a change on a replica. A key is the replica's to remove from when one of its own
     /// clients has moved its earliest deadline, `due_before`, until the primary next changes it.
     pub(super) fn note_owner(&mut self, key: Key, due_before: u64) {
-        let (db, replaying) = (self.db, self.replaying);
+        let (db, replaying) = (self.db, self.caller.is_replaying);
         let (shard, _) = self.shard_mut(key);
         let was_own = shard.own.take(db, key).is_some();
         if replaying {

@@ -8,66 +8,8 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::Backlog;
-use crate::resp::{push_bulk, push_header, push_request};
-
-/// The effects of one command or transaction.
-pub struct Effects {
-    on: bool,
-    bytes: Vec<u8>,
-    count: usize,
-    /// The database of the first effect, and of the last.
-    dbs: (usize, usize),
-    /// Commands for the replicas alone, which follow the others.
-    announced: Vec<u8>,
-}
-
-fn push_select(out: &mut Vec<u8>, db: usize) {
-    push_request(out, &[b"SELECT", itoa::Buffer::new().format(db).as_bytes()]);
-}
-
-impl Effects {
-    pub(super) fn new(on: bool) -> Self {
-        Self { on, bytes: Vec::new(), count: 0, dbs: (0, 0), announced: Vec::new() }
-    }
-
-    pub(super) fn is_on(&self) -> bool {
-        self.on
-    }
-
-    pub(super) fn len(&self) -> usize {
-        self.count
-    }
-
-    pub(super) fn is_empty(&self) -> bool {
-        self.count == 0 && self.announced.is_empty()
-    }
-
-    pub(super) fn announce(&mut self, request: &[&[u8]]) {
-        push_request(&mut self.announced, request);
-    }
-
-    pub(super) fn push<'a>(
-        &mut self,
-        db: usize,
-        head: &[&[u8]],
-        rest: impl ExactSizeIterator<Item = &'a [u8]>,
-    ) {
-        if !self.on {
-            return;
-        }
-        if self.count == 0 {
-            self.dbs.0 = db;
-            self.bytes.reserve(128);
-        } else if self.dbs.1 != db {
-            push_select(&mut self.bytes, db);
-        }
-        self.dbs.1 = db;
-        self.count += 1;
-        push_header(&mut self.bytes, b'*', head.len() + rest.len());
-        head.iter().for_each(|arg| push_bulk(&mut self.bytes, arg));
-        rest.for_each(|arg| push_bulk(&mut self.bytes, arg));
-    }
-}
+use super::effects::{Effects, Reach, push_select};
+use crate::resp::push_request;
 
 /// Effects on their way to one reader, who needs to be told when the database changes.
 #[derive(Default)]
@@ -77,7 +19,8 @@ pub struct Feed {
 }
 
 impl Feed {
-    fn append(&mut self, effects: &Effects) {
+    /// `own` is what this feed is: the log, or the replicas.
+    fn append(&mut self, effects: &Effects, own: Reach) {
         if effects.count == 0 {
             return;
         }
@@ -86,10 +29,10 @@ impl Feed {
         }
         self.db = Some(effects.dbs.1);
         if effects.count == 1 {
-            return self.bytes.extend_from_slice(&effects.bytes);
+            return effects.copy_to(&mut self.bytes, own);
         }
         push_request(&mut self.bytes, &[b"MULTI"]);
-        self.bytes.extend_from_slice(&effects.bytes);
+        effects.copy_to(&mut self.bytes, own);
         push_request(&mut self.bytes, &[b"EXEC"]);
     }
 }
@@ -121,18 +64,30 @@ impl Journal {
     pub(super) fn append(&self, effects: &Effects) {
         let feeds = &mut *self.feeds.lock();
         if let Some(log) = feeds.log.as_mut().filter(|_| effects.count > 0) {
-            log.append(effects);
+            log.append(effects, Reach::Log);
             feeds.log_sequence += 1;
         }
         if let Some(backlog) = feeds.backlog.as_mut().filter(|backlog| !backlog.relays) {
             backlog.write(|feed| {
-                feed.append(effects);
+                feed.append(effects, Reach::Replicas);
                 feed.bytes.extend_from_slice(&effects.announced);
             });
             if !effects.announced.is_empty() {
                 self.grown.notify_waiters();
             }
         }
+    }
+
+    /// What waits for the log and for replicas that lag. Evicting keys would only add to it.
+    pub(super) fn waiting_bytes(&self) -> usize {
+        if !self.is_active() {
+            return 0;
+        }
+        let feeds = self.feeds.lock();
+        let lag =
+            |backlog: &Backlog| (backlog.end() - backlog.start()).saturating_sub(backlog.size);
+        let for_log = feeds.log.as_ref().map_or(0, |log| log.bytes.len());
+        for_log + feeds.backlog.as_ref().map_or(0, lag) as usize
     }
 
     /// Reads or changes the feeds. To add one, close the gate and hold every shard.

@@ -5,11 +5,13 @@ use std::cell::Cell;
 use parking_lot::MutexGuard;
 use smallvec::SmallVec;
 
+use super::notices::{Event, Notice};
 use super::shard::{Shard, Watch};
-use super::value::{Entry, Slot, Value, WrongType};
-use super::{Effects, Key, Keyspace, shard_index};
-use crate::collections::{Expiring, NEVER};
-use crate::resp::{Args, OwnedArgs};
+use super::usage::Touch;
+use super::value::{Value, WrongType};
+use super::{Effects, Key, Keyspace, Reach, shard_index};
+use crate::collections::Stamp;
+use crate::resp::{Args, OwnedArgs, push_request};
 use crate::set::{Deadline, IntsetLimit, Set};
 
 /// Many members are journaled in commands of this many, which any reader accepts.
@@ -34,8 +36,19 @@ impl<'a> Key<'a> {
 pub(super) enum Held<'a> {
     /// In index order.
     Shards(SmallVec<[(usize, MutexGuard<'a, Shard>); 4]>),
-    /// Keys that were taken out of their shards.
-    Private(&'a mut Shard),
+    /// Keys that were taken out of their shards: some in one, or all in as many as there are.
+    Private(&'a mut [Shard]),
+}
+
+/// On whose behalf keys are used.
+#[derive(Clone, Copy, Default)]
+pub struct Caller {
+    /// The client's; zero for the server itself.
+    pub id: u64,
+    /// Nothing expires by the clock: these commands ran before, and their expiries are among them.
+    pub is_replaying: bool,
+    /// `CLIENT NO-TOUCH`.
+    pub leaves_no_trace: bool,
 }
 
 /// Dropping it hands the effects to the journal, and then unlocks.
@@ -46,14 +59,17 @@ pub struct Locked<'a> {
     claims: &'a [Claim<'a>],
     /// The database that keys are looked up in.
     pub db: usize,
-    /// Nothing expires by the clock: these commands ran before, and their expiries are among them.
-    pub replaying: bool,
+    pub caller: Caller,
+    /// What listeners are told of a change, unless it is one with a name of its own.
+    pub event: Event,
     /// One of its keys holds something that has expired and may not be removed.
     pub(super) is_hiding: bool,
     pub(super) now: Cell<Option<u64>>,
     pub(super) effects: Effects,
     pub(super) changes: usize,
     pub(super) lookups: Cell<(u32, u32)>,
+    /// Keys that readers did not find, if anyone listens for that.
+    pub(super) missed: Cell<Option<Box<OwnedArgs>>>,
 }
 
 impl Keyspace {
@@ -70,29 +86,29 @@ impl Keyspace {
             indices.dedup();
             guards.extend(indices.into_iter().map(|index| (index, self.lock_shard(index))));
         }
-        let mut locked = Locked::new(self, Held::Shards(guards));
-        locked.claims = claims;
-        locked
+        Locked::new(self, Held::Shards(guards), claims)
     }
 
     pub fn lock_all(&self) -> Locked<'_> {
         let guards = (0..self.shards.len()).map(|index| (index, self.lock_shard(index)));
-        Locked::new(self, Held::Shards(guards.collect()))
+        Locked::new(self, Held::Shards(guards.collect()), &[])
     }
 }
 
 impl<'a> Locked<'a> {
     #[inline]
-    pub(super) fn new(keyspace: &'a Keyspace, held: Held<'a>) -> Self {
+    pub(super) fn new(keyspace: &'a Keyspace, held: Held<'a>, claims: &'a [Claim<'a>]) -> Self {
         Self {
             keyspace,
             held,
-            claims: &[],
+            claims,
             db: 0,
-            replaying: false,
+            caller: Caller::default(),
+            event: Event::DEL,
+            missed: Cell::new(None),
             is_hiding: false,
             now: Cell::new(None),
-            effects: Effects::new(keyspace.journal.is_active()),
+            effects: Effects::new(keyspace.journal.is_active(), keyspace.audience.interest()),
             changes: 0,
             lookups: Cell::new((0, 0)),
         }
@@ -115,7 +131,8 @@ impl<'a> Locked<'a> {
                 let index = shard_index(key, self.keyspace.shards.len());
                 guards.binary_search_by_key(&index, |guard| guard.0).expect("the key was claimed")
             }
-            _ => 0,
+            Held::Shards(_) => 0,
+            Held::Private(shards) => shard_index(key, shards.len()),
         }
     }
 
@@ -123,7 +140,7 @@ impl<'a> Locked<'a> {
     pub(super) fn shard(&self, key: Key) -> &Shard {
         match &self.held {
             Held::Shards(guards) => &guards[self.guard_index(key)].1,
-            Held::Private(shard) => shard,
+            Held::Private(shards) => &shards[self.guard_index(key)],
         }
     }
 
@@ -133,7 +150,7 @@ impl<'a> Locked<'a> {
         let index = self.guard_index(key);
         match &mut self.held {
             Held::Shards(guards) => (&mut guards[index].1, &mut self.effects),
-            Held::Private(shard) => (shard, &mut self.effects),
+            Held::Private(shards) => (&mut shards[index], &mut self.effects),
         }
     }
 
@@ -145,7 +162,7 @@ impl<'a> Locked<'a> {
     }
 
     pub fn has_passed(&self, unix_millis: i64) -> bool {
-        !self.replaying && unix_millis <= self.now() as i64
+        !self.caller.is_replaying && unix_millis <= self.now() as i64
     }
 
     pub fn intset_limit(&self) -> IntsetLimit {
@@ -175,10 +192,72 @@ impl<'a> Locked<'a> {
 
     #[inline]
     pub fn get(&self, key: Key) -> Option<&Value> {
-        let (value, (hits, misses)) = (self.peek(key), self.lookups.get());
+        self.counted(key, self.touch(key))
+    }
+
+    /// Like `get`, for a command that asks about the key and so does not count as its use.
+    pub fn inspect(&self, key: Key) -> Option<&Value> {
+        self.counted(key, self.peek(key))
+    }
+
+    /// Like `peek`, and counts as a use of the key.
+    #[inline]
+    pub fn touch(&self, key: Key) -> Option<&Value> {
+        let (slot, stamp) = self.shard(key).dbs.get(self.db)?.table.get_stamped(key)?;
+        if !self.caller.leaves_no_trace {
+            self.keyspace.usage.touch(stamp, Touch::Read);
+        }
+        if self.is_hiding { self.visible(key, slot) } else { slot.value() }
+    }
+
+    #[inline]
+    fn counted<'v>(&self, key: Key, value: Option<&'v Value>) -> Option<&'v Value> {
+        let (hits, misses) = self.lookups.get();
         let hit = u32::from(value.is_some());
         self.lookups.set((hits.wrapping_add(hit), misses.wrapping_add(1 - hit)));
+        if value.is_none() && self.effects.interest.wants(Event::MISS) {
+            self.keep_miss(key);
+        }
         value
+    }
+
+    #[cold]
+    fn keep_miss(&self, key: Key) {
+        let mut missed = self.missed.take().unwrap_or_default();
+        missed.push(key.bytes);
+        self.missed.set(Some(missed));
+    }
+
+    /// Call it when a command has ended.
+    #[inline]
+    pub fn note_misses(&mut self) {
+        if let Some(missed) = self.missed.get_mut().take() {
+            missed.args().for_each(|key| self.effects.note_event(self.db, key, Event::MISS));
+        }
+    }
+
+    pub(super) fn stamp(&self, key: Key) -> Option<&Stamp> {
+        Some(self.shard(key).dbs.get(self.db)?.table.get_stamped(key)?.1)
+    }
+
+    /// The key's idle seconds, or its counter of uses, whichever the policy keeps.
+    pub fn usage_of(&self, key: Key) -> Option<u32> {
+        let (usage, stamp) = (&self.keyspace.usage, self.stamp(key)?);
+        Some(if usage.counts_frequency() {
+            usage.frequency(stamp)
+        } else {
+            usage.idle_seconds(stamp)
+        })
+    }
+
+    /// Gives the key whichever of the two the policy keeps.
+    pub fn set_usage(&mut self, key: Key, idle_seconds: Option<u32>, frequency: Option<u32>) {
+        let usage = &self.keyspace.usage;
+        match (self.stamp(key), usage.counts_frequency(), idle_seconds, frequency) {
+            (Some(stamp), true, _, Some(count)) => usage.set_frequency(stamp, count),
+            (Some(stamp), false, Some(seconds), _) => usage.set_idle_seconds(stamp, seconds),
+            _ => {}
+        }
     }
 
     #[inline]
@@ -189,95 +268,6 @@ impl<'a> Locked<'a> {
     pub fn deadline(&self, key: Key) -> Option<Deadline> {
         let slot = self.shard(key).slot(self.db, key)?;
         slot.deadline().filter(|_| !self.is_hiding || self.visible(key, slot).is_some())
-    }
-
-    /// Changes the key's slot; `update` also says how many changes that made.
-    #[inline]
-    fn update<R>(&mut self, key: Key, update: impl FnOnce(&mut Option<Slot>) -> (R, usize)) -> R {
-        let (keyspace, db) = (self.keyspace, self.db);
-        let is_replica = keyspace.follows_primary();
-        let mut due_before = NEVER;
-        if is_replica && !self.replaying {
-            due_before = self.shard(key).slot(db, key).map_or(NEVER, Slot::due);
-        }
-        let (shard, _) = self.shard_mut(key);
-        let (result, changes) = shard.db_mut(db).update(key, update);
-        if changes == 0 {
-            return result;
-        }
-        shard.watches.touch(db, key.bytes);
-        shard.counters.changes += changes as u64;
-        if !shard.views.is_empty() {
-            shard.drop_view(keyspace, db, key);
-        }
-        if is_replica {
-            self.note_owner(key, due_before);
-        }
-        self.changes += changes;
-        result
-    }
-
-    /// Runs `edit`, which returns how many changes it made, on the key's set. A missing key is an
-    /// empty set, and an empty set is no key.
-    #[inline]
-    pub fn edit_set(
-        &mut self,
-        key: Key,
-        edit: impl FnOnce(&mut Set) -> usize,
-    ) -> Result<usize, WrongType> {
-        self.update(key, |slot| {
-            let filled = slot.get_or_insert_with(|| Slot::Lasting(Value::Set(Set::default())));
-            let Some(Value::Set(set)) = filled.value_mut() else { return (Err(WrongType), 0) };
-            let changes = edit(set);
-            if set.is_empty() {
-                *slot = None;
-            }
-            (Ok(changes), changes)
-        })
-    }
-
-    /// Replaces whatever the key holds, and its deadline.
-    pub fn put(&mut self, key: Key, entry: impl Into<Entry>) {
-        let old = self.update(key, |slot| (slot.replace(entry.into().into()), 1));
-        self.keyspace.workers.dispose(old.and_then(Slot::into_entry));
-    }
-
-    /// Stores the result of a command: an empty set deletes the key.
-    pub fn store(&mut self, key: Key, set: Set) -> usize {
-        let len = set.len();
-        if len == 0 {
-            _ = self.delete(key)
-        } else {
-            self.put(key, Value::Set(set))
-        }
-        len
-    }
-
-    pub fn take(&mut self, key: Key) -> Option<Entry> {
-        self.update(key, |slot| {
-            let changes = usize::from(slot.is_some());
-            (slot.take().and_then(Slot::into_entry), changes)
-        })
-    }
-
-    pub fn delete(&mut self, key: Key) -> bool {
-        let old = self.take(key);
-        let existed = old.is_some();
-        self.keyspace.workers.dispose(old);
-        existed
-    }
-
-    /// Sets or clears the deadline of a key that exists.
-    pub fn set_deadline(&mut self, key: Key, deadline: Option<Deadline>) {
-        let view = self.take_view(key);
-        self.update(key, |slot| {
-            let entry = slot.take().and_then(Slot::into_entry);
-            *slot = entry.map(|entry| Entry { deadline, ..entry }.into());
-            ((), 1)
-        });
-        if let Some(view) = view {
-            self.mend_view(key, view, Args::default());
-        }
     }
 
     /// Runs `act` in another database.
@@ -295,15 +285,20 @@ impl<'a> Locked<'a> {
         watch
     }
 
-    /// Ends a watch whose key is claimed, and says whether the key changed meanwhile.
-    pub fn unwatch(&mut self, watch: &Watch) -> bool {
-        let has_changed = self.shard_mut(watch.key()).0.unwatch(watch);
-        has_changed || watch.deadline.is_some_and(|deadline| deadline.0 <= self.now())
+    /// Whether a watched key, which is claimed, has changed.
+    pub fn has_changed(&self, watch: &Watch) -> bool {
+        let version = self.shard(watch.key()).watches.version(watch.db, watch.key().bytes);
+        version != Some(watch.version) || watch.deadline.is_some_and(|it| it.0 <= self.now())
+    }
+
+    /// Ends a watch whose key is claimed.
+    pub fn unwatch(&mut self, watch: &Watch) {
+        self.shard_mut(watch.key()).0.unwatch(watch);
     }
 
     /// Whether anyone wants effects. If not, a command need not build them.
     pub fn is_journaled(&self) -> bool {
-        self.effects.is_on()
+        self.effects.is_on
     }
 
     /// Records `head` and `rest` as the command that repeats what this one did.
@@ -329,8 +324,22 @@ impl<'a> Locked<'a> {
     /// Sends replicas a command that changes no data, after the writes of this transaction.
     pub fn announce(&mut self, request: &[&[u8]]) {
         if self.keyspace.journal.is_active() {
-            self.effects.announce(request);
+            push_request(&mut self.effects.announced, request);
         }
+    }
+
+    /// Publishes a message when the command ends, and not at all if it is taken back.
+    pub fn publish_at_end(&mut self, channel: &[u8], message: &[u8], is_sharded: bool) {
+        self.effects.notices().push(Notice::Message { is_sharded }, channel, message);
+    }
+
+    pub fn set_reach(&mut self, reach: Reach) {
+        self.effects.reach = reach;
+    }
+
+    /// What is kept until the command ends.
+    pub fn pending_bytes(&self) -> usize {
+        self.effects.heap_bytes()
     }
 
     pub fn is_hiding(&self) -> bool {
@@ -343,7 +352,7 @@ impl<'a> Locked<'a> {
 
     /// Changes made and effects emitted so far; a command that adds only changes is its own effect.
     pub fn progress(&self) -> (usize, usize) {
-        (self.changes, self.effects.len())
+        (self.changes, self.effects.count)
     }
 }
 
@@ -352,12 +361,15 @@ impl Drop for Locked<'_> {
     fn drop(&mut self) {
         let first = match &mut self.held {
             Held::Shards(guards) => {
-                if !self.effects.is_empty() {
+                if self.effects.has_commands() {
                     self.keyspace.journal.append(&self.effects);
+                }
+                if let Some(notices) = &self.effects.notices {
+                    self.keyspace.audience.tell(notices, self.caller.id);
                 }
                 guards.first_mut().map(|guard| &mut *guard.1)
             }
-            Held::Private(shard) => Some(&mut **shard),
+            Held::Private(shards) => shards.first_mut(),
         };
         if let Some(shard) = first {
             let (hits, misses) = self.lookups.get();

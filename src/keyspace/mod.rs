@@ -1,8 +1,12 @@
-//! The keys: shards and their locks, expiry, reservations, and the journal of effects.
+//! The keys: shards and their locks, expiry, eviction, reservations, and the journal of effects.
 
 mod backlog;
 mod clock;
 mod detached;
+mod edits;
+mod effects;
+mod eviction;
+mod exclusive;
 mod expiry;
 mod frozen;
 mod gate;
@@ -10,8 +14,11 @@ mod hidden;
 mod journal;
 mod locked;
 mod notes;
+mod notices;
 mod pause;
 mod shard;
+mod undo;
+mod usage;
 mod value;
 mod waiters;
 mod workers;
@@ -24,14 +31,20 @@ use parking_lot::{Mutex, MutexGuard};
 pub use self::backlog::{Backlog, ReaderId};
 pub use self::clock::Clock;
 pub use self::detached::Journaled;
+use self::effects::Effects;
+pub use self::effects::Reach;
+pub use self::eviction::{Eviction, Room};
 pub use self::expiry::Obstacle;
 pub use self::frozen::{Dataset, Frozen};
 pub use self::gate::{Closed, Gate, Lane, Seat};
-pub use self::journal::{Effects, Feed, Journal};
-pub use self::locked::{Claim, Locked};
+pub use self::journal::{Feed, Journal};
+pub use self::locked::{Caller, Claim, Locked};
+pub use self::notices::{Audience, Event, Listener, Notice, Notices};
 pub use self::pause::{Pause, Paused};
 use self::shard::Shard;
 pub use self::shard::{Counters, Watch};
+pub use self::undo::Undo;
+pub use self::usage::Usage;
 pub use self::value::{Entry, Value, WrongType};
 pub use self::waiters::{Place, Waiters};
 pub use self::workers::Workers;
@@ -60,6 +73,11 @@ pub struct Keyspace {
     pub waiters: Waiters,
     pub pause: Pause,
     pub budget: Arc<Budget>,
+    pub audience: Audience,
+    pub usage: Usage,
+    pub eviction: Eviction,
+    /// Each `Frozen` holds a clone.
+    frozen_views: Arc<()>,
     /// How often `threshold` halves.
     halvings: AtomicU32,
     intset_limit: AtomicUsize,
@@ -89,6 +107,10 @@ impl Keyspace {
             waiters: Waiters::default(),
             pause: Pause::default(),
             budget: Arc::default(),
+            audience: Audience::default(),
+            usage: Usage::default(),
+            eviction: Eviction::default(),
+            frozen_views: Arc::default(),
             halvings: AtomicU32::new(0),
             intset_limit: AtomicUsize::new(IntsetLimit::default().0),
             follows_primary: AtomicBool::new(false),
@@ -97,6 +119,10 @@ impl Keyspace {
 
     fn lock_shard(&self, index: usize) -> MutexGuard<'_, Shard> {
         self.shards[index].0.lock()
+    }
+
+    fn has_frozen_views(&self) -> bool {
+        Arc::strong_count(&self.frozen_views) > 1
     }
 
     pub fn shard_count(&self) -> usize {

@@ -4,7 +4,7 @@ use super::Key;
 use crate::collections::{Expiring, Table};
 
 /// A value for some keys, by database.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Notes<V: Expiring> {
     tables: Vec<Table<V>>,
     len: usize,

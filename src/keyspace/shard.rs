@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use super::Key;
 use super::notes::Notes;
 use super::value::Slot;
-use crate::collections::{Expiring, NEVER, Table};
+use crate::collections::{Expiring, NEVER, Stamp, Table};
 use crate::set::Deadline;
 
 /// One shard's part of one database.
@@ -17,15 +17,30 @@ pub(super) struct Db {
 }
 
 impl Db {
-    #[inline]
     pub fn update<R>(&mut self, key: Key, update: impl FnOnce(&mut Option<Slot>) -> R) -> R {
+        self.update_stamped(key, |slot, _| update(slot))
+    }
+
+    #[inline]
+    pub fn update_stamped<R>(
+        &mut self,
+        key: Key,
+        update: impl FnOnce(&mut Option<Slot>, &Stamp) -> R,
+    ) -> R {
         let timed = |slot: &Option<Slot>| usize::from(matches!(slot, Some(Slot::Timed(_))));
-        self.table.update(key, |slot| {
+        self.table.update_stamped(key, |slot, stamp| {
             self.timed -= timed(slot);
-            let result = update(slot);
+            let result = update(slot, stamp);
             self.timed += timed(slot);
             result
         })
+    }
+
+    pub fn put_stamped(&mut self, key: Key, new: (Option<Slot>, u32)) {
+        self.update_stamped(key, |slot, stamp| {
+            *slot = new.0;
+            stamp.set(new.1);
+        });
     }
 }
 
@@ -35,6 +50,7 @@ pub struct Counters {
     pub misses: u64,
     pub expired_keys: u64,
     pub expired_members: u64,
+    pub evicted_keys: u64,
     /// Not reset with the statistics: snapshots are scheduled by it.
     pub changes: u64,
 }
@@ -45,6 +61,7 @@ impl Counters {
         self.misses += other.misses;
         self.expired_keys += other.expired_keys;
         self.expired_members += other.expired_members;
+        self.evicted_keys += other.evicted_keys;
         self.changes += other.changes;
     }
 }
@@ -54,7 +71,7 @@ pub struct Watch {
     pub db: usize,
     name: Box<[u8]>,
     hash: u64,
-    version: u64,
+    pub(super) version: u64,
     /// The key's, since a replica does not remove it when that comes.
     pub(super) deadline: Option<Deadline>,
 }
@@ -65,17 +82,36 @@ impl Watch {
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Watched {
     pub version: u64,
     watchers: usize,
 }
 
 /// The watched keys, by database.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Watches(pub HashMap<usize, HashMap<Box<[u8]>, Watched>>);
 
 impl Watches {
+    pub fn version(&self, db: usize, key: &[u8]) -> Option<u64> {
+        Some(self.0.get(&db)?.get(key)?.version)
+    }
+
+    pub fn set_version(&mut self, db: usize, key: &[u8], version: u64) {
+        if let Some(watched) = self.0.get_mut(&db).and_then(|keys| keys.get_mut(key)) {
+            watched.version = version;
+        }
+    }
+
+    /// Takes over what has happened in a clone.
+    pub fn take_versions(&mut self, clone: &Watches) {
+        for (&db, keys) in &clone.0 {
+            for (key, watched) in keys {
+                self.set_version(db, key, watched.version);
+            }
+        }
+    }
+
     #[inline]
     pub fn touch(&mut self, db: usize, key: &[u8]) {
         if !self.0.is_empty()
@@ -96,12 +132,14 @@ impl Expiring for Pins {
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Shard {
     /// Grown as databases are used.
     pub dbs: Vec<Db>,
     /// How many slots are `Slot::Reserved`, and how many pins there are.
     pub reserved: usize,
+    /// A script has every key. That counts as one reservation.
+    pub is_away: bool,
     pub pins: Notes<Pins>,
     /// Sets without the members that are hidden.
     pub views: Notes<Slot>,

@@ -20,6 +20,8 @@ pub struct Waiters {
     line: Mutex<Line>,
     /// Signalled when reserved keys come back, and when someone leaves the line.
     pub moved: Notify,
+    /// Signalled when commands that wait for anything should ask again whether they are admitted.
+    pub interrupted: Notify,
 }
 
 /// Dropping it leaves the line.

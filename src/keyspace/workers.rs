@@ -24,6 +24,10 @@ pub struct Workers {
     garbage: Sender<Box<dyn Send>>,
 }
 
+pub(super) fn is_slow_to_free(set: &set::Set) -> bool {
+    set.allocations() > FREE_INLINE
+}
+
 fn lower_priority() {
     // SAFETY: `nice` takes no pointer. On Linux it affects only the calling thread.
     #[cfg(target_os = "linux")]
@@ -95,7 +99,7 @@ impl Workers {
 
     pub(super) fn dispose(&self, entry: Option<Entry>) {
         if let Some(Entry { value: Value::Set(set), .. }) = entry
-            && set.allocations() > FREE_INLINE
+            && is_slow_to_free(&set)
         {
             self.free_later(Box::new(set));
         }

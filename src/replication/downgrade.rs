@@ -16,16 +16,43 @@ use crate::set::{IntsetLimit, parse_int};
 /// An expression can name a long key a thousand times. Past this, a new copy is the cheaper way.
 const MAX_GROWTH: usize = 64 << 20;
 
+/// Reports that are kept for a replica that is slow to sync.
+const MAX_UNSYNCED: usize = 4096;
+
 /// The replica counts the bytes that it gets, which are not those of our stream.
 #[derive(Default)]
 pub struct Offsets {
     /// Its offset and ours, at the start and after each command whose length changed.
     meetings: VecDeque<(u64, u64)>,
+    /// The same at each report, from the last that it has synced.
+    applied: VecDeque<(u64, u64)>,
 }
 
 impl Offsets {
-    /// Ours for an offset that the replica reports. Those never go back.
-    pub fn ours(&mut self, theirs: u64) -> u64 {
+    /// Ours for the offsets that the replica has applied and synced.
+    pub fn report(&mut self, applied: u64, synced: Option<u64>) -> (u64, Option<u64>) {
+        let ours = self.ours(applied);
+        if self.applied.back().is_none_or(|last| last.0 != applied)
+            && self.applied.len() < MAX_UNSYNCED
+        {
+            self.applied.push_back((applied, ours));
+        }
+        let Some(synced) = synced else {
+            self.applied.clear();
+            return (ours, None);
+        };
+        if self.meetings.is_empty() {
+            self.applied.clear();
+            return (ours, Some(synced));
+        }
+        while self.applied.get(1).is_some_and(|next| next.0 <= synced) {
+            self.applied.pop_front();
+        }
+        (ours, self.applied.front().filter(|first| first.0 <= synced).map(|first| first.1))
+    }
+
+    /// Ours for an offset that the replica has applied. Those never go back.
+    fn ours(&mut self, theirs: u64) -> u64 {
         while self.meetings.get(1).is_some_and(|next| next.0 <= theirs) {
             self.meetings.pop_front();
         }

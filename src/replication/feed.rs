@@ -37,11 +37,20 @@ pub struct SyncRequest {
     pub resume: Option<(String, u64)>,
 }
 
+/// How far a write has come on a replica.
+#[derive(Clone, Copy)]
+pub enum Safety {
+    Applied,
+    /// To its own log.
+    Synced,
+}
+
 pub struct Replica {
     pub client: Arc<Client>,
     pub request: SyncRequest,
     /// The offset that it last reported, and when; `None` until it has its copy.
     report: Mutex<Option<(u64, Instant)>>,
+    synced: Mutex<Option<u64>>,
     reported: Notify,
     offsets: Mutex<Offsets>,
 }
@@ -50,6 +59,13 @@ impl Replica {
     /// The offset that it has applied, and how long ago it said so.
     pub fn acknowledged(&self) -> Option<(u64, Duration)> {
         self.report.lock().map(|(offset, at)| (offset, at.elapsed()))
+    }
+
+    pub fn reached(&self, safety: Safety) -> Option<u64> {
+        match safety {
+            Safety::Applied => self.acknowledged().map(|(offset, _)| offset),
+            Safety::Synced => *self.synced.lock(),
+        }
     }
 
     pub fn host(&self) -> &str {
@@ -144,8 +160,8 @@ impl Replication {
         request: SyncRequest,
     ) {
         client.status.lock().class = Class::Replica;
-        let (report, reported, offsets) = Default::default();
-        let replica = Arc::new(Replica { client, request, report, reported, offsets });
+        let (report, synced, reported, offsets) = Default::default();
+        let replica = Arc::new(Replica { client, request, report, synced, reported, offsets });
         let (reader, writer) = tokio::io::split(socket);
         let outcome = tokio::select! {
             outcome = self.send_all(writer, &replica) => outcome,
@@ -286,7 +302,12 @@ impl Replication {
                     && words.keyword("ack")
                     && let Some(offset @ 0..) = words.next().and_then(parse_int)
                 {
-                    let offset = replica.offsets.lock().ours(offset as u64);
+                    let synced = words
+                        .keyword("fack")
+                        .then(|| u64::try_from(parse_int(words.next()?)?).ok())
+                        .flatten();
+                    let (offset, synced) = replica.offsets.lock().report(offset as u64, synced);
+                    *replica.synced.lock() = synced;
                     let before = replica.report.lock().replace((offset, Instant::now()));
                     if before.is_none() {
                         self.tick();

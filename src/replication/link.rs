@@ -111,6 +111,34 @@ impl Link {
     }
 }
 
+/// How much of the stream is on this replica's disk, for the primary's `WAITAOF`.
+#[derive(Default)]
+struct Synced {
+    offset: Option<u64>,
+    /// A later offset, with the log's sequence there.
+    awaited: Option<(u64, u64)>,
+}
+
+impl Synced {
+    /// Says whether it has moved.
+    fn advance(&mut self, replication: &Replication) -> bool {
+        let log = &replication.persistence.log;
+        if !log.is_on() {
+            *self = Self::default();
+            return false;
+        }
+        let before = self.offset;
+        for _ in 0..2 {
+            let awaited =
+                self.awaited.get_or_insert_with(|| (replication.offset(), log.sequence()));
+            if log.has_synced(awaited.1) {
+                self.offset = self.awaited.take().map(|(offset, _)| offset);
+            }
+        }
+        self.offset != before
+    }
+}
+
 struct Follower {
     replication: Arc<Replication>,
     link: Arc<Link>,
@@ -234,18 +262,21 @@ impl Follower {
         // `input` starts at the stream's offset. An open transaction's commands stay in it.
         let (mut input, mut parsed, mut parser) = (BytesMut::new(), 0, Parser::default());
         let mut reported: Option<Instant> = None;
+        let mut synced = Synced::default();
         primary.wire().polls = true;
         loop {
             let config = replication.settings.get();
-            if reported.is_none_or(|at| at.elapsed() >= REPORT_EVERY) {
+            if synced.advance(replication) || reported.is_none_or(|at| at.elapsed() >= REPORT_EVERY)
+            {
                 if config.appendfsync == "always" {
                     replication.persistence.log.sync();
+                    synced.advance(replication);
                 }
-                primary.send(&[
-                    b"REPLCONF",
-                    b"ACK",
-                    replication.offset().to_string().as_bytes(),
-                ])?;
+                let applied = replication.offset().to_string();
+                let synced = synced.offset.map(|offset| offset.to_string());
+                let mut words = vec![&b"REPLCONF"[..], b"ACK", applied.as_bytes()];
+                words.extend(synced.iter().flat_map(|offset| [b"FACK", offset.as_bytes()]));
+                primary.send(&words)?;
                 reported = Some(Instant::now());
             }
             primary.wire().patience = Duration::from_secs(config.repl_timeout);

@@ -8,12 +8,12 @@ mod translate;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-pub use self::feed::{Replica, SyncRequest};
+pub use self::feed::{Replica, Safety, SyncRequest};
 pub use self::link::{Link, LinkState};
 use crate::clients::{Class, Clients};
 use crate::config::{Endpoint, Settings};
@@ -164,34 +164,27 @@ impl Replication {
         true
     }
 
-    pub fn count_acknowledged(&self, offset: u64) -> usize {
+    /// The replicas that have the stream up to `offset`. `None` unless this server is a primary.
+    pub fn count(&self, safety: Safety, offset: u64) -> Option<usize> {
         let has_it =
-            |replica: &&Arc<Replica>| replica.acknowledged().is_some_and(|(at, _)| at >= offset);
-        self.state.lock().replicas.iter().filter(has_it).count()
+            |replica: &&Arc<Replica>| replica.reached(safety).is_some_and(|at| at >= offset);
+        let count = self.state.lock().replicas.iter().filter(has_it).count();
+        (!self.keyspace.follows_primary()).then_some(count)
     }
 
-    /// Waits until `wanted` replicas have everything so far, or `patience` ends, and counts those
-    /// that do. `None` if this server stops being a primary meanwhile.
-    pub async fn wait(&self, wanted: usize, patience: Option<Duration>) -> Option<usize> {
-        let offset = self.offset();
-        let enough = async {
-            let mut has_asked = false;
-            loop {
-                let acknowledged = self.acknowledged.notified();
-                if self.keyspace.follows_primary() || self.count_acknowledged(offset) >= wanted {
-                    break;
-                }
-                if !std::mem::replace(&mut has_asked, true) {
-                    self.keyspace.journal.announce(&[b"REPLCONF", b"GETACK", b"*"]);
-                }
-                acknowledged.await;
+    /// Waits until `count` gives `wanted`, or nothing.
+    pub async fn wait(&self, safety: Safety, offset: u64, wanted: usize) {
+        let mut has_asked = false;
+        loop {
+            let acknowledged = self.acknowledged.notified();
+            if self.count(safety, offset).is_none_or(|count| count >= wanted) {
+                return;
             }
-        };
-        match patience {
-            Some(patience) => _ = tokio::time::timeout(patience, enough).await,
-            None => enough.await,
+            if !std::mem::replace(&mut has_asked, true) {
+                self.keyspace.journal.announce(&[b"REPLCONF", b"GETACK", b"*"]);
+            }
+            acknowledged.await;
         }
-        (!self.keyspace.follows_primary()).then(|| self.count_acknowledged(offset))
     }
 
     /// Call it a few times a second, and when a replica or a setting has changed.

@@ -5,7 +5,7 @@ use crate::persist::rdb::{self, PayloadError};
 use crate::resp::{Args, OwnedArgs};
 
 /// Commands that change no data.
-const HARMLESS: &[&str] = &["script", "spublish"];
+const HARMLESS: &[&str] = &["script"];
 /// Writes that Redis replicates and that concern only other types.
 const FOREIGN: &str = "
     blmove blmpop blpop brpop brpoplpush bzmpop bzpopmax bzpopmin function geoadd hdel hexpire
@@ -35,7 +35,8 @@ pub fn translate(
             rdb::payload_type(request.get(3).unwrap_or_default()),
             Err(PayloadError::Foreign(_))
         );
-    if replay.knows(name) && !is_foreign_value {
+    // `SORT` is replicated only with `STORE`, which makes a list.
+    if replay.knows(name) && !is_foreign_value && !name.eq_ignore_ascii_case(b"sort") {
         let failed = |why| format!("cannot apply {}: {why}", name.escape_ascii());
         return replay.apply(request).map_err(failed);
     }
@@ -43,11 +44,6 @@ pub fn translate(
         name.to_ascii_lowercase().escape_ascii().take(64).map(char::from).collect::<String>();
     let replaced = match &*name {
         name if HARMLESS.contains(&name) => return Ok(()),
-        // Only one that succeeded is replicated.
-        "msetnx" => {
-            let mset: OwnedArgs = [&b"MSET"[..]].into_iter().chain(request.from(1)).collect();
-            return replay.apply(mset.args());
-        }
         name if is_foreign_value || REPLACE_FIRST.contains(&name) => request.get(1),
         name if REPLACE_STORE.contains(&name) => {
             let is_store = |word: &[u8]| {

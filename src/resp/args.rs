@@ -79,6 +79,12 @@ impl OwnedArgs {
         self.bytes.extend_from_slice(arg);
     }
 
+    /// Keeps the first `count`.
+    pub fn truncate(&mut self, count: usize) {
+        self.spans.truncate(count);
+        self.bytes.truncate(self.spans.last().map_or(0, |span| span.end));
+    }
+
     pub fn args(&self) -> Args<'_> {
         Args::new(&self.bytes, &self.spans)
     }

@@ -94,6 +94,11 @@ impl Output {
         self.parts.iter().map(kept).sum()
     }
 
+    /// Whether every reply is written out in full.
+    pub fn is_complete(&self) -> bool {
+        self.parts.is_empty()
+    }
+
     pub fn has_streams(&self) -> bool {
         self.parts.iter().any(|part| matches!(part, Part::Stream(_)))
     }

@@ -98,8 +98,27 @@ impl Writer {
 
     /// `text` may quote a client, so line breaks are blanked.
     pub fn error(&mut self, text: &[u8]) {
+        self.line(b'-', text);
+    }
+
+    /// A value of one line, from a text that may have several.
+    pub fn line(&mut self, kind: u8, text: &[u8]) {
         let blank = |&byte: &u8| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte };
-        push_line(&mut self.bytes, b'-', &text.iter().map(blank).collect::<Vec<_>>());
+        self.bytes.push(kind);
+        self.bytes.extend(text.iter().map(blank));
+        self.bytes.extend_from_slice(b"\r\n");
+    }
+
+    /// A double or a big number, which RESP2 sends as a string.
+    pub fn typed(&mut self, kind: u8, text: &[u8]) {
+        if self.is_resp3() { self.line(kind, text) } else { self.bulk(text) }
+    }
+
+    pub fn boolean(&mut self, truth: bool) {
+        match self.protocol {
+            Protocol::Resp2 => self.int(truth.into()),
+            Protocol::Resp3 => push_line(&mut self.bytes, b'#', if truth { b"t" } else { b"f" }),
+        }
     }
 
     #[inline]
@@ -118,12 +137,12 @@ impl Writer {
     }
 
     /// Text for people, which `redis-cli` prints as it is.
-    pub fn verbatim(&mut self, text: &str) {
+    pub fn verbatim(&mut self, format: [u8; 3], text: &[u8]) {
         if !self.is_resp3() {
             return self.bulk(text);
         }
         push_header(&mut self.bytes, b'=', text.len() + 4);
-        self.bytes.extend_from_slice(&[b"txt:", text.as_bytes(), b"\r\n"].concat());
+        self.bytes.extend_from_slice(&[&format[..], b":", text, b"\r\n"].concat());
     }
 
     pub fn null(&mut self) {

@@ -111,6 +111,10 @@ impl<S: Socket> Connection<S> {
         (session.clock, session.waits_for_replicas) = (started, false);
         session.refresh_config(node);
         out.prepare();
+        // An invalidation that was due before these requests came goes out before their replies.
+        if session.client.has_mail() && out.has_room() {
+            session.client.collect_mail(out);
+        }
         let (mut used, mut lookahead) = (0, Lookahead::default());
         while out.has_room()
             && session.unsent.is_none()
@@ -286,7 +290,8 @@ impl<S: Socket> Connection<S> {
         }
         self.kept = tokio::task::block_in_place(|| self.out.kept());
         let keeps_memory = self.out.has_streams() || self.out.held() > LARGE_REPLY;
-        if keeps_memory && self.stalled > STALLED_REVIEWS && self.node.keyspace.budget.is_full() {
+        let is_stalled = self.stalled > STALLED_REVIEWS && !self.session.is_kept;
+        if keeps_memory && is_stalled && self.node.keyspace.budget.is_full() {
             self.session.client.overflow();
         }
     }

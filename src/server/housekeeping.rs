@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use crate::keyspace::Room;
 use crate::memory;
 use crate::node::Node;
 
@@ -23,6 +24,23 @@ pub async fn sweep_expired(node: Arc<Node>) {
                 }
             }
             keyspace.journal.grown.notify_waiters();
+        }
+    }
+}
+
+/// Evicts keys, and entries of the tracking table, down to limits that no command has enforced.
+pub async fn enforce_limits(node: Arc<Node>) {
+    let keyspace = &node.keyspace;
+    loop {
+        tokio::time::sleep(TICK).await;
+        while keyspace.budget.is_full()
+            && keyspace.make_room(&node.settings.get()) == Room::MoreToEvict
+        {
+            keyspace.journal.grown.notify_waiters();
+            tokio::task::yield_now().await;
+        }
+        while node.tracking.shrink(&node.settings.get()) {
+            tokio::task::yield_now().await;
         }
     }
 }
@@ -50,6 +68,7 @@ pub async fn watch_over(node: Arc<Node>) {
     loop {
         tokio::time::sleep(TICK).await;
         node.replication.tick();
+        node.tick_usage();
         if let Some(job) = node.persistence.due().filter(|_| !node.is_stopping()) {
             drop(node.start_job(job));
         }

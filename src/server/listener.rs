@@ -15,6 +15,7 @@ use tokio_rustls::TlsAcceptor;
 
 use super::StartError;
 use super::connection::{Connection, Socket};
+use crate::acl::User;
 use crate::clients::{Client, Peer};
 use crate::command::CommandError;
 use crate::config::{Bind, Config};
@@ -204,8 +205,8 @@ impl Drop for Listed {
 }
 
 /// Whether protected mode turns the peer away.
-pub fn is_shut_out(config: &Config, peer: &Peer) -> bool {
-    config.protected_mode && config.requirepass.is_empty() && !peer.is_local
+fn is_shut_out(config: &Config, default_user: &User, peer: &Peer) -> bool {
+    config.protected_mode && default_user.needs_no_password() && !peer.is_local
 }
 
 fn start<S: Socket>(
@@ -214,7 +215,7 @@ fn start<S: Socket>(
     handshake: impl Future<Output = io::Result<S>> + Send + 'static,
 ) {
     let (config, client) = (node.settings.get(), node.clients.create(peer));
-    let refusal = if is_shut_out(&config, &client.peer) {
+    let refusal = if is_shut_out(&config, &node.acl.default_user(), &client.peer) {
         Some(CommandError::Protected)
     } else {
         (!node.clients.admit(&client, config.maxclients)).then_some(CommandError::TooManyClients)
@@ -246,6 +247,10 @@ mod tests {
     #[test]
     fn protected_mode_shuts_out_only_strangers_when_there_is_no_password() {
         let (stranger, local) = (Peer::default(), Peer { is_local: true, ..Peer::default() });
+        let is_shut_out = |config: &Config, peer| {
+            let acl = crate::acl::Acl::new(crate::acl::Vocabulary(Vec::new()), config).unwrap();
+            is_shut_out(config, &acl.default_user(), peer)
+        };
         let with = |name, value| Config::default().with(name, value).unwrap();
         assert!(is_shut_out(&Config::default(), &stranger));
         assert!(!is_shut_out(&Config::default(), &local));

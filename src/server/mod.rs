@@ -190,6 +190,7 @@ async fn run(
         node.clone().follow(node.settings.get().replicaof.clone()).await;
         node.persistence.finish_loading();
         tasks.spawn(housekeeping::sweep_expired(node.clone()));
+        tasks.spawn(housekeeping::enforce_limits(node.clone()));
         tasks.spawn(housekeeping::tend_memory(node.clone()));
         tasks.spawn(housekeeping::watch_over(node.clone()));
         tracing::info!(

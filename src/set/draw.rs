@@ -1,16 +1,56 @@
 //! Fair draws. A rank is drawn uniformly from a cryptographic generator, and then looked up, so
 //! the layout cannot favour any member.
 
+use std::cell::RefCell;
 use std::collections::HashSet;
 
-use rand::RngExt;
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
 
 use super::Set;
 use super::member::Member;
 
+/// Lets work that starts over draw what it drew before. Fresh draws would not be fair, since
+/// whether it starts over may depend on who was drawn.
+#[derive(Default)]
+pub struct Draws {
+    /// Chosen at the first draw.
+    seed: Option<[u8; 32]>,
+}
+
+#[derive(Default)]
+struct Repeating {
+    seed: Option<[u8; 32]>,
+    generator: Option<Box<StdRng>>,
+}
+
+thread_local! {
+    static REPEATING: RefCell<Option<Repeating>> = const { RefCell::new(None) };
+}
+
+impl Draws {
+    /// Runs `work`, whose draws on this thread start from the first again.
+    pub fn repeat<R>(&mut self, work: impl FnOnce() -> R) -> R {
+        REPEATING.set(Some(Repeating { seed: self.seed, generator: None }));
+        let result = work();
+        self.seed = REPEATING.take().and_then(|repeating| repeating.seed);
+        result
+    }
+
+    pub(super) fn are_repeating() -> bool {
+        REPEATING.with_borrow(Option::is_some)
+    }
+}
+
 /// A uniform rank below `len`, which is not zero.
 pub fn random_rank(len: usize) -> usize {
-    rand::rng().random_range(0..len)
+    REPEATING.with_borrow_mut(|repeating| {
+        let Some(Repeating { seed, generator }) = repeating else {
+            return rand::rng().random_range(0..len);
+        };
+        let start = || Box::new(StdRng::from_seed(*seed.get_or_insert_with(rand::random)));
+        generator.get_or_insert_with(start).random_range(0..len)
+    })
 }
 
 impl Set {

@@ -17,7 +17,7 @@ mod tests;
 use triomphe::Arc;
 
 pub use self::builder::SetBuilder;
-pub use self::draw::{Deck, random_rank};
+pub use self::draw::{Deck, Draws, random_rank};
 pub use self::kernels::{INSTRUCTION_SETS, cap_instruction_set, instruction_set};
 use self::large::Large;
 pub use self::large::deadline::Deadline;
@@ -192,6 +192,11 @@ impl Set {
         if let Some(packed) = Packed::from_distinct(&strings) {
             self.0 = Form::Packed(packed);
         }
+    }
+
+    /// Whether it is in segments. The other forms are one small allocation.
+    pub fn is_large(&self) -> bool {
+        matches!(self.0, Form::Large(_))
     }
 
     pub fn is_intset(&self) -> bool {

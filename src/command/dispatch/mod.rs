@@ -1,7 +1,7 @@
 //! Takes one request from its name to its reply.
 
-mod admission;
 mod lookahead;
+mod rehearse;
 mod replay;
 mod schedule;
 mod transaction;
@@ -14,10 +14,9 @@ pub use self::lookahead::Lookahead;
 pub use self::replay::Replayer;
 use self::schedule::{Gains, Needs, Ran, ReadyKeys, Wait};
 use super::handler::session::{Replies, Unconfirmed};
-use super::handler::{Call, Claims, Command, CommandError, Keys, Session, flags};
+use super::handler::{Call, Claims, Command, CommandError, Session, admission, flags, redacted};
 use super::table::TABLE;
-use crate::clients::Class;
-use crate::keyspace::Locked;
+use crate::keyspace::{Locked, Room};
 use crate::node::Node;
 use crate::resp::{Args, Output, OwnedArgs};
 
@@ -61,6 +60,9 @@ impl<'a> Dispatcher<'a> {
         self.session.refresh_config(self.node);
         let wrote = self.route(request, gains)?;
         let session = &mut *self.session;
+        if let Some(tracked) = session.tracking.as_mut().filter(|_| session.transaction.is_none()) {
+            tracked.exception = tracked.exception.saturating_sub(1);
+        }
         let is_muted = session.replies != Replies::On;
         if is_muted {
             self.out.rewind(start);
@@ -88,13 +90,16 @@ impl<'a> Dispatcher<'a> {
             }
         };
         self.node.stats.switch(&mut self.session.tally, command.index, command.name);
+        if self.node.keyspace.budget.is_full() {
+            self.make_room(command)?;
+        }
         let as_replica = self.node.keyspace.follows_primary();
         if let Err(error) = admission::check(self.node, self.session, self.out, command, request) {
             self.refuse(command, error);
             return Ok(false);
         }
         if self.session.transaction.is_some() {
-            if command.name == "exec" {
+            if command.flags.has(flags::ENDS_TRANSACTION) {
                 return transaction::execute(self, command, request, as_replica, gains);
             }
             if !command.flags.has(flags::IMMEDIATE) {
@@ -113,7 +118,10 @@ impl<'a> Dispatcher<'a> {
             (&node.keyspace, request.from(command.words), Claims::new());
         command.claim(args, session.db, keyspace.databases, &mut claims);
         let needs =
-            Needs { claims: &claims, scope: command.keys, flags: command.flags, as_replica };
+            Needs { claims: &claims, scope: command.scope(args), flags: command.flags, as_replica };
+        if command.flags.has(flags::SCRIPT) {
+            return self.run_script(command, request, needs, gains);
+        }
         let cost = |keys: &mut Locked| command.cost_of(keys, args);
         let memory = |keys: &mut Locked| command.memory_of(keys, args);
         let ready = ReadyKeys::take(keyspace, session, needs, gains, cost, memory)?;
@@ -124,12 +132,46 @@ impl<'a> Dispatcher<'a> {
             self.refuse(command, CommandError::SharedAndFull);
             return Ok(false);
         }
+        if command.flags.has(flags::READ) {
+            session.track(node, &claims);
+        }
         let ran = ready.run(request, |keys| {
             Call { keys, session, node, out, catalog: &TABLE, command }.invoke(request);
         });
         charge_reply(node, session, out, ran);
         self.account(command, request);
         Ok(command.flags.has(flags::WRITE))
+    }
+
+    /// Evicts for a moment. Only what takes memory waits for more, and only past the margin.
+    #[cold]
+    fn make_room(&mut self, command: &Command) -> Result<(), Wait> {
+        let keyspace = &self.node.keyspace;
+        if self.session.replaying || self.node.persistence.is_loading() {
+            return Ok(());
+        }
+        let room = keyspace.make_room(&self.session.config);
+        let may_grow = command.flags.has(flags::GROWS | flags::SCRIPT | flags::ENDS_TRANSACTION);
+        let must_wait = room == Room::MoreToEvict && may_grow && keyspace.budget.is_past_margin();
+        if must_wait { Err(Wait::Moment) } else { Ok(()) }
+    }
+
+    fn run_script(
+        &mut self,
+        command: &'static Command,
+        request: Args,
+        needs: Needs,
+        gains: Option<&mut Gains<'a>>,
+    ) -> Result<bool, Wait> {
+        let node = self.node;
+        let outcome = self.rehearse(needs, &[], gains, |keys, session, out| {
+            Call { keys, session, node, out, catalog: &TABLE, command }.invoke(request);
+        })?;
+        self.account(command, request);
+        Ok(outcome.unwrap_or_else(|error| {
+            self.fail(error);
+            false
+        }))
     }
 
     #[cold]
@@ -149,7 +191,10 @@ impl<'a> Dispatcher<'a> {
     #[cold]
     fn refuse(&mut self, command: &Command, error: CommandError) {
         self.node.stats.of(command.index).rejected.fetch_add(1, Ordering::Relaxed);
-        if command.name == "exec" {
+        if let Some(rehearsal) = &mut self.session.rehearsal {
+            rehearsal.reset();
+        }
+        if command.flags.has(flags::ENDS_TRANSACTION) {
             self.session.transaction = None;
             self.session.unwatch(self.node);
             return self.fail(CommandError::ExecRefused(Box::new(error)));
@@ -178,11 +223,19 @@ pub(super) fn account(
 ) {
     let now = Instant::now();
     let nanos = (now - std::mem::replace(&mut session.clock, now)).as_nanos() as u64;
-    node.stats.switch(&mut session.tally, command.index, command.name);
-    session.tally.calls += 1;
-    session.tally.nanos += nanos;
+    if let Some(rehearsal) = session.rehearsing() {
+        let tally = rehearsal.tally(command.index);
+        tally.calls += 1;
+        tally.nanos += nanos;
+    } else {
+        node.stats.switch(&mut session.tally, command.index, command.name);
+        session.tally.calls += 1;
+        session.tally.nanos += nanos;
+    }
     let config = &session.config;
-    if nanos / 1000 >= config.slowlog_slower_than as u64 && command.name != "exec" {
+    if nanos / 1000 >= config.slowlog_slower_than as u64
+        && !command.flags.has(flags::ENDS_TRANSACTION)
+    {
         let (seconds, keep) = (node.keyspace.clock.seconds(), config.slowlog_max_len);
         let shown = redacted(command, request);
         let shown = shown.as_ref().map_or(request, OwnedArgs::args);
@@ -197,77 +250,5 @@ fn charge_reply(node: &Node, session: &mut Session, out: &Output, ran: Ran) {
         let bytes = out.held() + out.pinned();
         session.unsent = (bytes > LARGE_REPLY).then(|| node.keyspace.budget.hold_unsent(bytes));
         drop(grant);
-    }
-}
-
-/// The request without its passwords, if it may have any.
-fn redacted(command: &Command, request: Args) -> Option<OwnedArgs> {
-    let is_shown = |index: usize| match command.name {
-        "hello" => index == 1 && matches!(request.get(1), Some(b"2" | b"3")),
-        "config|set" => {
-            let name = request.get(index - index % 2).unwrap_or_default().to_ascii_lowercase();
-            index.is_multiple_of(2) || !(name.ends_with(b"pass") || name.ends_with(b"auth"))
-        }
-        _ => false,
-    };
-    let hide = |(index, arg)| match index < command.words || is_shown(index) {
-        true => arg,
-        false => &b"(redacted)"[..],
-    };
-    command.flags.has(flags::SECRET).then(|| request.enumerate().map(hide).collect())
-}
-
-pub(super) fn show_monitors(node: &Node, session: &Session, command: &Command, request: Args) {
-    if node.monitors.any() && !command.flags.has(flags::ADMIN) {
-        let (shown, micros) = (redacted(command, request), node.keyspace.clock.micros());
-        let shown = shown.as_ref().map_or(request, OwnedArgs::args);
-        let limit = Class::Monitor.output_limit(&session.config).hard;
-        node.monitors.show(micros, session.db, &session.client, shown, limit);
-    }
-}
-
-impl<'a> Call<'a, '_> {
-    #[inline]
-    pub(super) fn invoke(&mut self, request: Args<'a>) {
-        let command = self.command;
-        let args = request.from(command.words);
-        let (changes, effects) = self.keys.progress();
-        let mut view = None;
-        if self.keys.replaying && command.flags.has(flags::MEMBERWISE) {
-            let key = self.keys.key(args.get(0).unwrap_or_default());
-            view = self.keys.take_view(key).map(|view| (key, view));
-        }
-        let outcome = (command.run)(self, args);
-        if let Some((key, view)) = view {
-            self.keys.mend_view(key, view, args.from(1));
-        }
-        match outcome {
-            Ok(()) if self.keys.is_journaled() => {
-                let now = self.keys.progress();
-                if now.0 > changes && now.1 == effects {
-                    self.emit_itself(request);
-                }
-            }
-            Ok(()) => {}
-            Err(error) => {
-                self.node.stats.of(command.index).failed.fetch_add(1, Ordering::Relaxed);
-                self.session.fail(self.node, error, self.out);
-            }
-        }
-        show_monitors(self.node, self.session, command, request);
-    }
-
-    #[inline]
-    fn emit_itself(&mut self, request: Args) {
-        let has_sources = self.command.keys.is_store() || self.command.keys == Keys::Copy;
-        if !(has_sources && self.keys.is_hiding()) {
-            return self.keys.emit(&[], request);
-        }
-        let mut claims = Claims::new();
-        let args = request.from(self.command.words);
-        self.command.claim(args, self.keys.db, self.keys.databases(), &mut claims);
-        for claim in claims.iter().filter(|claim| claim.writes) {
-            self.keys.in_db(claim.db, |keys| keys.restate(claim.key));
-        }
     }
 }

@@ -11,7 +11,7 @@ use crate::persist::Replay;
 use crate::resp::{Args, Output};
 
 /// What a stream may hold beside writes. Nothing else is run, so a primary cannot administer us.
-const PLUMBING: &[&str] = &["select", "multi", "exec", "ping", "publish"];
+const PLUMBING: &[&str] = &["select", "multi", "exec", "ping", "publish", "spublish"];
 
 pub struct Replayer {
     node: Arc<Node>,
@@ -21,8 +21,7 @@ pub struct Replayer {
 
 impl Replayer {
     pub fn new(node: Arc<Node>, client: Arc<Client>, db: usize) -> Self {
-        let mut session = Session::new(&node, client);
-        (session.replaying, session.db) = (true, db);
+        let session = Session::replaying(&node, client, db);
         Self { node, session, out: Output::default() }
     }
 }

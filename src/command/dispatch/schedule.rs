@@ -14,6 +14,7 @@ use crate::keyspace::{
 };
 use crate::memory::{Alone, Grant};
 use crate::resp::Args;
+use tokio::sync::futures::Notified;
 
 /// After finding its keys reserved so often, a command stops heavy ones from overtaking it.
 const PATIENCE: usize = 2;
@@ -26,6 +27,8 @@ pub enum Wait {
     Keys,
     /// For no key at all to be reserved.
     Keyspace,
+    /// To have the gate closed.
+    Gate,
     Seat(Lane),
     Memory,
     /// For other clients to read their large results.
@@ -43,6 +46,31 @@ pub struct Gains<'a> {
     times_blocked: usize,
 }
 
+impl<'a> Gains<'a> {
+    pub fn has_closed_gate(&self) -> bool {
+        self.closed.is_some()
+    }
+
+    async fn wait(&mut self, keyspace: &'a Keyspace, wait: Wait, moved: Notified<'_>) {
+        match wait {
+            Wait::Moment => tokio::task::yield_now().await,
+            Wait::Keyspace if self.times_blocked <= PATIENCE => moved.await,
+            Wait::Keyspace | Wait::Gate => self.closed = Some(keyspace.gate.close().await),
+            Wait::Keys => moved.await,
+            Wait::Seat(lane) => self.seat = Some(keyspace.gate.enter(lane).await),
+            Wait::Memory => self.alone = Some(keyspace.budget.alone().await),
+            Wait::Sending => {
+                self.place = None;
+                keyspace.budget.wait_for_sending().await;
+            }
+            Wait::Pause => {
+                self.place = None;
+                keyspace.pause.wait().await;
+            }
+        }
+    }
+}
+
 /// Repeats `attempt` until it has run, without blocking the thread.
 pub async fn retry_until_run<'a>(
     keyspace: &'a Keyspace,
@@ -51,26 +79,18 @@ pub async fn retry_until_run<'a>(
     let mut gains = Gains::default();
     loop {
         let moved = keyspace.waiters.moved.notified();
+        let interrupted = keyspace.waiters.interrupted.notified();
         let Err(wait) = attempt(&mut gains) else { return };
         (gains.alone, gains.closed) = (None, None);
         gains.seat.take_if(|_| !matches!(wait, Wait::Memory));
         gains.times_blocked += usize::from(matches!(wait, Wait::Keys | Wait::Keyspace));
-        match wait {
-            Wait::Moment => tokio::task::yield_now().await,
-            Wait::Keyspace if gains.times_blocked > PATIENCE => {
-                gains.closed = Some(keyspace.gate.close().await);
-            }
-            Wait::Keys | Wait::Keyspace => moved.await,
-            Wait::Seat(lane) => gains.seat = Some(keyspace.gate.enter(lane).await),
-            Wait::Memory => gains.alone = Some(keyspace.budget.alone().await),
-            Wait::Sending => {
-                gains.place = None;
-                keyspace.budget.wait_for_sending().await;
-            }
-            Wait::Pause => {
-                gains.place = None;
-                keyspace.pause.wait().await;
-            }
+        if matches!(wait, Wait::Gate) {
+            gains.place = None;
+        }
+        tokio::select! {
+            biased;
+            () = gains.wait(keyspace, wait, moved) => {}
+            () = interrupted => {}
         }
     }
 }
@@ -126,7 +146,8 @@ impl<'a> ReadyKeys<'a> {
     ) -> Result<Self, Wait> {
         let everything = matches!(needs.scope, Keys::Whole | Keys::Census);
         let mut keys = if everything { keyspace.lock_all() } else { keyspace.lock(needs.claims) };
-        (keys.db, keys.replaying) = (session.db, session.replaying);
+        keys.db = session.db;
+        keys.caller = session.caller();
         let is_killed = session.client.is_killed() && !session.replaying;
         if is_killed || keyspace.follows_primary() != needs.as_replica {
             return Err(Wait::Moment);
@@ -199,7 +220,8 @@ fn get_leave<'k>(
     if writes && keyspace.waiters.would_overtake(held, gains.place.as_ref()) {
         return Err(wait_for_keys(keyspace, needs, Some(gains)));
     }
-    let lane = Lane::new(multiple, writes);
+    let is_script = needs.flags.has(flags::SCRIPT);
+    let lane = if is_script { Lane::for_scripts(writes) } else { Lane::new(multiple, writes) };
     let seat =
         gains.seat.take().or_else(|| keyspace.gate.try_enter(lane)).ok_or(Wait::Seat(lane))?;
     let budget = &keyspace.budget;

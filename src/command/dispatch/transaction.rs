@@ -1,12 +1,14 @@
 //! A queued transaction, which runs as one command that claims all its keys.
 
 use super::schedule::{Gains, Needs, ReadyKeys, Wait};
-use super::{Dispatcher, account, admission, charge_reply, show_monitors};
+use super::{Dispatcher, account, charge_reply};
+use crate::acl::Context;
 use crate::command::handler::{
-    Call, Claims, Command, CommandError, Keys, Session, Transaction, flags,
+    Call, Claims, Command, CommandError, Keys, Session, Transaction, admission, flags,
+    show_monitors,
 };
 use crate::command::table::TABLE;
-use crate::keyspace::{Claim, Locked};
+use crate::keyspace::{Claim, Locked, Watch};
 use crate::node::Node;
 use crate::resp::{Args, Output};
 
@@ -18,7 +20,7 @@ pub fn execute<'a>(
     as_replica: bool,
     gains: Option<&mut Gains<'a>>,
 ) -> Result<bool, Wait> {
-    let (node, session, out) = (dispatcher.node, &mut *dispatcher.session, &mut *dispatcher.out);
+    let (node, session) = (dispatcher.node, &mut *dispatcher.session);
     let Some(transaction) = session.transaction.take().filter(|it| !it.doomed) else {
         session.unwatch(node);
         dispatcher.fail(CommandError::ExecAbort);
@@ -32,27 +34,15 @@ pub fn execute<'a>(
     claims.extend(watches.iter().map(|it| Claim { db: it.db, key: it.key(), writes: false }));
     let needs =
         Needs { claims: &claims, scope: transaction.scope(), flags: transaction.flags, as_replica };
-    let cost = |keys: &mut Locked| transaction.cost(keys, &claims);
-    let memory = |keys: &mut Locked| transaction.sum(keys, Command::memory_of);
-    let outcome =
-        ReadyKeys::take(keyspace, session, needs, gains, cost, memory).map(|mut ready| {
-            let changed = watches.iter().filter(|watch| ready.keys.unwatch(watch)).count();
-            let unshares = |command: &Command, keys: &Locked, args: Args| {
-                command.would_unshare(keys, args).into()
-            };
-            if admission::is_short_of_memory(node, session, transaction.flags)
-                && transaction.sum(&mut ready.keys, unshares) > 0
-            {
-                return Err(CommandError::SharedAndFull);
-            }
-            if changed > 0 {
-                out.null_array();
-                return Ok(false);
-            }
-            let ran = ready.run(request, |keys| run_steps(&transaction, keys, node, session, out));
-            charge_reply(node, session, out, ran);
-            Ok(transaction.flags.has(flags::WRITE))
+    let outcome = if transaction.flags.has(flags::SCRIPT) {
+        let outcome = dispatcher.rehearse(needs, &watches, gains, |keys, session, out| {
+            run_steps(&transaction, keys, node, session, out);
         });
+        outcome.inspect(|_| watches.iter().for_each(|watch| keyspace.unwatch(watch)))
+    } else {
+        run_once(dispatcher, &transaction, needs, &watches, gains)
+    };
+    let session = &mut *dispatcher.session;
     drop(claims);
     match outcome {
         Ok(Ok(wrote)) => {
@@ -72,6 +62,55 @@ pub fn execute<'a>(
     }
 }
 
+/// For a transaction without a script. It ends the watches, unless it has to wait.
+fn run_once<'a>(
+    dispatcher: &mut Dispatcher<'a>,
+    transaction: &Transaction,
+    needs: Needs,
+    watches: &[Watch],
+    gains: Option<&mut Gains<'a>>,
+) -> Result<Result<bool, CommandError>, Wait> {
+    let (node, session, out) = (dispatcher.node, &mut *dispatcher.session, &mut *dispatcher.out);
+    let cost = |keys: &mut Locked| transaction.cost(keys, needs.claims);
+    let memory = |keys: &mut Locked| transaction.sum(keys, Command::memory_of);
+    let mut ready = ReadyKeys::take(&node.keyspace, session, needs, gains, cost, memory)?;
+    let has_changed = watches.iter().any(|watch| ready.keys.has_changed(watch));
+    watches.iter().for_each(|watch| ready.keys.unwatch(watch));
+    let unshares =
+        |command: &Command, keys: &Locked, args: Args| command.would_unshare(keys, args).into();
+    if admission::is_short_of_memory(node, session, transaction.flags)
+        && transaction.sum(&mut ready.keys, unshares) > 0
+    {
+        return Ok(Err(CommandError::SharedAndFull));
+    }
+    if has_changed {
+        out.null_array();
+        return Ok(Ok(false));
+    }
+    if session.tracking.is_some() {
+        track_reads(transaction, node, session);
+    }
+    let ran = ready.run(Args::default(), |keys| run_steps(transaction, keys, node, session, out));
+    charge_reply(node, session, out, ran);
+    Ok(Ok(transaction.flags.has(flags::WRITE)))
+}
+
+/// Done before the steps, which may run away from the locks. One of them may be `CLIENT CACHING`.
+fn track_reads(transaction: &Transaction, node: &Node, session: &mut Session) {
+    let databases = node.keyspace.databases;
+    for step in transaction.steps(session.db, databases) {
+        if let Some(tracked) =
+            session.tracking.as_mut().filter(|_| step.command.name == "client|caching")
+        {
+            tracked.exception = 1;
+        } else if step.command.flags.has(flags::READ) {
+            let mut claims = Claims::new();
+            step.command.claim(step.args(), step.db, databases, &mut claims);
+            session.track(node, &claims);
+        }
+    }
+}
+
 fn run_steps(
     transaction: &Transaction,
     keys: &mut Locked,
@@ -80,7 +119,8 @@ fn run_steps(
     out: &mut Output,
 ) {
     let (mut start, limit) = (out.mark(), session.class().output_limit(&session.config).hard);
-    let holds_everything = transaction.scope() != Keys::None;
+    let is_rehearsed = transaction.flags.has(flags::SCRIPT);
+    let holds_everything = transaction.scope() != Keys::None && !is_rehearsed;
     out.array(transaction.count());
     session.is_executing = true;
     for step in transaction.steps(session.db, keys.databases()) {
@@ -90,9 +130,19 @@ fn run_steps(
             let mut claims = Claims::new();
             step.command.claim(step.args(), step.db, keys.databases(), &mut claims);
             keys.prepare_fully(&claims);
+ if step.command.flags.has(flags::READ) {
+ session.track(node, &claims);
+}
         }
-        Call { keys, session, node, out, catalog: &TABLE, command: step.command }
-            .invoke(step.request);
+        let rights = session.authorize(node, step.command, step.args(), Context::Transaction);
+        let mut call = Call { keys, session, node, out, catalog: &TABLE, command: step.command };
+        if is_rehearsed && call.admit_to_rehearsal(step.args()).is_err() {
+            break;
+        }
+        match rights {
+            Ok(()) => call.invoke(step.request),
+            Err(denial) => session.fail(node, CommandError::rights_changed(&denial), out),
+        }
         account(node, session, step.command, step.request);
         // The rest still runs, for a transaction is whole or nothing; only its replies are dropped.
         if session.replaying {

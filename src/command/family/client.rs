@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use super::connection::USER;
 use super::prelude::*;
 use crate::clients::{Class, Client};
 use crate::command::handler::input;
@@ -14,27 +13,33 @@ commands! {
     /// Names, lists and closes connections.
     "client" "", -2, FAMILY, None => direct!(help, "client");
     /// Gives this connection's number.
-    "client|id" "", 2,
-        ANYTIME, None => direct!(|call: &mut Call, ()| Result::Ok(call.session.client.id));
+    "client|id" "", 2, ANYTIME | NO_SCRIPT, None =>
+        direct!(|call: &mut Call, ()| Result::Ok(call.session.client.id));
     /// Names this connection.
-    "client|setname" "connection-name", 3, ANYTIME, None => direct!(setname);
+    "client|setname" "connection-name", 3, ANYTIME | NO_SCRIPT, None => direct!(setname);
     /// Gives this connection's name.
-    "client|getname" "", 2, ANYTIME, None => direct!(getname);
+    "client|getname" "", 2, ANYTIME | NO_SCRIPT, None => direct!(getname);
     /// Records which library this connection uses.
-    "client|setinfo" "(LIB-NAME libname|LIB-VER libver)", 4, ANYTIME, None => direct!(setinfo);
+    "client|setinfo" "(LIB-NAME libname|LIB-VER libver)",
+        4, ANYTIME | NO_SCRIPT, None => direct!(setinfo);
     /// Describes this connection.
-    "client|info" "", 2, ANYTIME, None => direct!(info);
+    "client|info" "", 2, ANYTIME | NO_SCRIPT, None => direct!(info);
     /// Describes connections, one on each line.
-    "client|list" "[TYPE type|ID client-id...]", -2, ADMIN | ANYTIME, None => direct!(list);
+    "client|list" "[TYPE type|ID client-id...]",
+        -2, ADMIN | ANYTIME | NO_SCRIPT, None => direct!(list);
     /// Closes the connections that pass every filter, and counts them.
     "client|kill" "(address|ID client-id|TYPE type|USER username|ADDR address|LADDR address|SKIPME yes-or-no|MAXAGE seconds)...",
-        -3, ADMIN | ANYTIME, None => direct!(kill);
+        -3, ADMIN | ANYTIME | NO_SCRIPT, None => direct!(kill);
     /// Holds back all commands, or only writes, for so many milliseconds.
-    "client|pause" "timeout [WRITE|ALL]", -3, ADMIN | ANYTIME, None => direct!(pause);
+    "client|pause" "timeout [WRITE|ALL]", -3, ADMIN | ANYTIME | NO_SCRIPT, None => direct!(pause);
     /// Ends a pause of writes early.
-    "client|unpause" "", 2, ADMIN | ANYTIME, None => direct!(unpause);
+    "client|unpause" "", 2, ADMIN | ANYTIME | NO_SCRIPT, None => direct!(unpause);
     /// Turns this connection's replies on or off, or drops the next one.
-    "client|reply" "(ON|OFF|SKIP)", 3, ANYTIME | NO_MULTI, None => direct!(reply);
+    "client|reply" "(ON|OFF|SKIP)", 3, ANYTIME | NO_MULTI | NO_SCRIPT, None => direct!(reply);
+    /// Keeps a full server from closing this connection for the replies that it has not read.
+    "client|no-evict" "(ON|OFF)", 3, ADMIN | ANYTIME | NO_SCRIPT, None => direct!(no_evict);
+    /// Keeps this connection's commands, but for TOUCH, from counting as uses of keys.
+    "client|no-touch" "(ON|OFF)", 3, ANYTIME | NO_SCRIPT, None => direct!(no_touch);
     /// Lists the subcommands.
     "client|help" "", 2, ANYTIME, None => direct!(help, "client");
 }
@@ -118,7 +123,8 @@ fn kill(call: &mut Call, mut input: Input) -> Result<()> {
             }
             clients.retain(|client| client.connected.elapsed().as_secs() as i64 >= age);
         } else if let Some(user) = input.option("user") {
-            (user == USER).then_some(()).ok_or(CommandError::NoSuchUser(Echo::of(user)))?;
+            call.node.acl.find(user).ok_or(CommandError::NoSuchUser(Echo::of(user)))?;
+            clients.retain(|client| *client.status.lock().user == *user);
         } else {
             spares_self = match input.option("skipme").map(<[u8]>::to_ascii_lowercase).as_deref() {
                 Some(b"yes") => true,
@@ -169,5 +175,16 @@ fn reply(call: &mut Call, mode: &[u8]) -> Result<Done> {
         b"skip" | b"off" => Replies::Off,
         _ => return Err(CommandError::Syntax),
     };
+    Ok(Done)
+}
+
+fn no_evict(call: &mut Call, state: &[u8]) -> Result<Done> {
+    call.session.is_kept = input::switch(state)?;
+    Ok(Done)
+}
+
+fn no_touch(call: &mut Call, state: &[u8]) -> Result<Done> {
+    call.session.leaves_no_trace = input::switch(state)?;
+    call.keys.caller = call.session.caller();
     Ok(Done)
 }

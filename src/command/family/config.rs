@@ -10,13 +10,14 @@ commands! {
     /// Reads and changes settings.
     "config" "", -2, FAMILY, None => direct!(help, "config");
     /// Gives the settings whose names match a pattern.
-    "config|get" "pattern...", -3, ADMIN | ANYTIME, None => direct!(get);
+    "config|get" "pattern...", -3, ADMIN | ANYTIME | NO_SCRIPT, None => direct!(get);
     /// Changes settings: all of them, or none.
-    "config|set" "(setting value)...", -4, ADMIN | ANYTIME | SECRET, None => direct!(set);
+    "config|set" "(setting value)...",
+        -4, ADMIN | ANYTIME | SECRET | NO_SCRIPT, None => direct!(set);
     /// Zeroes the statistics of INFO.
-    "config|resetstat" "", 2, ADMIN | ANYTIME, Census => direct!(resetstat);
+    "config|resetstat" "", 2, ADMIN | ANYTIME | NO_SCRIPT, Census => direct!(resetstat);
     /// Writes the settings in force to the configuration file.
-    "config|rewrite" "", 2, ADMIN | ANYTIME, None => direct!(rewrite);
+    "config|rewrite" "", 2, ADMIN | ANYTIME | NO_SCRIPT, None => direct!(rewrite);
     /// Lists the subcommands.
     "config|help" "", 2, ANYTIME, None => direct!(help, "config");
 }
@@ -69,6 +70,10 @@ fn set(call: &mut Call, mut args: Args) -> Result<impl Reply + use<>> {
         })
     })?;
     call.node.apply_settings();
+    if let Some((.., password)) = changes.iter().find(|it| it.0.name == "requirepass") {
+        call.node.acl.require_password(password);
+        call.node.apply_users(&call.session.client);
+    }
     let node = call.node.clone();
     let switch = move || {
         node.persistence.follow_settings().map_err(|error| {
@@ -88,6 +93,7 @@ fn set(call: &mut Call, mut args: Args) -> Result<impl Reply + use<>> {
 fn resetstat(call: &mut Call, (): ()) -> Result<Done> {
     call.keys.reset_counters();
     call.node.stats.reset();
+    call.node.acl.log.reset_denials();
     call.node.clients.traffic.reset();
     let syncs = &call.node.replication.syncs;
     for count in [&syncs.full, &syncs.resumed, &syncs.not_resumed] {
@@ -98,10 +104,12 @@ fn resetstat(call: &mut Call, (): ()) -> Result<Done> {
 
 fn rewrite(call: &mut Call, (): ()) -> Result<impl Reply + use<>> {
     let path = call.session.config.origin.file.clone().ok_or(CommandError::NoConfigFile)?;
-    let settings = call.node.settings.clone();
+    let node = call.node.clone();
     let write = move || {
-        let _alone = settings.rewriting();
-        config::rewrite(&path, &settings.get()).map(|()| Done).map_err(CommandError::Rewrite)
+        let _alone = node.settings.rewriting();
+        let config = node.settings.get();
+        let written = config::rewrite(&path, &config, &node.acl.config_lines(&config));
+        written.map(|()| Done).map_err(CommandError::Rewrite)
     };
     Ok(call.later(async { tokio::task::block_in_place(write) }))
 }

@@ -1,35 +1,34 @@
 //! Opening, checking and closing a connection.
 
-use subtle::ConstantTimeEq;
-
-use super::info::REDIS_VERSION;
 use super::prelude::*;
+use crate::acl::{Context, DEFAULT_USER, Incident, Reason};
 use crate::command::handler::input::database;
 use crate::command::handler::session::Replies;
 use crate::resp::Protocol;
+use crate::script::REDIS_VERSION;
 use crate::set::parse_int;
 
 commands! {
     /// Answers PONG, or the message.
-    "ping" "[message]", -1, FAST | SUBSCRIBED, None => direct!(ping);
+    "ping" "[message]", -1, FAST | SUBSCRIBED | REPEATABLE, None => direct!(ping);
     /// Answers the message.
-    "echo" "message", 2,
-        FAST | ANYTIME, None => direct!(|_: &mut Call, message| Result::<&[u8]>::Ok(message));
+    "echo" "message", 2, FAST | ANYTIME | REPEATABLE, None =>
+        direct!(|_: &mut Call, message| Result::<&[u8]>::Ok(message));
     /// Closes the connection after the replies.
-    "quit" "", -1, FAST | ANYTIME | GUEST | IMMEDIATE | SUBSCRIBED, None => direct!(quit);
+    "quit" "", -1, FAST | ANYTIME | GUEST | IMMEDIATE | SUBSCRIBED | NO_SCRIPT | WHILE_BUSY, None =>
+        direct!(quit);
     /// Chooses the database for this connection.
-    "select" "index", 2, FAST | ANYTIME, None => direct!(select);
+    "select" "index", 2, FAST | ANYTIME | REPEATABLE, None => direct!(select);
     /// Gives the password.
-    "auth" "[username] password", -2, FAST | ANYTIME | GUEST | SECRET, None => direct!(auth);
+    "auth" "[username] password",
+        -2, FAST | ANYTIME | GUEST | SECRET | NO_SCRIPT | WHILE_BUSY, None => direct!(auth);
     /// Chooses the protocol version, and describes the server.
     "hello" "[protover [AUTH username password] [SETNAME clientname]]", -1,
-        FAST | ANYTIME | GUEST | SECRET, None => direct!(hello);
+        FAST | ANYTIME | GUEST | SECRET | NO_SCRIPT | WHILE_BUSY, None => direct!(hello);
     /// Makes the connection as it was when new.
-    "reset" "", 1, FAST | ANYTIME | GUEST | IMMEDIATE | SUBSCRIBED, None => direct!(reset);
+    "reset" "", 1, FAST | ANYTIME | GUEST | IMMEDIATE | SUBSCRIBED | NO_SCRIPT | WHILE_BUSY, None =>
+        direct!(reset);
 }
-
-/// The only user there is.
-pub(super) const USER: &[u8] = b"default";
 
 fn ping(call: &mut Call, args: Args) -> Result<()> {
     match args.get(0) {
@@ -53,17 +52,16 @@ fn select(call: &mut Call, index: &[u8]) -> Result<Done> {
     Ok(Done)
 }
 
-/// Takes a time that depends only on the length of the guess.
-fn is_password(password: &[u8], guess: &[u8]) -> bool {
-    let stretched: Vec<u8> = password.iter().copied().cycle().take(guess.len()).collect();
-    (stretched.ct_eq(guess) & password.len().ct_eq(&guess.len())).into()
-}
-
-fn log_in(call: &mut Call, user: &[u8], guess: &[u8]) -> Result<Done> {
-    let password = &call.session.config.requirepass;
-    if user != USER || !(password.is_empty() || is_password(password, guess)) {
+fn log_in(call: &mut Call, name: &[u8], password: &[u8]) -> Result<Done> {
+    let Some(user) = call.node.acl.find(name).filter(|user| user.accepts(password)) else {
+        let context =
+            if call.session.is_executing { Context::Transaction } else { Context::TopLevel };
+        let command = call.command.name.to_uppercase();
+        call.session
+            .log_denial(call.node, Incident::new(Reason::Auth, context, command.as_bytes(), name));
         return Err(CommandError::WrongPassword);
-    }
+    };
+    call.session.become_user(user);
     call.session.authenticated = true;
     Ok(Done)
 }
@@ -71,8 +69,8 @@ fn log_in(call: &mut Call, user: &[u8], guess: &[u8]) -> Result<Done> {
 fn auth(call: &mut Call, (first, second): (&[u8], Option<&[u8]>)) -> Result<Done> {
     match second {
         Some(password) => log_in(call, first, password),
-        None if call.session.config.requirepass.is_empty() => Err(CommandError::NoPassword),
-        None => log_in(call, USER, first),
+        None if call.node.acl.default_user().needs_no_password() => Err(CommandError::NoPassword),
+        None => log_in(call, DEFAULT_USER, first),
     }
 }
 
@@ -110,13 +108,14 @@ fn hello(call: &mut Call, mut input: Input) -> Result<()> {
     }
     set_protocol(call, protocol);
     let role = if call.node.keyspace.follows_primary() { "replica" } else { "master" };
+    let mode = if call.session.config.is_cluster { "cluster" } else { "standalone" };
     let out = &mut *call.out;
     out.map(7);
     ["server", "redis", "version", REDIS_VERSION, "proto"].iter().for_each(|text| out.bulk(text));
     out.int(protocol as i64);
     out.bulk("id");
     call.session.client.id.write(out);
-    ["mode", "standalone", "role", role, "modules"].iter().for_each(|text| out.bulk(text));
+    ["mode", mode, "role", role, "modules"].iter().for_each(|text| out.bulk(text));
     out.array(0);
     Ok(())
 }
@@ -126,7 +125,9 @@ fn reset(call: &mut Call, (): ()) -> Result<Status> {
     session.release(call.node);
     session.client.collect_mail(call.out);
     (session.db, session.replies) = (0, Replies::On);
-    session.authenticated = session.config.requirepass.is_empty();
+    session.become_user(call.node.acl.default_user());
+    session.authenticated = session.user.is_open();
+    (session.leaves_no_trace, session.is_kept, session.reads_replicas) = (false, false, false);
     session.client.status.lock().name = Box::default();
     set_protocol(call, Protocol::Resp2);
     Ok(Status("RESET"))

@@ -5,14 +5,16 @@ use crate::set::parse_int;
 
 commands! {
     /// Counts the keys of the database.
-    "dbsize" "", 1,
-        READ | FAST, Whole => keyed!(|keys: &mut Locked, ()| Result::Ok(keys.key_count()));
+    "dbsize" "", 1, READ | FAST, Whole in ["keyspace"] =>
+        keyed!(|keys: &mut Locked, ()| Result::Ok(keys.key_count()));
     /// Deletes every key of the database. With ASYNC, the reply does not wait for the memory.
-    "flushdb" "[ASYNC|SYNC]", -1, WRITE, Whole => direct!(flush, false);
+    "flushdb" "[ASYNC|SYNC]",
+        -1, WRITE, Whole in ["keyspace", "dangerous"] => direct!(flush, false);
     /// Deletes every key of every database. With ASYNC, the reply does not wait for the memory.
-    "flushall" "[ASYNC|SYNC]", -1, WRITE, Whole => direct!(flush, true);
+    "flushall" "[ASYNC|SYNC]",
+        -1, WRITE, Whole in ["keyspace", "dangerous"] => direct!(flush, true);
     /// Makes two databases change places.
-    "swapdb" "index1 index2", 3, WRITE | FAST, Whole => keyed!(swapdb);
+    "swapdb" "index1 index2", 3, WRITE | FAST, Whole in ["keyspace", "dangerous"] => keyed!(swapdb);
 }
 
 fn flush(call: &mut Call, mut options: Input, all: bool) -> Result<()> {

@@ -4,18 +4,17 @@ use std::fmt::Write;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::prelude::*;
+use crate::acl::Reason;
 use crate::clients::{Class, Topic};
 use crate::command::handler::Report;
 use crate::memory;
 use crate::node::Node;
+use crate::script::REDIS_VERSION;
 
 commands! {
     /// Reports on the server: the usual sections, those named, or all.
-    "info" "[section...]", -1, ANYTIME, Census => direct!(info);
+    "info" "[section...]", -1, ANYTIME, Census in ["dangerous"] => direct!(info);
 }
-
-/// Clients choose features by this number.
-pub const REDIS_VERSION: &str = "7.2.4";
 
 type Section = fn(&Node, &mut Report);
 
@@ -30,7 +29,9 @@ const SECTIONS: &[(&str, Section)] = &[
     ("Modules", |_, _| {}),
     ("Commandstats", commandstats),
     ("Errorstats", errorstats),
-    ("Cluster", |_, report| report.field("cluster_enabled", 0)),
+    ("Cluster", |node, report| {
+        report.field("cluster_enabled", u8::from(node.settings.get().is_cluster))
+    }),
     ("Keyspace", keyspace),
 ];
 
@@ -60,7 +61,7 @@ fn server(node: &Node, report: &mut Report) {
     report.field("redis_version", REDIS_VERSION);
     report.field("server_name", env!("CARGO_PKG_NAME"));
     report.field("redis_set_version", env!("CARGO_PKG_VERSION"));
-    report.field("redis_mode", "standalone");
+    report.field("redis_mode", if config.is_cluster { "cluster" } else { "standalone" });
     report.field("os", format!("{} {}", std::env::consts::OS, std::env::consts::ARCH));
     report.field("arch_bits", usize::BITS);
     report.field("instruction_set", crate::set::instruction_set());
@@ -93,7 +94,7 @@ fn clients(node: &Node, report: &mut Report) {
     report.field("client_recent_max_output_buffer", output);
     report.field("blocked_clients", waiting);
     report.field("heavy_commands", node.keyspace.workers.running());
-    report.field("tracking_clients", 0);
+    report.field("tracking_clients", node.tracking.census()[0]);
     report.field("pubsub_clients", subscribed);
     report.field("watching_clients", watching);
 }
@@ -107,7 +108,10 @@ fn memory(node: &Node, report: &mut Report) {
         used.max(node.stats.peak_memory.fetch_max(used as u64, Relaxed) as usize),
     );
     report.size("maxmemory", node.settings.get().maxmemory);
-    report.field("maxmemory_policy", "noeviction");
+    report.field("maxmemory_policy", node.settings.get().maxmemory_policy);
+    let (scripts, script_bytes, _) = node.scripts.census();
+    report.field("number_of_cached_scripts", scripts);
+    report.size("used_memory_scripts", script_bytes);
     report.field("mem_fragmentation_ratio", format!("{:.2}", resident as f64 / used.max(1) as f64));
     report.field("mem_fragmentation_bytes", resident as i64 - used as i64);
     report.field("mem_allocator", if memory::is_counted() { "mimalloc" } else { "host" });
@@ -126,11 +130,26 @@ fn stats(node: &Node, report: &mut Report) {
     report.field("sync_partial_err", node.replication.syncs.not_resumed.load(Relaxed));
     report.field("expired_keys", counters.expired_keys);
     report.field("expired_subkeys", counters.expired_members);
-    report.field("evicted_keys", 0);
+    report.field("evicted_keys", counters.evicted_keys);
+    report.field("evicted_scripts", node.scripts.census().2);
     report.field("keyspace_hits", counters.hits);
     report.field("keyspace_misses", counters.misses);
     report.field("pubsub_channels", node.pubsub.count(Topic::Channel));
     report.field("pubsub_patterns", node.pubsub.count(Topic::Pattern));
+    report.field("pubsubshard_channels", node.pubsub.count(Topic::Shard));
+    let [_, keys, items, prefixes] = node.tracking.census();
+    report.field("tracking_total_keys", keys);
+    report.field("tracking_total_items", items);
+    report.field("tracking_total_prefixes", prefixes);
+    let reasons = [
+        ("auth", Reason::Auth),
+        ("cmd", Reason::Command),
+        ("key", Reason::Key),
+        ("channel", Reason::Channel),
+    ];
+    for (name, reason) in reasons {
+        report.field(format!("acl_access_denied_{name}"), node.acl.log.denials(reason));
+    }
     report.field("total_error_replies", node.stats.errors.lock().values().sum::<u64>());
     report
         .field("client_query_buffer_limit_disconnections", traffic.input_limit_hits.load(Relaxed));

@@ -8,21 +8,25 @@ use crate::resp::Writer;
 
 commands! {
     /// Describes every command.
-    "command" "", -1, FAMILY | ANYTIME, None => direct!(info);
+    "command" "", -1, FAMILY | ANYTIME, None in ["connection"] => direct!(info);
     /// Counts the commands.
-    "command|count" "", 2,
-        ANYTIME, None => direct!(|call: &mut Call, ()| Result::Ok(top_level(call.catalog).count()));
+    "command|count" "", 2, ANYTIME, None in ["connection"] =>
+        direct!(|call: &mut Call, ()| Result::Ok(top_level(call.catalog).count()));
     /// Lists the names of commands.
     "command|list" "[FILTERBY (MODULE module-name|ACLCAT category|PATTERN pattern)]", -2,
-        ANYTIME, None => direct!(list);
+        ANYTIME, None in ["connection"] => direct!(list);
     /// Gives the arity, flags and key positions of commands.
-    "command|info" "[command-name...]", -2, ANYTIME, None => direct!(info);
+    "command|info" "[command-name...]", -2, ANYTIME, None in ["connection"] => direct!(info);
     /// Gives the summary and arguments of commands.
-    "command|docs" "[command-name...]", -2, ANYTIME, None => direct!(docs);
+    "command|docs" "[command-name...]", -2, ANYTIME, None in ["connection"] => direct!(docs);
     /// Picks out the keys of a request.
-    "command|getkeys" "command [arg...]", -3, ANYTIME, None => direct!(getkeys);
+    "command|getkeys" "command [arg...]",
+        -3, ANYTIME, None in ["connection"] => direct!(getkeys, false);
+    /// Picks out the keys of a request, with what it does to each.
+    "command|getkeysandflags" "command [arg...]",
+        -3, ANYTIME, None in ["connection"] => direct!(getkeys, true);
     /// Lists the subcommands.
-    "command|help" "", 2, ANYTIME, None => direct!(help, "command");
+    "command|help" "", 2, ANYTIME, None in ["connection"] => direct!(help, "command");
 }
 
 /// Names that one request may ask about. Each answer is a hundred times its question's size.
@@ -43,34 +47,20 @@ fn flag_names(command: &Command) -> Vec<&'static str> {
         (flags::GROWS, "denyoom"),
         (flags::ADMIN, "admin"),
         (flags::PUBSUB, "pubsub"),
+        (flags::NO_SCRIPT, "noscript"),
         (flags::LOADING, "loading"),
         (flags::STALE, "stale"),
         (flags::FAST, "fast"),
         (flags::GUEST, "no_auth"),
+        (flags::SCRIPT, "no_mandatory_keys"),
         (flags::NO_MULTI, "no_multi"),
+        (flags::WHILE_BUSY, "allow_busy"),
     ];
-    let movable =
-        matches!(command.keys, Keys::Counted | Keys::CountedStore).then_some("movablekeys");
+    let movable = key_specs(command)
+        .iter()
+        .any(|spec| matches!(spec, KeySpec::Counted(..)))
+        .then_some("movablekeys");
     names.iter().filter(|it| command.flags.has(it.0)).map(|it| it.1).chain(movable).collect()
-}
-
-fn categories(command: &Command) -> Vec<&'static str> {
-    let has = |flag| command.flags.has(flag);
-    let names = [
-        (command.group == "generic", "@keyspace"),
-        (has(flags::READ), "@read"),
-        (has(flags::WRITE), "@write"),
-        (command.group == "set", "@set"),
-        (command.group == "string", "@string"),
-        (has(flags::PUBSUB), "@pubsub"),
-        (has(flags::ADMIN), "@admin"),
-        (has(flags::FAST), "@fast"),
-        (!has(flags::FAST), "@slow"),
-        (has(flags::ADMIN), "@dangerous"),
-        (command.group == "connection", "@connection"),
-        (command.group == "transactions", "@transaction"),
-    ];
-    names.iter().filter(|it| it.0).map(|it| it.1).collect()
 }
 
 /// Keys from argument `.0` on, counted without the command's name.
@@ -79,19 +69,26 @@ enum KeySpec {
     One(i64),
     /// To the end, in steps of `.1`.
     Rest(i64, i64),
-    Counted(i64),
+    /// A number, and that many in steps of `.1`.
+    Counted(i64, i64),
 }
 
-fn key_specs(keys: Keys) -> &'static [KeySpec] {
-    match keys {
+fn key_specs(command: &Command) -> &'static [KeySpec] {
+    match command.keys {
+        _ if command.flags.has(flags::SHARDED) && command.flags.has(flags::CHANNEL) => {
+            &[KeySpec::One(0)]
+        }
+        _ if command.flags.has(flags::SHARDED) => &[KeySpec::Rest(0, 1)],
+        Keys::CountedPairs => &[KeySpec::Counted(0, 2)],
+        Keys::Scripted => &[KeySpec::Counted(1, 1)],
         Keys::None | Keys::Whole | Keys::Census => &[],
-        Keys::First | Keys::Move => &[KeySpec::One(0)],
+        Keys::First | Keys::Move | Keys::Sorted => &[KeySpec::One(0)],
         Keys::FirstTwo | Keys::Copy => &[KeySpec::One(0), KeySpec::One(1)],
         Keys::All => &[KeySpec::Rest(0, 1)],
         Keys::Pairs => &[KeySpec::Rest(0, 2)],
-        Keys::Counted => &[KeySpec::Counted(0)],
+        Keys::Counted => &[KeySpec::Counted(0, 1)],
         Keys::Store => &[KeySpec::One(0), KeySpec::Rest(1, 1)],
-        Keys::CountedStore => &[KeySpec::One(0), KeySpec::Counted(1)],
+        Keys::CountedStore => &[KeySpec::One(0), KeySpec::Counted(1, 1)],
     }
 }
 
@@ -112,18 +109,18 @@ fn write_search(name: &str, kind: &str, fields: &[(&str, i64)], out: &mut Writer
 }
 
 fn write_key_spec(command: &Command, index: usize, spec: KeySpec, out: &mut Writer) {
-    let is_source =
-        (command.keys.is_store() && index > 0) || (command.keys == Keys::Copy && index == 0);
-    let writes = command.flags.has(flags::WRITE) && !is_source;
+    let key_use = command.key_use(index);
+    let mut names = key_use.flags(Args::default()).to_vec();
+    names.extend(matches!(key_use, Varies(_)).then_some("variable_flags"));
     out.map(3);
     out.bulk("flags");
-    write_statuses(if writes { &["RW", "update"] } else { &["RO", "access"] }, out);
+    write_statuses(if command.flags.has(flags::SHARDED) { &["not_key"] } else { &names }, out);
     let range = |last, step| ("range", [("lastkey", last), ("keystep", step), ("limit", 0)]);
     let (start, (kind, fields)) = match spec {
         KeySpec::One(start) => (start, range(0, 1)),
         KeySpec::Rest(start, step) => (start, range(-1, step)),
-        KeySpec::Counted(start) => {
-            (start, ("keynum", [("keynumidx", 0), ("firstkey", 1), ("keystep", 1)]))
+        KeySpec::Counted(start, step) => {
+            (start, ("keynum", [("keynumidx", 0), ("firstkey", 1), ("keystep", step)]))
         }
     };
     write_search("begin_search", "index", &[("index", command.words as i64 + start)], out);
@@ -131,18 +128,20 @@ fn write_key_spec(command: &Command, index: usize, spec: KeySpec, out: &mut Writ
 }
 
 fn write_info(catalog: &Catalog, command: &Command, out: &mut Writer) {
-    let (specs, first) = (key_specs(command.keys), command.words as i64);
+    let (specs, first) = (key_specs(command), command.words as i64);
     let positions = specs.iter().fold([0; 3], |so_far, spec| match *spec {
         KeySpec::One(at) => [first, first + at, 1],
         KeySpec::Rest(_, step) => [first, -1, step],
-        KeySpec::Counted(_) => so_far,
+        KeySpec::Counted(..) => so_far,
     });
     out.array(10);
     out.bulk(command.name);
     out.int(command.arity as i64);
     write_statuses(&flag_names(command), out);
     positions.into_iter().for_each(|number| out.int(number));
-    write_statuses(&categories(command), out);
+    let categories = command.categories();
+    out.set(categories.len());
+    categories.iter().for_each(|name| out.status(&format!("@{name}")));
     write_statuses(&[], out);
     // Not sets: some clients cannot hash the maps inside them.
     out.array(specs.len());
@@ -182,7 +181,7 @@ fn write_docs(catalog: &Catalog, commands: &[&Command], out: &mut Writer) {
         fields.iter().for_each(|text| out.bulk(text));
         if !arguments.is_empty() {
             out.bulk("arguments");
-            syntax::write(&arguments, key_specs(command.keys).len(), out);
+            syntax::write(&arguments, key_specs(command).len(), out);
         }
         if !subcommands.is_empty() {
             out.bulk("subcommands");
@@ -210,8 +209,7 @@ fn list(call: &mut Call, mut input: Input) -> Result<()> {
             b"module" => commands.clear(),
             b"pattern" => pattern = Some(value),
             b"aclcat" => {
-                commands
-                    .retain(|it| categories(it).iter().any(|name| name.as_bytes()[1..] == value));
+                commands.retain(|it| it.categories().iter().any(|name| name.as_bytes() == value));
             }
             _ => return Err(CommandError::Syntax),
         }
@@ -226,16 +224,27 @@ fn list(call: &mut Call, mut input: Input) -> Result<()> {
     Ok(())
 }
 
-fn getkeys<'a>(call: &mut Call, request: Args<'a>) -> Result<Vec<&'a [u8]>> {
+fn getkeys(call: &mut Call, request: Args, has_flags: bool) -> Result<()> {
     let command = call.catalog.resolve(request).map_err(|_| CommandError::GetKeysCommand)?;
-    if key_specs(command.keys).is_empty() {
+    if key_specs(command).is_empty() || command.flags.has(flags::SHARDED) {
         return Err(CommandError::GetKeysNone);
     }
     if !command.accepts(request.len()) {
         return Err(CommandError::GetKeysArity);
     }
-    let mut keys = Vec::new();
-    command.keys.visit(request.from(command.words), |key, _| keys.push(key));
-    let is_whole = keys.len() >= key_specs(command.keys).len();
-    is_whole.then_some(keys).ok_or(CommandError::GetKeysArguments)
+    let keys = command.flagged_keys(request.from(command.words));
+    if keys.len() < key_specs(command).len() && !command.flags.has(flags::SCRIPT) {
+        return Err(CommandError::GetKeysArguments);
+    }
+    call.out.array(keys.len());
+    for (key, flags) in keys {
+        if has_flags {
+            call.out.array(2);
+        }
+        call.out.bulk(key);
+        if has_flags {
+            write_statuses(flags, call.out);
+        }
+    }
+    Ok(())
 }

@@ -42,6 +42,9 @@ impl Time {
     pub const EXAT: Time = Time { unit: 1000, is_absolute: true };
     pub const PXAT: Time = Time { unit: 1, is_absolute: true };
 
+    pub const ALL: [(&str, Time); 4] =
+        [("ex", Time::EX), ("px", Time::PX), ("exat", Time::EXAT), ("pxat", Time::PXAT)];
+
     fn origin(self, now: u64) -> u64 {
         if self.is_absolute { 0 } else { now }
     }
@@ -140,7 +143,7 @@ fn expire(
 
 fn deadline(keys: &mut Locked, key: Key, time: Time) -> Result<i64> {
     let unit = time.unit as u64;
-    Ok(match (keys.get(key), keys.deadline(key)) {
+    Ok(match (keys.inspect(key), keys.deadline(key)) {
         (None, _) => -2,
         (_, None) => -1,
         (_, Some(deadline)) => ((time.millis_to(deadline, keys.now()) + unit / 2) / unit) as i64,

@@ -1,21 +1,25 @@
-//! Members that expire. But for `SADDEX`, each command answers as its twin for hash fields does.
+//! Members that expire. But for the first form of `SADDEX`, each command answers as its twin for
+//! hash fields does.
 
 use super::key_expiry::{Condition, Time};
 use super::prelude::*;
-use crate::set::Deadline;
+use crate::config::EventClasses;
+use crate::keyspace::Event;
+use crate::set::{Deadline, Set};
 
 commands! {
-    /// Adds members that expire, renews those that exist, and counts the new ones.
-    "saddex" "key [KEEPTTL] seconds member...", -4, WRITE | GROWS | FAST, First => keyed!(saddex);
+    /// Adds members that expire. With plain seconds it counts the new ones; with MEMBERS it says whether it acted.
+    "saddex" "key (([KEEPTTL] seconds member...)|([MNX|MXX] [EX seconds|PX milliseconds|EXAT unix-time-seconds|PXAT unix-time-milliseconds|KEEPTTL] MEMBERS nummembers member...))",
+        -4, WRITE | GROWS | FAST | MEMBERWISE, First => keyed!(saddex);
     /// Makes members expire in so many seconds.
     "sexpire" "key seconds [NX|XX|GT|LT] (MEMBERS nummembers member...)", -6,
-        WRITE | GROWS | FAST, First => keyed!(expire, Time::EX, "sexpire");
+        WRITE | GROWS | FAST | MEMBERWISE, First => keyed!(expire, Time::EX, "sexpire");
     /// Makes members expire in so many milliseconds.
     "spexpire" "key milliseconds [NX|XX|GT|LT] (MEMBERS nummembers member...)", -6,
-        WRITE | GROWS | FAST, First => keyed!(expire, Time::PX, "spexpire");
+        WRITE | GROWS | FAST | MEMBERWISE, First => keyed!(expire, Time::PX, "spexpire");
     /// Makes members expire at a Unix time in seconds.
     "sexpireat" "key unix-time-seconds [NX|XX|GT|LT] (MEMBERS nummembers member...)", -6,
-        WRITE | GROWS | FAST, First => keyed!(expire, Time::EXAT, "sexpireat");
+        WRITE | GROWS | FAST | MEMBERWISE, First => keyed!(expire, Time::EXAT, "sexpireat");
     /// Makes members expire at a Unix time in milliseconds.
     "spexpireat" "key unix-time-milliseconds [NX|XX|GT|LT] (MEMBERS nummembers member...)", -6,
         WRITE | GROWS | FAST | MEMBERWISE, First => keyed!(expire, Time::PXAT, "spexpireat");
@@ -38,6 +42,8 @@ commands! {
 
 /// The latest deadline that Redis gives a hash field: a day in the year 4199.
 const LATEST: i64 = (1 << 46) - 1;
+
+const MEMBERS_TIMED: Event = Event::new(EventClasses::SET, "sexpire");
 
 /// What a reply says of one member.
 const MISSING: i64 = -2;
@@ -84,7 +90,115 @@ fn emit_deadline(keys: &mut Locked, key: Key, at: i64, members: &[&[u8]]) {
     }
 }
 
+/// The second form of `SADDEX`.
+#[derive(Default)]
+struct Addition<'a> {
+    /// Every member must be there already, or none may be.
+    must_exist: Option<bool>,
+    keeps_deadlines: bool,
+    /// In Unix milliseconds.
+    at: Option<i64>,
+    members: Args<'a>,
+}
+
+impl<'a> Addition<'a> {
+    fn is_meant(mut args: Args) -> bool {
+        args.keyword("keepttl");
+        let words = ["mnx", "mxx", "ex", "px", "exat", "pxat", "keepttl", "members"];
+        words.into_iter().any(|word| args.keyword(word))
+    }
+
+    fn parse(keys: &Locked, mut input: Input<'a>) -> Result<Self> {
+        let mut addition = Self::default();
+        while let Some(word) = input.args.get(0) {
+            let has_lifetime = addition.keeps_deadlines || addition.at.is_some();
+            let second_lifetime = CommandError::OnlyOneOf("EX, PX, EXAT, PXAT or KEEPTTL");
+            if input.keyword("members") {
+                addition.take_members(&mut input)?;
+            } else if input.keyword("mnx") || input.keyword("mxx") {
+                if addition.must_exist.replace(word.eq_ignore_ascii_case(b"mxx")).is_some() {
+                    return Err(CommandError::OnlyOneOf("MXX or MNX"));
+                }
+            } else if input.keyword("keepttl") {
+                addition.keeps_deadlines =
+                    (!has_lifetime).then_some(true).ok_or(second_lifetime)?;
+            } else if let Some((_, time)) =
+                Time::ALL.into_iter().find(|(word, _)| input.keyword(word))
+            {
+                if has_lifetime {
+                    return Err(second_lifetime);
+                }
+                let amount = input.args.next().ok_or(CommandError::MissingExpireTime)?;
+                let amount = Some(integer(amount)?).filter(|&amount| amount >= 0);
+                addition.at = Some(deadline(
+                    keys,
+                    amount.ok_or(CommandError::NegativeExpireTime)?,
+                    time,
+                    "saddex",
+                )?);
+            } else {
+                return Err(CommandError::UnknownArgument(Echo::of(word)));
+            }
+        }
+        if addition.members.is_empty() { Err(CommandError::MembersKeyword) } else { Ok(addition) }
+    }
+
+    fn take_members(&mut self, input: &mut Input<'a>) -> Result<()> {
+        if !self.members.is_empty() {
+            return Err(CommandError::MembersTwice);
+        }
+        let count = at_least(1, input.args.next().ok_or(CommandError::TooFewMembers)?);
+        let members = input.args.split_off(count.ok_or(CommandError::InvalidMemberCount)?);
+        self.members = members.ok_or(CommandError::TooFewMembers)?;
+        Ok(())
+    }
+
+    /// Says whether the condition held.
+    fn apply(self, keys: &mut Locked, key: Key) -> Result<bool> {
+        let Self { must_exist, keeps_deadlines, at, members } = self;
+        let set = keys.peek_set(key)?;
+        let exists = |member: &[u8]| set.is_some_and(|set| set.contains(member.into()));
+        if must_exist.is_some_and(|wanted| members.clone().any(|member| exists(member) != wanted)) {
+            return Ok(false);
+        }
+        if at.is_some_and(|at| keys.has_passed(at)) {
+            let remove =
+                |set: &mut Set| members.filter(|&member| set.remove(member.into())).count();
+            if keys.named("srem").edit_set(key, remove)? > 0 {
+                keys.emit(&[b"SREM", key.bytes], members);
+            }
+            return Ok(true);
+        }
+        let (limit, mut has_cleared) = (keys.intset_limit(), false);
+        keys.named("sadd").edit_set(key, |set| {
+            for member in members {
+                set.insert(member.into(), limit);
+                match at {
+                    Some(at) => set.set_deadline(member, Deadline(at as u64)),
+                    None if keeps_deadlines => {}
+                    None => has_cleared |= set.clear_deadline(member),
+                }
+            }
+            members.len()
+        })?;
+        keys.emit(&[b"SADD", key.bytes], members);
+        if let Some(at) = at {
+            keys.note(key, MEMBERS_TIMED);
+            emit_deadline(keys, key, at, &members.collect::<Vec<_>>());
+        } else if has_cleared {
+            keys.emit(
+                &[b"SPERSIST", key.bytes, b"MEMBERS", members.len().to_string().as_bytes()],
+                members,
+            );
+        }
+        Ok(true)
+    }
+}
+
 fn saddex(keys: &mut Locked, (key, mut input): (Key, Input)) -> Result<usize> {
+    if Addition::is_meant(input.args) {
+        return Addition::parse(keys, input)?.apply(keys, key).map(usize::from);
+    }
     let keeps = input.keyword("keepttl");
     let (seconds, members): (i64, Args) = input.take()?;
     if members.is_empty() {
@@ -95,7 +209,7 @@ fn saddex(keys: &mut Locked, (key, mut input): (Key, Input)) -> Result<usize> {
     }
     let (at, limit) = (deadline(keys, seconds, Time::EX, "saddex")?, keys.intset_limit());
     let (mut added, mut timed) = (0, smallvec::SmallVec::<[&[u8]; 8]>::new());
-    keys.edit_set(key, |set| {
+    keys.named("sadd").edit_set(key, |set| {
         for member in members {
             let is_new = set.insert(member.into(), limit);
             added += usize::from(is_new);
@@ -108,6 +222,9 @@ fn saddex(keys: &mut Locked, (key, mut input): (Key, Input)) -> Result<usize> {
     })?;
     if added > 0 {
         keys.emit(&[b"SADD", key.bytes], members);
+    }
+    if !timed.is_empty() {
+        keys.note(key, MEMBERS_TIMED);
     }
     emit_deadline(keys, key, at, &timed);
     Ok(added)
@@ -130,7 +247,7 @@ fn expire(
     take_trailing(&mut condition, &mut input);
     let members = members(input, CommandError::NoMembers)?;
     let (has_passed, mut replies, mut changed) = (keys.has_passed(at), Vec::new(), Vec::new());
-    keys.edit_set(key, |set| {
+    keys.named(if has_passed { "srem" } else { MEMBERS_TIMED.name }).edit_set(key, |set| {
         replies.extend(members.map(|member| {
             if !set.contains(member.into()) {
                 return MISSING;

@@ -1,6 +1,15 @@
 //! The commands, by family. To add one, write a row and a handler in its family's file.
 
+pub mod acl;
 pub mod algebra;
+pub mod cluster;
+pub mod counters;
+pub mod scripting;
+pub mod sort;
+pub mod substrings;
+pub mod tracking;
+pub mod waiting;
+
 pub mod client;
 pub mod config;
 pub mod connection;
@@ -22,6 +31,7 @@ mod syntax;
 
 /// What every family needs.
 mod prelude {
+    pub use crate::command::handler::KeyUse::{self, *};
     pub use crate::command::handler::input::{Input, at_least, integer, label};
     pub use crate::command::handler::reply::{Done, Later, Reply, Status, Verbatim};
     pub use crate::command::handler::{Call, CommandError, Echo, help};

@@ -15,25 +15,25 @@ use crate::set::Deadline;
 
 commands! {
     /// Takes a snapshot, and answers when it is on disk. Other clients carry on.
-    "save" "", 1, ADMIN | NO_MULTI, None => direct!(save);
+    "save" "", 1, ADMIN | NO_MULTI | NO_SCRIPT, None => direct!(save);
     /// Starts a snapshot. With SCHEDULE, it may follow one that is running.
-    "bgsave" "[SCHEDULE]", -1, ADMIN, None => direct!(bgsave);
+    "bgsave" "[SCHEDULE]", -1, ADMIN | NO_SCRIPT, None => direct!(bgsave);
     /// Starts to compact the append-only log, by taking a snapshot.
-    "bgrewriteaof" "", 1, ADMIN, None => direct!(bgrewriteaof);
+    "bgrewriteaof" "", 1, ADMIN | NO_SCRIPT, None => direct!(bgrewriteaof);
     /// Gives the Unix time of the last snapshot, or of the start.
-    "lastsave" "", 1,
-        FAST | ANYTIME, None => direct!(|call: &mut Call, ()| Result::Ok(call.node.persistence.status.lock().last_save));
+    "lastsave" "", 1, FAST | ANYTIME, None in ["admin", "dangerous"] =>
+        direct!(|call: &mut Call, ()| Result::Ok(call.node.persistence.status.lock().last_save));
     /// Takes a snapshot and loads it again, while every client waits.
-    "debug|reload" "", 2,
-        ADMIN | DEBUG | NO_MULTI, None => direct!(|call: &mut Call, ()| Result::Ok(blocking(call, Persistence::reload)));
+    "debug|reload" "", 2, ADMIN | DEBUG | NO_MULTI | NO_SCRIPT, None =>
+        direct!(|call: &mut Call, ()| Result::Ok(blocking(call, Persistence::reload)));
     /// Makes the disk fail in one way, or work again, to try what follows.
     "debug|disk" "(OK|FULL|WRITE|SYNC|RENAME|SLOW)", 3,
-        ADMIN | DEBUG | ANYTIME, None => direct!(debug_disk);
+        ADMIN | DEBUG | ANYTIME | NO_SCRIPT, None => direct!(debug_disk);
     /// Gives a value in the form that RESTORE takes, here or in Redis, without member deadlines.
-    "dump" "key", 2, READ | BUILDS, First => keyed!(dump), cost dump_cost;
+    "dump" "key", 2, READ | BUILDS, First in ["keyspace"] => keyed!(dump), cost dump_cost;
     /// Makes a key from what DUMP gave, here or in Redis.
     "restore" "key ttl serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]", -4,
-        WRITE | GROWS, First => direct!(restore),
+        WRITE | GROWS, First(Replace) in ["keyspace", "dangerous"] => direct!(restore),
         cost |_, args| args.extent() * RESTORE_COST;
 }
 
@@ -129,19 +129,23 @@ fn restore(
     call: &mut Call,
     (key, ttl, payload, mut options): (Key, &[u8], &[u8], Input),
 ) -> Result<Done> {
-    let (mut replaces, mut is_absolute, mut has_idle, mut has_frequency) =
-        (false, false, false, false);
+    let (mut replaces, mut is_absolute) = (false, false);
+    let (mut idle_seconds, mut frequency) = (None, None);
     while !options.is_empty() {
         if options.keyword("replace") {
             replaces = true;
         } else if options.keyword("absttl") {
             is_absolute = true;
-        } else if !has_frequency && let Some(idle) = options.option("idletime") {
-            has_idle = (integer(idle)? >= 0).then_some(true).ok_or(CommandError::IdleTime)?;
-        } else if !has_idle && let Some(frequency) = options.option("freq") {
-            has_frequency = u8::try_from(integer(frequency)?)
-                .map(|_| true)
-                .map_err(|_| CommandError::Frequency)?;
+        } else if frequency.is_none()
+            && let Some(seconds) = options.option("idletime")
+        {
+            let seconds = u64::try_from(integer(seconds)?).map_err(|_| CommandError::IdleTime)?;
+            idle_seconds = Some(seconds.try_into().unwrap_or(u32::MAX));
+        } else if idle_seconds.is_none()
+            && let Some(count) = options.option("freq")
+        {
+            frequency =
+                Some(u8::try_from(integer(count)?).map_err(|_| CommandError::Frequency)?.into());
         } else {
             return Err(CommandError::Syntax);
         }
@@ -156,8 +160,11 @@ fn restore(
         at if is_absolute => Some(at),
         ttl => Some(ttl.saturating_add_unsigned(keys.now())),
     };
-    let budget =
-        if keys.replaying { u64::MAX } else { call.session.config.query_buffer_limit as u64 };
+    let budget = if keys.caller.is_replaying {
+        u64::MAX
+    } else {
+        call.session.config.query_buffer_limit as u64
+    };
     let value =
         rdb::read_payload(payload, keys.intset_limit(), budget).map_err(|error| match error {
             PayloadError::Checksum => CommandError::PayloadChecksum,
@@ -166,6 +173,7 @@ fn restore(
         })?;
     if !at.is_some_and(|at| keys.has_passed(at)) {
         keys.put(key, Entry { value, deadline: at.map(|at| Deadline(at as u64)) });
+        keys.set_usage(key, idle_seconds, frequency);
         let at = at.unwrap_or(0).to_string();
         keys.emit(
             &[b"RESTORE", key.bytes, at.as_bytes(), payload, b"REPLACE", b"ABSTTL"],

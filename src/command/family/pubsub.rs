@@ -9,43 +9,63 @@ use crate::glob::Matcher;
 
 commands! {
     /// Listens to channels.
-    "subscribe" "channel...", -2,
-        PUBSUB | ANYTIME | SUBSCRIBED, None => direct!(subscribe, Topic::Channel, "subscribe");
+    "subscribe" "channel...", -2, PUBSUB | ANYTIME | SUBSCRIBED | NO_SCRIPT | CHANNELS, None =>
+        direct!(subscribe, Topic::Channel, "subscribe");
     /// Listens to every channel that matches a pattern.
-    "psubscribe" "pattern...", -2,
-        PUBSUB | ANYTIME | SUBSCRIBED, None => direct!(subscribe, Topic::Pattern, "psubscribe");
+    "psubscribe" "pattern...", -2, PUBSUB | ANYTIME | SUBSCRIBED | NO_SCRIPT | PATTERNS, None =>
+        direct!(subscribe, Topic::Pattern, "psubscribe");
     /// Stops listening to these channels, or to all.
-    "unsubscribe" "[channel...]", -1,
-        PUBSUB | ANYTIME | SUBSCRIBED, None => direct!(unsubscribe, Topic::Channel, "unsubscribe");
+    "unsubscribe" "[channel...]", -1, PUBSUB | ANYTIME | SUBSCRIBED | NO_SCRIPT, None =>
+        direct!(unsubscribe, Topic::Channel, "unsubscribe");
     /// Stops listening to these patterns, or to all.
-    "punsubscribe" "[pattern...]", -1,
-        PUBSUB | ANYTIME | SUBSCRIBED, None => direct!(unsubscribe, Topic::Pattern, "punsubscribe");
+    "punsubscribe" "[pattern...]", -1, PUBSUB | ANYTIME | SUBSCRIBED | NO_SCRIPT, None =>
+        direct!(unsubscribe, Topic::Pattern, "punsubscribe");
     /// Sends a message to a channel's listeners, and counts them.
-    "publish" "channel message", 3, PUBSUB | ANYTIME | FAST | RELAYED, None => direct!(publish);
+    "publish" "channel message",
+        3, PUBSUB | ANYTIME | FAST | RELAYED | REPEATABLE | CHANNEL, None => direct!(publish);
+    /// Listens to shard channels, which are apart from the others.
+    "ssubscribe" "shardchannel...",
+        -2, PUBSUB | ANYTIME | SUBSCRIBED | CHANNELS | SHARDED | NO_SCRIPT, None =>
+        direct!(subscribe, Topic::Shard, "ssubscribe");
+    /// Stops listening to these shard channels, or to all.
+    "sunsubscribe" "[shardchannel...]",
+        -1, PUBSUB | ANYTIME | SUBSCRIBED | SHARDED | NO_SCRIPT, None =>
+        direct!(unsubscribe, Topic::Shard, "sunsubscribe");
+    /// Sends a message to a shard channel's listeners, and counts them.
+    "spublish" "shardchannel message",
+        3, PUBSUB | ANYTIME | FAST | RELAYED | CHANNEL | SHARDED | REPEATABLE, None =>
+        direct!(spublish);
     /// Tells who listens to what.
     "pubsub" "", -2, FAMILY, None => direct!(help, "pubsub");
     /// Lists the channels that have a listener.
-    "pubsub|channels" "[pattern]", -2, PUBSUB | ANYTIME, None => direct!(channels);
+    "pubsub|channels" "[pattern]", -2, PUBSUB | ANYTIME, None => direct!(channels, Topic::Channel);
+    /// Lists the shard channels that have a listener.
+    "pubsub|shardchannels" "[pattern]",
+        -2, PUBSUB | ANYTIME, None => direct!(channels, Topic::Shard);
     /// Counts the listeners of each channel.
-    "pubsub|numsub" "[channel...]", -2, PUBSUB | ANYTIME, None => direct!(numsub);
+    "pubsub|numsub" "[channel...]", -2, PUBSUB | ANYTIME, None => direct!(numsub, Topic::Channel);
+    /// Counts the listeners of each shard channel.
+    "pubsub|shardnumsub" "[shardchannel...]",
+        -2, PUBSUB | ANYTIME, None => direct!(numsub, Topic::Shard);
     /// Counts the patterns that have a listener.
     "pubsub|numpat" "", 2, PUBSUB | ANYTIME, None => direct!(numpat);
     /// Lists the subcommands.
     "pubsub|help" "", 2, ANYTIME, None => direct!(help, "pubsub");
 }
 
-fn confirm(call: &mut Call, command: &str, name: Option<&[u8]>) {
+fn confirm(call: &mut Call, topic: Topic, command: &str, name: Option<&[u8]>) {
+    let [channels, patterns, shards] = call.session.subscriptions.each_ref().map(|it| it.len());
     call.out.push(3);
     call.out.bulk(command);
     name.write(call.out);
-    call.session.subscription_count().write(call.out);
+    (if topic == Topic::Shard { shards } else { channels + patterns }).write(call.out);
 }
 
 fn subscribe(call: &mut Call, names: Args, topic: Topic, command: &str) -> Result<()> {
     call.session.afford(names)?;
     for name in names {
         call.session.subscribe(call.node, topic, name);
-        confirm(call, command, Some(name));
+        confirm(call, topic, command, Some(name));
     }
     Ok(())
 }
@@ -61,16 +81,20 @@ fn unsubscribe(call: &mut Call, names: Args, topic: Topic, command: &str) -> Res
         if !call.session.is_executing {
             call.session.client.collect_mail(call.out);
         }
-        confirm(call, command, Some(name));
+        confirm(call, topic, command, Some(name));
     }
     if names.is_empty() {
-        confirm(call, command, None);
+        confirm(call, topic, command, None);
     }
     Ok(())
 }
 
 fn publish(call: &mut Call, (channel, message): (&[u8], &[u8])) -> Result<()> {
     call.keys.announce(&[b"PUBLISH", channel, message]);
+    if call.session.rehearsing().is_some() {
+        publish_at_end(call, channel, message);
+        return Ok(());
+    }
     let limit = Class::Subscriber.output_limit(&call.session.config).hard;
     let pubsub = &call.node.pubsub;
     let mut earlier = call.session.publishing.take();
@@ -97,12 +121,35 @@ fn publish(call: &mut Call, (channel, message): (&[u8], &[u8])) -> Result<()> {
     Ok(())
 }
 
-fn channels(call: &mut Call, mut args: Args) -> Result<()> {
+/// For a script, which may yet start over. It counts those who listen now.
+fn publish_at_end(call: &mut Call, channel: &[u8], message: &[u8]) {
+    call.keys.publish_at_end(channel, message, false);
+    let (pubsub, channel) = (call.node.pubsub.clone(), channel.to_vec());
+    call.reply_matching(move |matcher, out| {
+        let patterns = pubsub.matching(&channel, matcher)?;
+        let by_pattern = patterns.iter().map(|pattern| pubsub.subscribers(Topic::Pattern, pattern));
+        (pubsub.subscribers(Topic::Channel, &channel) + by_pattern.sum::<usize>()).write(out);
+        Ok(())
+    });
+}
+
+fn spublish(call: &mut Call, (channel, message): (&[u8], &[u8])) -> Result<usize> {
+    call.keys.announce(&[b"SPUBLISH", channel, message]);
+    if call.session.rehearsing().is_some() {
+        call.keys.publish_at_end(channel, message, true);
+        return Ok(call.node.pubsub.subscribers(Topic::Shard, channel));
+    }
+    let limit = Class::Subscriber.output_limit(&call.session.config).hard;
+    Ok(call.node.pubsub.publish_to_shard(channel, message, limit))
+}
+
+fn channels(call: &mut Call, mut args: Args, topic: Topic) -> Result<()> {
     let pattern = args.next().unwrap_or(b"*").to_vec();
     if !args.is_empty() {
-        return Err(CommandError::SubcommandSyntax(Echo::of(b"channels"), "pubsub"));
+        let name = call.command.name.trim_start_matches("pubsub|");
+        return Err(CommandError::SubcommandSyntax(Echo::of(name.as_bytes()), "pubsub"));
     }
-    let channels = call.node.pubsub.names(Topic::Channel);
+    let channels = call.node.pubsub.names(topic);
     call.reply_matching(move |matcher, out| {
         let names = channels.iter().map(|name| &name[..]);
         retain_matching(names, |name| matcher.matches_next(&pattern, name))?.write(out);
@@ -111,11 +158,11 @@ fn channels(call: &mut Call, mut args: Args) -> Result<()> {
     Ok(())
 }
 
-fn numsub(call: &mut Call, channels: Args) -> Result<()> {
+fn numsub(call: &mut Call, channels: Args, topic: Topic) -> Result<()> {
     call.out.array(channels.len() * 2);
     for channel in channels {
         call.out.bulk(channel);
-        call.node.pubsub.subscribers(channel).write(call.out);
+        call.node.pubsub.subscribers(topic, channel).write(call.out);
     }
     Ok(())
 }

@@ -1,7 +1,7 @@
 //! Commands between primaries, replicas and those who manage them.
 
 use super::prelude::*;
-use crate::command::handler::{Report, input};
+use crate::command::handler::Report;
 use crate::config::Endpoint;
 use crate::node::Node;
 use crate::replication::{LinkState, OWN_FORMAT};
@@ -9,19 +9,18 @@ use crate::set::parse_int;
 
 commands! {
     /// Makes this server follow a primary, or with NO ONE makes it a primary.
-    "replicaof" "host port", 3, ADMIN | STALE, None => direct!(replicaof);
+    "replicaof" "host port", 3, ADMIN | STALE | NO_SCRIPT, None => direct!(replicaof);
     /// The same as REPLICAOF.
-    "slaveof" "host port", 3, ADMIN | STALE, None => direct!(replicaof);
+    "slaveof" "host port", 3, ADMIN | STALE | NO_SCRIPT, None => direct!(replicaof);
     /// Tells whether this is a primary or a replica, and how far replication has come.
-    "role" "", 1, FAST | ANYTIME, None => direct!(role);
-    /// Waits until so many replicas have every write so far, and counts those that do.
-    "wait" "numreplicas timeout", 3, STALE, None => direct!(wait);
+    "role" "", 1, FAST | ANYTIME | NO_SCRIPT, None in ["admin", "dangerous"] => direct!(role);
     /// A replica describes itself.
-    "replconf" "[(option value)...]", -1, ADMIN | ANYTIME, None => direct!(replconf);
+    "replconf" "[(option value)...]",
+        -1, ADMIN | ANYTIME | NO_SCRIPT | WHILE_BUSY, None => direct!(replconf);
     /// A replica asks for the stream, from where it left off if it can.
-    "psync" "replicationid offset", -3, ADMIN | NO_MULTI, None => direct!(psync);
+    "psync" "replicationid offset", -3, ADMIN | NO_MULTI | NO_SCRIPT, None => direct!(psync);
     /// Asks for a full copy, as redis-cli --rdb does.
-    "sync" "", 1, ADMIN | NO_MULTI, None => direct!(sync);
+    "sync" "", 1, ADMIN | NO_MULTI | NO_SCRIPT, None => direct!(sync);
 }
 
 fn replicaof(call: &mut Call, (host, port): (&[u8], &[u8])) -> Result<impl Reply + use<>> {
@@ -62,21 +61,6 @@ fn role(call: &mut Call, (): ()) -> Result<()> {
         online.collect::<Vec<_>>().write(out);
     }
     Ok(())
-}
-
-fn wait(call: &mut Call, (wanted, timeout): (&[u8], &[u8])) -> Result<impl Reply + use<>> {
-    if call.node.keyspace.follows_primary() {
-        return Err(CommandError::WaitOnReplica);
-    }
-    let wanted = usize::try_from(integer(wanted)?).unwrap_or(0);
-    let patience = Some(input::timeout(timeout, call.keys.now())?).filter(|time| !time.is_zero());
-    // A transaction never waits.
-    let wanted = if call.session.is_executing { 0 } else { wanted };
-    call.session.waits_for_replicas = true;
-    let replication = call.node.replication.clone();
-    Ok(call.later(async move {
-        replication.wait(wanted, patience).await.ok_or(CommandError::Unblocked)
-    }))
 }
 
 fn replconf(call: &mut Call, mut args: Args) -> Result<()> {

@@ -14,12 +14,12 @@ use crate::set::Cursor;
 
 commands! {
     /// Lists the keys that match a pattern.
-    "keys" "pattern", 2, READ, Whole => direct!(keys);
+    "keys" "pattern", 2, READ, Whole in ["dangerous"] => direct!(keys);
     /// Lists the keys a part at a time.
     "scan" "cursor [MATCH pattern] [COUNT count] [TYPE type]", -2, READ, Whole => direct!(scan);
     /// Draws a key.
-    "randomkey" "", 1,
-        READ, Whole => keyed!(|keys: &mut Locked, ()| Result::Ok(keys.random_key().map(Box::<[u8]>::from)));
+    "randomkey" "", 1, READ, Whole =>
+        keyed!(|keys: &mut Locked, ()| Result::Ok(keys.random_key().map(Box::<[u8]>::from)));
 }
 
 /// `COUNT` is a hint, and this is the most that it is taken for: it bounds a reply's buffer.

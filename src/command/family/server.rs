@@ -10,19 +10,19 @@ use crate::set::parse_int;
 
 commands! {
     /// Gives the server's Unix time: seconds, and microseconds.
-    "time" "", 1, FAST | ANYTIME, None => direct!(time);
+    "time" "", 1, FAST | ANYTIME | REPEATABLE, None => direct!(time);
     /// Stops the server, after a snapshot if the settings or SAVE ask for one.
     "shutdown" "[NOSAVE|SAVE] [NOW] [FORCE] [ABORT]", -1,
-        ADMIN | ANYTIME | NO_MULTI, None => direct!(shutdown);
+        ADMIN | ANYTIME | NO_MULTI | NO_SCRIPT | WHILE_BUSY, None => direct!(shutdown);
     /// Shows this connection every command that the server runs.
-    "monitor" "", 1, ADMIN | ANYTIME | NO_MULTI, None => direct!(monitor);
+    "monitor" "", 1, ADMIN | ANYTIME | NO_MULTI | NO_SCRIPT, None => direct!(monitor);
     /// Shows the commands that took longest.
     "slowlog" "", -2, FAMILY, None => direct!(help, "slowlog");
     /// Lists slow commands, newest first: ten, so many, or all for -1.
     "slowlog|get" "[count]", -2, ADMIN | ANYTIME, None => direct!(slowlog_get);
     /// Counts the slow commands.
-    "slowlog|len" "", 2,
-        ADMIN | ANYTIME, None => direct!(|call: &mut Call, ()| Result::Ok(call.node.slowlog.count()));
+    "slowlog|len" "", 2, ADMIN | ANYTIME, None =>
+        direct!(|call: &mut Call, ()| Result::Ok(call.node.slowlog.count()));
     /// Forgets the slow commands.
     "slowlog|reset" "", 2, ADMIN | ANYTIME, None => direct!(slowlog_reset);
     /// Lists the subcommands.
@@ -30,29 +30,43 @@ commands! {
     /// For dashboards that ask. Latency monitoring is always off, so the answers are empty.
     "latency" "", -2, FAMILY, None => direct!(help, "latency");
     /// Lists no event; SLOWLOG has the slow commands.
-    "latency|latest" "", 2, ADMIN | ANYTIME, None => direct!(nothing, Writer::array);
+    "latency|latest" "", 2, ADMIN | ANYTIME | NO_SCRIPT, None => direct!(nothing, Writer::array);
     /// Lists no histogram; INFO commandstats has the mean times.
     "latency|histogram" "[command-name...]", -2,
-        ADMIN | ANYTIME, None => direct!(nothing, Writer::map);
+        ADMIN | ANYTIME | NO_SCRIPT, None => direct!(nothing, Writer::map);
+    /// Forgets the events, and counts them: none.
+    "latency|reset" "[event...]",
+        -2, ADMIN | ANYTIME | NO_SCRIPT, None => direct!(|_: &mut Call, ()| Result::Ok(0usize));
+    /// Lists no sample.
+    "latency|history" "event",
+        3, ADMIN | ANYTIME | NO_SCRIPT, None => direct!(nothing, Writer::array);
     /// Lists the subcommands.
     "latency|help" "", 2, ANYTIME, None => direct!(help, "latency");
+    /// For clients that ask. There are no modules.
+    "module" "", -2, FAMILY, None => direct!(help, "module");
+    /// Lists no module.
+    "module|list" "", 2, ADMIN | ANYTIME | NO_SCRIPT, None => direct!(nothing, Writer::array);
+    /// Lists the subcommands.
+    "module|help" "", 2, ANYTIME, None => direct!(help, "module");
     /// Measures and frees memory.
     "memory" "", -2, FAMILY, None => direct!(help, "memory");
     /// Counts the bytes that a key takes. It never samples.
     "memory|usage" "key [SAMPLES count]", -3,
-        READ, First => keyed!(memory_usage), cost measuring_cost;
+        READ, First(Look) => keyed!(memory_usage), cost measuring_cost;
     /// Returns free memory to the operating system.
     "memory|purge" "", 2, ANYTIME, None => direct!(memory_purge);
     /// Lists the subcommands.
     "memory|help" "", 2, ANYTIME, None => direct!(help, "memory");
     /// Tools for finding faults, behind enable-debug-command.
-    "debug" "", -2, FAMILY | ADMIN | DEBUG, None => direct!(help, "debug");
+    "debug" "", -2, FAMILY | ADMIN | DEBUG | NO_SCRIPT, None => direct!(help, "debug");
     /// Shows how a value is really laid out.
-    "debug|object" "key", 3, ADMIN | DEBUG, First => direct!(debug_object), cost measuring_cost;
+    "debug|object" "key", 3, ADMIN | DEBUG | NO_SCRIPT, First(Look) => direct!(debug_object),
+        cost measuring_cost;
     /// Halves the bounds between small work and large so many times, so that small data is heavy.
-    "debug|thresholds" "count", 3, ADMIN | DEBUG | ANYTIME, None => direct!(debug_thresholds);
+    "debug|thresholds" "count",
+        3, ADMIN | DEBUG | ANYTIME | NO_SCRIPT, None => direct!(debug_thresholds);
     /// Lists the subcommands.
-    "debug|help" "", 2, ADMIN | DEBUG | ANYTIME, None => direct!(help, "debug");
+    "debug|help" "", 2, ADMIN | DEBUG | ANYTIME | NO_SCRIPT, None => direct!(help, "debug");
 }
 
 /// Nanoseconds to measure one of a set's allocations.
@@ -74,6 +88,9 @@ fn shutdown(call: &mut Call, options: Args) -> Result<impl Reply + use<>> {
             b"abort" if options.len() == 1 => return Err(CommandError::NoShutdown),
             _ => return Err(CommandError::Syntax),
         }
+    }
+    if call.node.long_scripts.is_busy() && how.save != Some(false) {
+        return Err(CommandError::Busy);
     }
     let node = call.node.clone();
     // A task of its own, since stopping ends this connection's.

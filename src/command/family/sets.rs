@@ -11,23 +11,24 @@ use crate::set::{Cursor, Deck, Intent, IntsetLimit, Member, Set, SetBuilder, WAR
 
 commands! {
     /// Adds members to a set, and counts those that are new.
-    "sadd" "key member...", -3, WRITE | GROWS | FAST | LOOKUP | MEMBERWISE, First => keyed!(sadd);
+    "sadd" "key member...",
+        -3, WRITE | GROWS | FAST | LOOKUP | MEMBERWISE, First(Insert) => keyed!(sadd);
     /// Removes members from a set, and counts those that were there.
     "srem" "key member...", -3, WRITE | FAST | LOOKUP | MEMBERWISE | SHRINKS,
-        First => keyed!(srem);
+        First(Trim) => keyed!(srem);
     /// Counts the members of a set.
-    "scard" "key", 2, READ | FAST, First => keyed!(scard);
+    "scard" "key", 2, READ | FAST, First(Look) => keyed!(scard);
     /// Tells whether a set has a member.
-    "sismember" "key member", 3, READ | FAST | LOOKUP, First => keyed!(sismember);
+    "sismember" "key member", 3, READ | FAST | LOOKUP, First(Look) => keyed!(sismember);
     /// Tells, for each of several members, whether a set has it.
     "smismember" "key member...", -3, READ | FAST, First => keyed!(smismember);
     /// Lists a whole set.
     "smembers" "key", 2, READ, First => keyed!(smembers);
     /// Takes a member out of one set and puts it in another.
     "smove" "source destination member", 4, WRITE | FAST | MEMBERWISE | SHRINKS,
-        FirstTwo => keyed!(smove);
+        FirstTwo(Take, Insert) => keyed!(smove);
     /// Draws members fairly, and removes them.
-    "spop" "key [count]", -2, WRITE | FAST | SHRINKS | BUILDS, First => direct!(spop),
+    "spop" "key [count]", -2, WRITE | FAST | SHRINKS | BUILDS, First(Take) => direct!(spop),
         cost spop_cost;
     /// Draws members fairly. With a negative count, the same one may come again.
     "srandmember" "key [count]", -2, READ, First => direct!(srandmember);
@@ -94,8 +95,8 @@ fn smove(keys: &mut Locked, (from, to, member): (Key, Key, &[u8])) -> Result<boo
     let (found, deadline) = (source.contains(member.into()), source.deadline(member));
     if found && from.bytes != to.bytes {
         let limit = keys.intset_limit();
-        keys.edit_set(from, |set| set.remove(member.into()).into())?;
-        keys.edit_set(to, |set| {
+        keys.named("srem").edit_set(from, |set| set.remove(member.into()).into())?;
+        keys.named("sadd").edit_set(to, |set| {
             let is_new = set.insert(member.into(), limit);
             if let Some(deadline) = deadline.filter(|_| is_new) {
                 set.set_deadline(member, deadline);

@@ -3,7 +3,9 @@
 use std::ops::Deref;
 
 use super::{CommandError, Echo, Row, flags};
-use crate::keyspace::Locked;
+use crate::acl::{Term, Vocabulary};
+use crate::config::EventClasses;
+use crate::keyspace::{Event, Locked};
 use crate::resp::Args;
 
 /// About what one argument costs a command, in nanoseconds.
@@ -15,6 +17,8 @@ pub struct Command {
     pub group: &'static str,
     /// The words that name it: two for a subcommand.
     pub words: usize,
+    /// What listeners are told of its changes, unless its handler names another event.
+    pub event: Event,
 }
 
 impl Deref for Command {
@@ -47,7 +51,7 @@ const SLOTS: usize = 1024;
 pub struct Catalog {
     commands: Vec<Command>,
     /// Open addressing: one more than an index into `commands`, or zero.
-    slots: [u8; SLOTS],
+    slots: [u16; SLOTS],
 }
 
 /// The same for both letter cases.
@@ -74,16 +78,33 @@ impl Catalog {
     fn add(&mut self, group: &'static str, row: &'static Row) {
         let index = self.commands.len();
         let words = row.name.split('|').count();
-        self.commands.push(Command { row, index, group, words });
+        let class = match group {
+            "set" => EventClasses::SET,
+            "string" => EventClasses::STRING,
+            _ => EventClasses::GENERIC,
+        };
+        self.commands.push(Command {
+            row,
+            index,
+            group,
+            words,
+            event: Event::new(class, row.name),
+        });
         if words == 1 {
             let mut probes = (first_slot(row.name.as_bytes())..).map(|slot| slot % SLOTS);
             let free = probes.find(|&slot| self.slots[slot] == 0).expect("slots are plenty");
-            self.slots[free] = u8::try_from(index + 1).expect("there are under 255 commands");
+            self.slots[free] = index as u16 + 1;
         }
     }
 
     pub fn all(&self) -> &[Command] {
         &self.commands
+    }
+
+    pub fn vocabulary(&self) -> Vocabulary {
+        let term =
+            |command: &Command| Term { name: command.name, categories: command.categories() };
+        Vocabulary(self.commands.iter().map(term).collect())
     }
 
     /// Each subcommand of `parent`, with its own name.
@@ -102,8 +123,7 @@ impl Catalog {
         let mut slot = first_slot(name);
         loop {
             let command = &self.commands[usize::from(self.slots[slot].checked_sub(1)?)];
-            // Names are all letters, and only a letter's two cases differ by just this bit.
-            let is_same = |(given, own): (&u8, u8)| given | 0x20 == own;
+            let is_same = |(given, own): (&u8, u8)| given.to_ascii_lowercase() == own;
             if name.len() == command.name.len()
                 && name.iter().zip(command.name.bytes()).all(is_same)
             {

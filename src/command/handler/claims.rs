@@ -19,6 +19,12 @@ pub enum Keys {
     Pairs,
     /// A number, and that many keys.
     Counted,
+    /// A number, and that many keys, each with a value.
+    CountedPairs,
+    /// A script, a number, and that many keys.
+    Scripted,
+    /// One key, and with `BY` or `GET` patterns any others.
+    Sorted,
     /// A destination, and sources that are only read.
     Store,
     /// A destination, a number, and that many sources.
@@ -44,7 +50,9 @@ impl Keys {
     pub fn visit<'a>(self, args: Args<'a>, mut visit: impl FnMut(&'a [u8], bool)) {
         match self {
             Keys::None | Keys::Whole | Keys::Census => {}
-            Keys::First | Keys::Move => args.take(1).for_each(|key| visit(key, false)),
+            Keys::First | Keys::Move | Keys::Sorted => {
+                args.take(1).for_each(|key| visit(key, false))
+            }
             Keys::FirstTwo => args.take(2).for_each(|key| visit(key, false)),
             Keys::Copy => {
                 args.take(2).zip([true, false]).for_each(|(key, reads)| visit(key, reads))
@@ -52,6 +60,12 @@ impl Keys {
             Keys::All => args.for_each(|key| visit(key, false)),
             Keys::Pairs => args.step_by(2).for_each(|key| visit(key, false)),
             Keys::Counted => counted(args).for_each(|key| visit(key, false)),
+            Keys::Scripted => counted(args.from(1)).for_each(|key| visit(key, false)),
+            Keys::CountedPairs => {
+                let count = args.get(0).and_then(|count| at_least(0, count));
+                let pairs = count.and_then(|count| args.from(1).split_off(count.checked_mul(2)?));
+                pairs.unwrap_or_default().step_by(2).for_each(|key| visit(key, false));
+            }
             Keys::Store | Keys::CountedStore => {
                 args.take(1).for_each(|key| visit(key, false));
                 let sources =
@@ -67,6 +81,22 @@ impl Keys {
 }
 
 impl Command {
+    /// `Whole` if this request needs every key, and otherwise what the row says.
+    #[inline]
+    pub fn scope(&self, args: Args) -> Keys {
+        let has_pattern = || args.from(1).any(|arg| arg.contains(&b'*'));
+        if self.keys == Keys::Sorted && has_pattern() { Keys::Whole } else { self.keys }
+    }
+
+    /// Whether all that it does can be taken back, and done again.
+    pub fn is_repeatable(&self, args: Args) -> bool {
+        match self.scope(args) {
+            Keys::Whole | Keys::Census => false,
+            Keys::None => self.flags.has(flags::REPEATABLE),
+            _ => true,
+        }
+    }
+
     /// Adds what the command will use when it runs in `db`.
     #[inline]
     pub fn claim<'a>(&self, args: Args<'a>, db: usize, databases: usize, claims: &mut Claims<'a>) {

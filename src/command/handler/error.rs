@@ -1,7 +1,9 @@
 //! Every error reply.
 
+use crate::acl::RuleError;
 use crate::keyspace::WrongType;
 use crate::resp::{ProtocolError, Writer};
+use crate::script::ScriptError;
 use crate::set::algebra::ParseError;
 
 /// A client's bytes inside an error. Each is held as one character, and sent back as it came.
@@ -15,6 +17,10 @@ impl Echo {
 
     pub fn of(bytes: &[u8]) -> Self {
         Self(Self::chars(bytes, Self::LIMIT).collect())
+    }
+
+    pub fn whole(bytes: &[u8]) -> Self {
+        Self(Self::chars(bytes, usize::MAX).collect())
     }
 
     /// As many of the arguments as fit, each in quotes.
@@ -274,9 +280,204 @@ pub enum CommandError {
         "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)"
     )]
     Unblocked,
+    #[error(
+        "BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE."
+    )]
+    Busy,
+    #[error("NOTBUSY No scripts in execution right now.")]
+    NotBusy,
+    #[error(
+        "UNKILLABLE Sorry the script already executed write commands against the dataset. You \
+         can either wait the script termination or kill the server in a hard way using the \
+         SHUTDOWN NOSAVE command."
+    )]
+    Unkillable,
+    #[error("NOSCRIPT No matching script. Please use EVAL.")]
+    NoScript,
+    #[error("ERR Number of keys can't be negative")]
+    NegativeKeys,
+    #[error("ERR SCRIPT FLUSH only support SYNC|ASYNC option")]
+    ScriptFlushMode,
+    #[error("ERR there is no script debugger, so SCRIPT DEBUG takes only NO")]
+    ScriptDebugger,
+    #[error("ERR {0}")]
+    ScriptSource(Box<ScriptError>),
+    #[error("ERR Can not run script on cluster, 'no-cluster' flag is set.")]
+    ScriptNoCluster,
+    #[error("ERR Can not execute a script with write flag using *_ro command.")]
+    ScriptMayWrite,
+    #[error("ERR Unknown Redis command called from script")]
+    ScriptUnknownCommand,
+    #[error("ERR Wrong number of args calling Redis command from script")]
+    ScriptArity,
+    #[error("ERR This Redis command is not allowed from script")]
+    NotInScript,
+    #[error("ERR Can not execute the command on a stale replica")]
+    ScriptStale,
+    #[error("ERR Write commands are not allowed from read-only scripts.")]
+    ScriptReadOnly,
+    #[error("ERR the reply is larger than lua-memory-limit")]
+    ScriptReply,
+    #[error("ERR the script's writes and messages pass lua-memory-limit, so it was taken back")]
+    ScriptEffects,
+    #[error("ERR the server is stopping, so the script was taken back")]
+    ScriptAtShutdown,
+    #[error("NOPERM User {0} has no permissions to run the '{1}' command")]
+    CommandDenied(Echo, &'static str),
+    #[error("NOPERM No permissions to access a key")]
+    KeyDenied,
+    #[error("NOPERM No permissions to access a channel")]
+    ChannelDenied,
+    #[error(
+        "NOPERM ACLs rules changed between the moment the transaction was accumulated and the \
+         EXEC call. This command is no longer allowed for the following reason: no permission \
+         to {0}"
+    )]
+    RightsChanged(&'static str),
+    #[error("ERR {0}")]
+    Rule(Box<RuleError>),
+    #[error(
+        "ERR {0}. WARNING: ACL errors detected, no change to the previously active ACL rules \
+         was performed"
+    )]
+    AclLoad(Echo),
+    #[error("ERR the ACL file could not be written: {0}")]
+    AclSave(std::io::Error),
+    #[error(
+        "ERR This Redis instance is not configured to use an ACL file. You may want to specify \
+         users via the ACL SETUSER command and then issue a CONFIG REWRITE (assuming you have a \
+         Redis configuration file set) in order to store users in the Redis configuration."
+    )]
+    NoAclFile,
+    #[error("ERR The 'default' user cannot be removed")]
+    DefaultUser,
+    #[error("ERR Unknown category '{0}'")]
+    UnknownCategory(Echo),
+    #[error(
+        "ERR ACL GENPASS argument must be the number of bits for the output password, a \
+         positive number up to 4096"
+    )]
+    PasswordBits,
+    #[error("ERR {0} '{1}' not found")]
+    NotFound(&'static str, Echo),
+    #[error("ERR offset is out of range")]
+    Offset,
+    #[error("ERR string exceeds maximum allowed size (proto-max-bulk-len)")]
+    StringTooLong,
+    #[error("ERR value is not a valid float")]
+    NotFloat,
+    #[error("ERR increment would produce NaN or Infinity")]
+    FloatOverflow,
+    #[error("ERR invalid numkeys value")]
+    PairCount,
+    #[error("ERR wrong number of key-value pairs")]
+    PairCountMismatch,
+    #[error("ERR Key should be of string type if conditions are specified")]
+    ConditionOnSet,
+    #[error("ERR Invalid condition. Use IFEQ, IFNE, IFDEQ, or IFDNE")]
+    Condition,
+    #[error("ERR must be exactly 16 hexadecimal characters")]
+    DigestLength,
+    #[error("ERR Only one of {0} arguments can be specified")]
+    OnlyOneOf(&'static str),
+    #[error("ERR unknown argument: {0}")]
+    UnknownArgument(Echo),
+    #[error("ERR missing expire time")]
+    MissingExpireTime,
+    #[error("ERR invalid number of members")]
+    InvalidMemberCount,
+    #[error("ERR wrong number of arguments")]
+    TooFewMembers,
+    #[error("ERR MEMBERS keyword specified multiple times")]
+    MembersTwice,
+    #[error("ERR One or more scores can't be converted into double")]
+    SortScore,
+    #[error("ERR SORT with STORE would make a list, and this server holds only sets and strings")]
+    SortStore,
+    #[error("ERR {0} option of SORT denied due to insufficient ACL permissions.")]
+    SortDenied(&'static str),
+    #[error(
+        "ERR An LFU maxmemory policy is not selected, access frequency not tracked. Please note \
+         that when switching between policies at runtime LRU and LFU data will take some time \
+         to adjust."
+    )]
+    FrequencyNotKept,
+    #[error(
+        "ERR An LFU maxmemory policy is selected, idle time not tracked. Please note that when \
+         switching between policies at runtime LRU and LFU data will take some time to adjust."
+    )]
+    IdleTimeNotKept,
+    #[error(
+        "ERR WAITAOF cannot be used with replica instances. Please also note that writes to \
+         replicas are just local and are not propagated."
+    )]
+    WaitAofOnReplica,
+    #[error("ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.")]
+    WaitAofWithoutLog,
+    #[error("ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR")]
+    UnblockReason,
+    #[error("UNBLOCKED client unblocked via CLIENT UNBLOCK")]
+    UnblockedByClient,
+    #[error("ERR {0}")]
+    Tracking(Box<TrackingError>),
+    #[error("ERR This instance has cluster support disabled")]
+    NoCluster,
+    #[error("ERR Invalid slot")]
+    Slot,
+    #[error("ERR Invalid slot or number of keys")]
+    SlotOrCount,
+    #[error("ERR Unknown node {0}")]
+    UnknownNode(Echo),
+    /// Its text, the script's SHA-1, and the line.
+    #[error("{} script: {}, on @user_script:{}.", .0.0, .0.1, .0.2)]
+    Script(Box<(Echo, Echo, i64)>),
+    #[error("ERR ACL failure in script: {}", .0.to_string().trim_start_matches("NOPERM "))]
+    ScriptDenied(Box<CommandError>),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum TrackingError {
+    #[error("A client can only redirect to a single other client")]
+    RedirectTwice,
+    #[error("The client ID you want redirect to does not exist")]
+    NoTarget,
+    #[error("PREFIX option requires BCAST mode to be enabled")]
+    PrefixWithoutBroadcast,
+    #[error(
+        "You can't switch {0} before disabling tracking for this client, and then re-enabling \
+         it with a different mode."
+    )]
+    Switch(&'static str),
+    #[error("OPTIN and OPTOUT are not compatible with BCAST")]
+    OptWithBroadcast,
+    #[error("You can't specify both OPTIN mode and OPTOUT mode")]
+    BothOpts,
+    #[error(
+        "Prefix '{0}' overlaps with {1} prefix '{2}'. Prefixes for a single client must not \
+         overlap."
+    )]
+    Overlap(Echo, &'static str, Echo),
+    #[error("a client may have 1,024 prefixes at most, of 1 MB together")]
+    PrefixLimit,
+    #[error(
+        "CLIENT CACHING can be called only when the client is in tracking mode with OPTIN or \
+         OPTOUT mode enabled"
+    )]
+    CachingWithoutTracking,
+    #[error("CLIENT CACHING {0} is only valid when tracking is enabled in {1} mode.")]
+    Caching(&'static str, &'static str),
 }
 
 impl CommandError {
+    /// For a queued command that `denial` refuses by now.
+    pub fn rights_changed(denial: &Self) -> Self {
+        Self::RightsChanged(match denial {
+            Self::KeyDenied => "touch the specified keys",
+            Self::ChannelDenied => "access one of the channels used as arguments",
+            _ => "execute the command or subcommand",
+        })
+    }
+
     pub fn write(&self, out: &mut Writer) {
         let byte = |letter: char| u8::try_from(letter).unwrap_or(b'?');
         out.error(&self.to_string().chars().map(byte).collect::<Vec<_>>());
@@ -292,5 +493,23 @@ impl From<WrongType> for CommandError {
 impl From<ParseError> for CommandError {
     fn from(error: ParseError) -> Self {
         Self::Expression(Box::new(error))
+    }
+}
+
+impl From<ScriptError> for CommandError {
+    fn from(error: ScriptError) -> Self {
+        Self::ScriptSource(Box::new(error))
+    }
+}
+
+impl From<RuleError> for CommandError {
+    fn from(error: RuleError) -> Self {
+        Self::Rule(Box::new(error))
+    }
+}
+
+impl From<TrackingError> for CommandError {
+    fn from(error: TrackingError) -> Self {
+        Self::Tracking(Box::new(error))
     }
 }

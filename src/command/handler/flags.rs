@@ -3,7 +3,7 @@
 use std::ops::BitOr;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub struct Flags(pub u32);
+pub struct Flags(pub u64);
 
 impl Flags {
     #[inline]
@@ -55,3 +55,19 @@ pub const SHRINKS: Flags = Flags(1 << 17);
 pub const BUILDS: Flags = Flags(1 << 18);
 /// Goes to the replicas though it writes nothing, so a pause of writes holds it too.
 pub const RELAYED: Flags = Flags(1 << 19);
+
+/// `EXEC`.
+pub const ENDS_TRANSACTION: Flags = Flags(1 << 20);
+/// Runs a script, which may use any key.
+pub const SCRIPT: Flags = Flags(1 << 21);
+pub const NO_SCRIPT: Flags = Flags(1 << 22);
+/// Has no keys, and yet leaves no trace if the script that ran it starts over.
+pub const REPEATABLE: Flags = Flags(1 << 23);
+/// Runs while a script makes others get `BUSY`.
+pub const WHILE_BUSY: Flags = Flags(1 << 24);
+/// Its first argument is a channel; all of them are; all are patterns of channels.
+pub const CHANNEL: Flags = Flags(1 << 25);
+pub const CHANNELS: Flags = Flags(1 << 26);
+pub const PATTERNS: Flags = Flags(1 << 27);
+/// Cluster clients route it by its channels, as if they were keys.
+pub const SHARDED: Flags = Flags(1 << 28);

@@ -70,6 +70,15 @@ pub fn database(arg: &[u8], databases: usize) -> Result<usize, CommandError> {
     usize::try_from(number).ok().filter(|&db| db < databases).ok_or(CommandError::NoSuchDb)
 }
 
+/// `ON` or `OFF`.
+pub fn switch(arg: &[u8]) -> Result<bool, CommandError> {
+    match &arg.to_ascii_lowercase()[..] {
+        b"on" => Ok(true),
+        b"off" => Ok(false),
+        _ => Err(CommandError::Syntax),
+    }
+}
+
 /// Text that cannot break a line of `CLIENT LIST`.
 pub fn label(bytes: &[u8], what: &'static str) -> Result<Box<str>, CommandError> {
     let text = str::from_utf8(bytes).ok().filter(|_| bytes.iter().all(u8::is_ascii_graphic));

@@ -1,5 +1,6 @@
 //! What a handler needs: its row, its arguments, its session and its reply.
 
+pub mod admission;
 mod catalog;
 mod claims;
 mod error;
@@ -7,26 +8,33 @@ pub mod flags;
 mod footprint;
 mod help;
 pub mod input;
+mod invoke;
 pub mod listing;
 pub mod matching;
 mod queue;
+pub mod rehearsal;
 pub mod reply;
 mod report;
+mod rights;
 mod row;
+mod script_host;
 pub mod session;
 
 use std::sync::Arc;
 
 pub use self::catalog::{Catalog, Command};
 pub use self::claims::{Claims, Keys};
-pub use self::error::{CommandError, Echo};
+pub use self::error::{CommandError, Echo, TrackingError};
 pub use self::flags::Flags;
 pub use self::help::help;
 use self::input::{Input, Parse};
+pub use self::invoke::{redacted, show_monitors};
 pub use self::queue::Transaction;
 pub use self::report::Report;
+pub use self::rights::KeyUse;
 pub use self::row::Row;
 pub(super) use self::row::{commands, direct, keyed};
+pub use self::script_host::run_script;
 pub use self::session::Session;
 use crate::keyspace::Locked;
 use crate::node::Node;

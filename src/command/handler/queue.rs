@@ -15,6 +15,7 @@ pub struct Transaction {
     commands: Vec<(&'static Command, usize)>,
     /// Those of all its commands.
     pub flags: Flags,
+    widest: Option<Keys>,
     /// A command was refused, so `EXEC` will be.
     pub doomed: bool,
 }
@@ -53,9 +54,9 @@ impl Transaction {
         })
     }
 
+    /// `Whole` or `Census` if a command needs that, and otherwise `None`.
     pub fn scope(&self) -> Keys {
-        let any = |keys| self.commands.iter().any(|(command, _)| command.keys == keys);
-        [Keys::Whole, Keys::Census].into_iter().find(|&keys| any(keys)).unwrap_or(Keys::None)
+        self.widest.unwrap_or(Keys::None)
     }
 
     /// Adds up `measure` over the commands, each in its database.
@@ -100,6 +101,11 @@ impl Session {
         request.for_each(|arg| transaction.args.push(arg));
         transaction.commands.push((command, request.len()));
         transaction.flags = transaction.flags | command.flags;
+        match command.scope(request.from(command.words)) {
+            Keys::Whole => transaction.widest = Some(Keys::Whole),
+            Keys::Census => _ = transaction.widest.get_or_insert(Keys::Census),
+            _ => {}
+        }
         Ok(())
     }
 

@@ -1,5 +1,6 @@
 //! What handlers return, and how each is written.
 
+use std::ops::Range;
 use std::sync::atomic::Ordering;
 
 use super::{Call, CommandError};
@@ -39,7 +40,7 @@ impl Reply for Status {
 
 impl Reply for Verbatim {
     fn write(self, out: &mut Output) {
-        out.verbatim(&self.0);
+        out.verbatim(*b"txt", self.0.as_bytes());
     }
 }
 
@@ -137,7 +138,7 @@ impl Call<'_, '_> {
 /// A string value. A long one is sent from the stored bytes, never copied whole.
 pub enum Text {
     Int(i64),
-    Bytes(Buf<u8>),
+    Bytes(Buf<u8>, Range<usize>),
 }
 
 /// Copying this much takes no more memory than a stream does.
@@ -147,23 +148,25 @@ impl Text {
     pub fn of(value: &Value) -> Result<Self, CommandError> {
         match value {
             Value::Int(value) => Ok(Text::Int(*value)),
-            Value::Text(bytes) => Ok(Text::Bytes(bytes.clone())),
+            Value::Text(bytes) => Ok(Text::Bytes(bytes.clone(), 0..bytes.len())),
             Value::Set(_) => Err(CommandError::WrongType),
         }
     }
 }
 
-struct TextStream(Buf<u8>, usize);
+/// A string, and the part of it that is left to send.
+struct TextStream(Buf<u8>, Range<usize>);
 
 impl Stream for TextStream {
     fn fill(&mut self, out: &mut Writer, room: usize) -> bool {
-        let TextStream(bytes, sent) = self;
-        let end = bytes.len().min(*sent + room);
-        out.bytes.extend_from_slice(&bytes[std::mem::replace(sent, end)..end]);
-        if end == bytes.len() {
+        let TextStream(bytes, left) = self;
+        let end = left.end.min(left.start + room);
+        out.bytes.extend_from_slice(&bytes[left.start..end]);
+        left.start = end;
+        if end == left.end {
             out.bytes.extend_from_slice(b"\r\n");
         }
-        end == bytes.len()
+        end == left.end
     }
 
     fn kept(&self) -> usize {
@@ -175,10 +178,10 @@ impl Reply for Text {
     fn write(self, out: &mut Output) {
         match self {
             Text::Int(value) => Member::Int(value).write(out),
-            Text::Bytes(bytes) if bytes.len() <= SHORT_TEXT => out.bulk(&bytes[..]),
-            Text::Bytes(bytes) => {
-                push_header(&mut out.bytes, b'$', bytes.len());
-                out.stream(TextStream(bytes, 0));
+            Text::Bytes(bytes, part) if part.len() <= SHORT_TEXT => out.bulk(&bytes[part]),
+            Text::Bytes(bytes, part) => {
+                push_header(&mut out.bytes, b'$', part.len());
+                out.stream(TextStream(bytes, part));
             }
         }
     }

@@ -1,6 +1,6 @@
 //! A row of the command table, and the macros that write one.
 
-use super::{Call, CommandError, Flags, Keys};
+use super::{Call, CommandError, Flags, KeyUse, Keys};
 use crate::keyspace::Locked;
 use crate::resp::Args;
 
@@ -18,6 +18,10 @@ pub struct Row {
     pub arity: isize,
     pub flags: Flags,
     pub keys: Keys,
+    /// What it does to each key; the last stands for the rest.
+    pub uses: &'static [KeyUse],
+    /// Categories of `ACL CAT` beyond those that its flags and its family give it.
+    pub also_in: &'static [&'static str],
     pub run: Handler,
     pub cost: Option<Cost>,
 }
@@ -27,7 +31,8 @@ macro_rules! commands {
     (@cost) => { None };
     (@cost $cost:expr) => { Some($cost) };
     ($(#[doc = $summary:literal] $name:literal $syntax:literal, $arity:literal, $($flag:ident)|+,
-        $keys:ident => $run:expr $(, cost $cost:expr)?;)*) => {
+        $keys:ident $(($($use:expr),+))?
+        $(in [$($category:literal),+])? => $run:expr $(, cost $cost:expr)?;)*) => {
         pub const ROWS: &[$crate::command::handler::Row] = &[$($crate::command::handler::Row {
             name: $name,
             syntax: $syntax,
@@ -35,6 +40,8 @@ macro_rules! commands {
             arity: $arity,
             flags: $crate::command::handler::Flags($($crate::command::handler::flags::$flag.0)|+),
             keys: $crate::command::handler::Keys::$keys,
+            uses: &[$($($use),+)?],
+            also_in: &[$($($category),+)?],
             run: $run,
             cost: commands!(@cost $($cost)?),
         }),*];

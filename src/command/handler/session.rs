@@ -6,10 +6,12 @@ use std::time::Instant;
 
 use tokio::sync::oneshot;
 
+use super::rehearsal::Rehearsal;
 use super::{CommandError, Transaction};
-use crate::clients::{Class, Client, Tally, Topic};
+use crate::acl::User;
+use crate::clients::{Class, Client, Mode, Tally, Topic};
 use crate::config::Config;
-use crate::keyspace::Watch;
+use crate::keyspace::{Caller, Claim, Watch};
 use crate::memory::Unsent;
 use crate::node::Node;
 use crate::replication::SyncRequest;
@@ -28,6 +30,15 @@ pub enum Replies {
     Skip,
 }
 
+/// A connection's own part of `CLIENT TRACKING`.
+#[derive(Clone, Copy)]
+pub struct Tracked {
+    pub mode: Mode,
+    /// `CLIENT CACHING` holds for so many more commands, itself included.
+    pub exception: u8,
+    pub redirect: u64,
+}
+
 /// The replies that acknowledge writes, or follow one that does, and are not sent yet.
 #[derive(Clone, Copy)]
 pub struct Unconfirmed {
@@ -40,7 +51,12 @@ pub struct Session {
     pub config: Arc<Config>,
     config_version: u64,
     pub db: usize,
+    pub user: Arc<User>,
+    /// No right needs checking.
+    pub is_all_powerful: bool,
     pub authenticated: bool,
+    /// The default user needs no password.
+    is_open: bool,
     /// The commands come from the log or the primary, and are never refused.
     pub replaying: bool,
     /// Close once the replies are sent.
@@ -49,13 +65,20 @@ pub struct Session {
     pub transaction: Option<Box<Transaction>>,
     pub watches: Vec<Watch>,
     /// Indexed by `Topic`.
-    pub subscriptions: [BTreeSet<Box<[u8]>>; 2],
+    pub subscriptions: [BTreeSet<Box<[u8]>>; 3],
     interest_bytes: usize,
     pub monitoring: bool,
     /// The reply being waited for is `WAIT`'s, which is dropped if the client leaves.
     pub waits_for_replicas: bool,
-    /// Inside `EXEC`.
+    /// Inside `EXEC` or a script.
     pub is_executing: bool,
+    /// Made for its first script.
+    pub rehearsal: Option<Box<Rehearsal>>,
+    pub tracking: Option<Tracked>,
+    /// `CLIENT NO-TOUCH`, `CLIENT NO-EVICT` and `READONLY`.
+    pub leaves_no_trace: bool,
+    pub is_kept: bool,
+    pub reads_replicas: bool,
     pub sync_request: Option<Box<SyncRequest>>,
     /// Once closed to commands, the connection goes to replication.
     pub wants_sync: bool,
@@ -74,9 +97,19 @@ pub struct Session {
 impl Session {
     pub fn new(node: &Node, client: Arc<Client>) -> Self {
         let (config_version, config) = (node.settings.version(), node.settings.get());
+        let user = node.acl.default_user();
+        client.status.lock().user = user.name.clone();
         Self {
             client,
-            authenticated: config.requirepass.is_empty(),
+            is_all_powerful: user.is_all_powerful(),
+            authenticated: user.is_open(),
+            is_open: user.is_open(),
+            user,
+            rehearsal: None,
+            tracking: None,
+            leaves_no_trace: false,
+            is_kept: false,
+            reads_replicas: false,
             config,
             config_version,
             db: 0,
@@ -103,15 +136,69 @@ impl Session {
 
     #[inline]
     pub fn refresh_config(&mut self, node: &Node) {
-        let version = node.settings.version();
-        if version != self.config_version {
-            (self.config_version, self.config) = (version, node.settings.get());
+        if node.settings.version() != self.config_version {
+            self.reload(node);
+        }
+    }
+
+    #[cold]
+    fn reload(&mut self, node: &Node) {
+        self.config_version = node.settings.version();
+        self.config = node.settings.get();
+        self.is_open = node.acl.default_user().is_open();
+        match node.acl.find(&self.user.name) {
+            Some(user) => self.become_user(user),
+            None => self.client.kill(),
+        }
+    }
+
+    pub fn become_user(&mut self, user: Arc<User>) {
+        if !self.replaying {
+            self.is_all_powerful = user.is_all_powerful();
+            self.client.status.lock().user = user.name.clone();
+        }
+        self.user = user;
+    }
+
+    #[inline]
+    pub fn caller(&self) -> Caller {
+        Caller {
+            id: self.client.id,
+            is_replaying: self.replaying,
+            leaves_no_trace: self.leaves_no_trace,
+        }
+    }
+
+    /// The rehearsal, while a script or a transaction with one is running.
+    #[inline]
+    pub fn rehearsing(&mut self) -> Option<&mut Rehearsal> {
+        self.rehearsal.as_deref_mut().filter(|rehearsal| rehearsal.is_on)
+    }
+
+    /// Notes that the client may cache these keys. Nobody else can change them meanwhile.
+    #[inline]
+    pub fn track(&self, node: &Node, claims: &[Claim]) {
+        let Some(tracked) = self.tracking else { return };
+        let may_cache = match tracked.mode {
+            Mode::Reads => true,
+            Mode::OptIn => tracked.exception > 0,
+            Mode::OptOut => tracked.exception == 0,
+            Mode::Broadcast => false,
+        };
+        for claim in claims.iter().filter(|_| may_cache) {
+            node.tracking.remember(self.client.id, claim.key, &self.config);
+        }
+    }
+
+    pub fn stop_tracking(&mut self, node: &Node) {
+        if self.tracking.take().is_some() {
+            node.tracking.stop(self.client.id, &node.keyspace);
         }
     }
 
     #[inline]
     pub fn is_trusted(&self) -> bool {
-        self.authenticated || self.config.requirepass.is_empty()
+        self.authenticated || self.is_open
     }
 
     #[inline]
@@ -131,6 +218,11 @@ impl Session {
             0 => Class::Normal,
             _ => Class::Subscriber,
         }
+    }
+
+    /// A session that takes commands from the log or the primary.
+    pub fn replaying(node: &Node, client: Arc<Client>, db: usize) -> Self {
+        Self { replaying: true, is_all_powerful: true, db, ..Self::new(node, client) }
     }
 
     /// Checks that the names can be watched or subscribed to within the connection's limit.
@@ -160,6 +252,7 @@ impl Session {
     pub fn subscribe(&mut self, node: &Node, topic: Topic, name: &[u8]) {
         if self.subscriptions[topic as usize].insert(name.into()) {
             self.interest_bytes += name.len() + INTEREST_OVERHEAD;
+            self.client.set_subscriber(true);
             node.pubsub.subscribe(topic, name, &self.client);
         }
     }
@@ -168,6 +261,7 @@ impl Session {
         if self.subscriptions[topic as usize].remove(name) {
             self.interest_bytes -= name.len() + INTEREST_OVERHEAD;
             node.pubsub.unsubscribe(topic, name, &self.client);
+            self.client.set_subscriber(self.subscription_count() > 0);
         }
     }
 
@@ -175,7 +269,8 @@ impl Session {
     pub fn release(&mut self, node: &Node) {
         self.transaction = None;
         self.unwatch(node);
-        for topic in [Topic::Channel, Topic::Pattern] {
+        self.stop_tracking(node);
+        for topic in Topic::ALL {
             while let Some(name) = self.subscriptions[topic as usize].first().cloned() {
                 self.unsubscribe(node, topic, &name);
             }
@@ -188,7 +283,10 @@ impl Session {
     /// Answers with an error.
     #[cold]
     pub fn fail(&mut self, node: &Node, error: CommandError, out: &mut Writer) {
-        node.stats.count_error(&error.to_string());
+        match self.rehearsing() {
+            Some(rehearsal) => rehearsal.defer_error(&error),
+            None => node.stats.count_error(&error.to_string()),
+        }
         error.write(out);
         if self.replaying {
             self.failure.get_or_insert(Box::new(error));
@@ -200,7 +298,17 @@ impl Session {
         node.stats.flush(&mut self.tally);
         let mut status = self.client.status.lock();
         (status.class, status.db, status.protocol) = (self.class(), self.db, protocol);
-        [status.channels, status.patterns] = self.subscriptions.each_ref().map(BTreeSet::len);
+        status.subscriptions = self.subscriptions.each_ref().map(BTreeSet::len);
+        status.redirect = self.tracking.map(|tracked| tracked.redirect);
+        let modes = [
+            (self.tracking.is_some(), 't'),
+            (self.tracking.is_some_and(|tracked| tracked.mode == Mode::Broadcast), 'B'),
+            (self.reads_replicas, 'r'),
+            (self.is_kept, 'e'),
+            (self.leaves_no_trace, 'T'),
+        ];
+        status.modes.clear();
+        status.modes.extend(modes.iter().filter(|mode| mode.0).map(|mode| mode.1));
         status.queued = self.transaction.as_ref().map(|queue| queue.count());
         status.queued_bytes = self.transaction.as_ref().map_or(0, |queue| queue.heap_bytes());
         (status.watches, status.input_bytes) = (self.watches.len(), input_bytes);

@@ -45,8 +45,9 @@ pub struct Log {
     /// The system reports a failed sync to only one of those who sync at the same time.
     syncing: Mutex<()>,
     writer: Mutex<Writer>,
-    /// These four repeat the state, for those who must not wait for the disk.
+    /// These five repeat the state, for those who must not wait for the disk.
     is_on: AtomicBool,
+    is_loadable: AtomicBool,
     needs_snapshot: AtomicBool,
     has_failed: AtomicBool,
     failure: Mutex<Option<String>>,
@@ -69,6 +70,7 @@ impl Log {
             writer: Mutex::default(),
             is_on: AtomicBool::new(false),
             needs_snapshot: AtomicBool::new(false),
+            is_loadable: AtomicBool::new(false),
             has_failed: AtomicBool::new(false),
             failure: Mutex::default(),
             written: AtomicU64::new(0),
@@ -110,6 +112,8 @@ impl Log {
         *failure = state.failure().map(str::to_owned);
         self.has_failed.store(failure.is_some(), Ordering::Release);
         self.is_on.store(!matches!(state, State::Off), Ordering::Release);
+        self.is_loadable
+            .store(matches!(state, State::Live(_) | State::Stuck(..)), Ordering::Release);
         let needs_snapshot = matches!(state, State::Broken(_) | State::Superseded);
         self.needs_snapshot.store(needs_snapshot, Ordering::Release);
         self.settled.notify_waiters();
@@ -192,9 +196,33 @@ impl Log {
         self.handle(&mut writer, Event::TurnedOff);
     }
 
+    /// Counts the effects so far.
+    pub fn sequence(&self) -> u64 {
+        self.keyspace.journal.with(|feeds| feeds.log_sequence)
+    }
+
+    /// Whether a restart after a power cut would have the effects up to `sequence`.
+    pub fn has_synced(&self, sequence: u64) -> bool {
+        self.is_loadable.load(Ordering::Acquire) && self.synced.load(Ordering::Acquire) >= sequence
+    }
+
+    /// Returns early if the log is turned off.
+    pub async fn wait_until_synced(&self, sequence: u64) {
+        loop {
+            let settled = self.settled.notified();
+            if self.has_synced(sequence) || !self.is_on() {
+                return;
+            }
+            if self.is_loadable.load(Ordering::Acquire) && self.failure().is_none() {
+                self.ask_for_sync();
+            }
+            settled.await;
+        }
+    }
+
     /// Waits until the effects so far are as safe as the policy asks.
     pub async fn commit(&self, must_sync: bool) -> Result<(), String> {
-        let sequence = self.keyspace.journal.with(|feeds| feeds.log_sequence);
+        let sequence = self.sequence();
         let reached = if must_sync { &self.synced } else { &self.written };
         let is_safe = || reached.load(Ordering::Acquire) >= sequence || !self.is_on();
         if !is_safe() {

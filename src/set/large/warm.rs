@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use super::sorted::Sorted;
 use super::text::Text;
 use crate::collections::{Directory, Hashed, Segment};
-use crate::set::{Form, Set, random_rank};
+use crate::set::{Draws, Form, Set, random_rank};
 
 /// About as many misses as a core can have in flight.
 pub const WARM_BATCH: usize = 16;
@@ -68,7 +68,9 @@ impl Set {
 
     /// A uniform rank. A thread that keeps drawing from one large set draws several at a time.
     pub(in crate::set) fn next_rank(&self) -> usize {
-        let Some(texts) = self.cold_strings() else { return random_rank(self.len()) };
+        let Some(texts) = self.cold_strings().filter(|_| !Draws::are_repeating()) else {
+            return random_rank(self.len());
+        };
         DRAWN.with_borrow_mut(|Drawn { len, ranks }| {
             if std::mem::replace(len, self.len()) != self.len() {
                 ranks.clear();

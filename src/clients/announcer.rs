@@ -1,0 +1,120 @@
+//! Turns the keyspace's notices into messages: keyspace events, and invalidations.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::runtime::Handle;
+
+use super::{Class, PubSub, Topic, Tracking};
+use crate::config::{Config, EventClasses, Settings};
+use crate::glob::Matcher;
+use crate::keyspace::{Key, Listener, Notice, Notices};
+
+/// Past this much, those who listen to patterns are closed, as for their own unsent output.
+const MAX_BACKLOG: usize = 32 << 20;
+const MESSAGE_OVERHEAD: usize = 96;
+
+/// Channels and messages whose patterns are too slow to match while keys are locked. Later ones
+/// join them, to keep the order. The first stays until it is delivered.
+#[derive(Default)]
+struct Backlog {
+    messages: VecDeque<Arc<(Vec<u8>, Vec<u8>)>>,
+    bytes: usize,
+}
+
+fn weight((channel, message): &(Vec<u8>, Vec<u8>)) -> usize {
+    channel.len() + message.len() + MESSAGE_OVERHEAD
+}
+
+#[derive(Clone)]
+pub struct Announcer {
+    settings: Arc<Settings>,
+    pubsub: Arc<PubSub>,
+    tracking: Arc<Tracking>,
+    backlog: Arc<Mutex<Backlog>>,
+    runtime: Handle,
+}
+
+impl Announcer {
+    pub fn new(settings: Arc<Settings>, pubsub: Arc<PubSub>, tracking: Arc<Tracking>) -> Self {
+        Self { settings, pubsub, tracking, backlog: Arc::default(), runtime: Handle::current() }
+    }
+
+    fn publish(&self, channel: &[u8], message: &[u8], config: &Config) {
+        let limit = Class::Subscriber.output_limit(config).hard;
+        let mut backlog = self.backlog.lock();
+        if backlog.messages.is_empty()
+            && let Ok(matching) = self.pubsub.matching(channel, &mut Matcher::quick())
+        {
+            self.pubsub.publish(channel, &matching, message, limit);
+            return;
+        }
+        self.pubsub.publish(channel, &[], message, limit);
+        if backlog.bytes > MAX_BACKLOG {
+            return self
+                .pubsub
+                .listeners(Topic::Pattern)
+                .iter()
+                .for_each(|(_, client)| client.overflow());
+        }
+        let waiting = Arc::new((channel.to_vec(), message.to_vec()));
+        backlog.bytes += weight(&waiting);
+        backlog.messages.push_back(waiting.clone());
+        if backlog.messages.len() == 1 {
+            let announcer = self.clone();
+            self.runtime.spawn_blocking(move || announcer.work_off(waiting));
+        }
+    }
+
+    fn work_off(&self, mut first: Arc<(Vec<u8>, Vec<u8>)>) {
+        loop {
+            let (channel, message) = &*first;
+            let is_unwanted = || self.pubsub.count(Topic::Pattern) == 0;
+            let matching = self.pubsub.matching(channel, &mut Matcher::Patient(&is_unwanted));
+            let limit = Class::Subscriber.output_limit(&self.settings.get()).hard;
+            self.pubsub.publish_to_patterns(channel, &matching.unwrap_or_default(), message, limit);
+            let mut backlog = self.backlog.lock();
+            backlog.bytes -= weight(&first);
+            backlog.messages.pop_front();
+            let Some(next) = backlog.messages.front() else { return };
+            first = next.clone();
+        }
+    }
+
+    fn publish_event(&self, db: usize, key: &[u8], event: &str, config: &Config) {
+        let channel =
+            |kind: &str, name: &[u8]| [format!("__key{kind}@{db}__:").as_bytes(), name].concat();
+        if config.events.has(EventClasses::BY_KEY) {
+            self.publish(&channel("space", key), event.as_bytes(), config);
+        }
+        if config.events.has(EventClasses::BY_EVENT) {
+            self.publish(&channel("event", event.as_bytes()), key, config);
+        }
+    }
+}
+
+impl Listener for Announcer {
+    fn hear(&self, notices: &Notices, author: u64) {
+        let config = &self.settings.get();
+        let mut changed = Vec::new();
+        for (notice, name, text) in notices.iter() {
+            match notice {
+                Notice::Changed { hash } => changed.push(Key { bytes: name, hash }),
+                Notice::AllChanged => self.tracking.all_changed(config),
+                Notice::Event { db, event } => self.publish_event(db, name, event.name, config),
+                Notice::Message { is_sharded: false } => self.publish(name, text, config),
+                Notice::Message { is_sharded: true } => {
+                    self.pubsub.publish_to_shard(
+                        name,
+                        text,
+                        Class::Subscriber.output_limit(config).hard,
+                    );
+                }
+            }
+        }
+        if !changed.is_empty() {
+            self.tracking.keys_changed(changed, author, config);
+        }
+    }
+}

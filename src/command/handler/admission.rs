@@ -1,0 +1,85 @@
+//! Whether a command may run now, checked in Redis's order.
+
+use super::{Command, CommandError, Flags, Session, flags};
+use crate::acl::Context;
+use crate::config::Config;
+use crate::node::Node;
+use crate::persist::Refusal;
+use crate::resp::{Args, Writer};
+
+fn forbid(condition: bool, error: impl FnOnce() -> CommandError) -> Result<(), CommandError> {
+    if condition { Err(error()) } else { Ok(()) }
+}
+
+/// Whether a removal has to be refused if it would copy shared memory. Only its keys can tell.
+#[inline]
+pub fn is_short_of_memory(node: &Node, session: &Session, flags: Flags) -> bool {
+    flags.has(flags::SHRINKS) && !session.replaying && node.keyspace.budget.is_past_margin()
+}
+
+#[inline]
+pub fn check(
+    node: &Node,
+    session: &Session,
+    out: &Writer,
+    command: &Command,
+    request: Args,
+) -> Result<(), CommandError> {
+    let (config, own) = (&session.config, command.flags);
+    forbid(!command.accepts(request.len()), || CommandError::Arity(command.name))?;
+    if session.replaying {
+        return Ok(());
+    }
+    if own.has(flags::DEBUG) {
+        let is_local = config.enable_debug_command == "local" && session.client.peer.is_local;
+        forbid(config.enable_debug_command != "yes" && !is_local, || CommandError::DebugDisabled)?;
+    }
+    forbid(!session.is_trusted() && !own.has(flags::GUEST), || CommandError::NoAuth)?;
+    // `EXEC` stands for everything that it will run.
+    let mut all = own;
+    if let Some(transaction) = &session.transaction {
+        forbid(own.has(flags::NO_MULTI), || CommandError::NotInMulti)?;
+        if own.has(flags::ENDS_TRANSACTION) {
+            all = own | transaction.flags;
+        }
+    }
+    let context =
+        if session.transaction.is_some() { Context::Transaction } else { Context::TopLevel };
+    session.authorize(node, command, request.from(command.words), context)?;
+    forbid(all.has(flags::GROWS) && is_out_of_memory(node), || CommandError::OutOfMemory)?;
+    if all.has(flags::WRITE) {
+        check_write(node, config)?;
+    }
+    let is_listening = session.subscription_count() > 0 && !out.is_resp3();
+    forbid(is_listening && !own.has(flags::SUBSCRIBED), || CommandError::Subscribed(command.name))?;
+    // A script says for itself whether stale data will do.
+    let needs_data = !own.has(flags::STALE) || (all.has(flags::READ) && !own.has(flags::SCRIPT));
+    forbid(needs_data && is_cut_off(node, config), || CommandError::PrimaryDown)?;
+    forbid(node.persistence.is_loading() && !own.has(flags::LOADING), || CommandError::Loading)?;
+    forbid(node.long_scripts.is_busy() && !own.has(flags::WHILE_BUSY), || CommandError::Busy)
+}
+
+#[inline]
+pub fn is_out_of_memory(node: &Node) -> bool {
+    node.keyspace.budget.is_full() && !node.keyspace.eviction.can_make_room()
+}
+
+/// Whether this is a replica that may not serve its data.
+#[inline]
+pub fn is_cut_off(node: &Node, config: &Config) -> bool {
+    node.keyspace.follows_primary() && !config.serve_stale_data && !node.replication.is_link_up()
+}
+
+#[inline]
+pub fn check_write(node: &Node, config: &Config) -> Result<(), CommandError> {
+    match node.persistence.refusal(config) {
+        Some(Refusal::Log(why)) => return Err(CommandError::Log(why.into())),
+        Some(Refusal::Snapshot) => return Err(CommandError::Snapshot),
+        None => {}
+    }
+    let is_replica = node.keyspace.follows_primary();
+    let needed =
+        if is_replica || config.min_replicas_max_lag == 0 { 0 } else { config.min_replicas };
+    forbid(needed > 0 && node.replication.good_replicas() < needed, || CommandError::NoReplicas)?;
+    forbid(is_replica && config.replica_read_only, || CommandError::ReadOnly)
+}

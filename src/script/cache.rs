@@ -1,0 +1,122 @@
+//! Compiled scripts, by the SHA-1 of their text.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use parking_lot::RwLock;
+
+use super::source::{Script, ScriptError, sha1_hex};
+
+/// As in Redis, only this many scripts that came with `EVAL` are kept.
+const MAX_PASSING: usize = 500;
+const MAX_BYTES: usize = 128 << 20;
+/// About what a script takes beside its bytecode.
+const OVERHEAD: usize = 256;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Keep {
+    /// `EVAL`: its client has the text, and can send it again.
+    WhileUsed,
+    /// `SCRIPT LOAD`.
+    ForGood,
+}
+
+struct Kept {
+    script: Arc<Script>,
+    /// `Scripts::insertions` at its last use, which orders uses as finely as eviction needs.
+    used: AtomicU64,
+}
+
+#[derive(Default)]
+struct Scripts {
+    by_sha: HashMap<[u8; 40], Kept>,
+    /// Those that may be evicted.
+    passing: Vec<[u8; 40]>,
+    bytes: usize,
+    insertions: u64,
+    evictions: u64,
+}
+
+#[derive(Default)]
+pub struct Cache(RwLock<Scripts>);
+
+fn bytes_of(script: &Script) -> usize {
+    script.bytecode.len() + OVERHEAD
+}
+
+impl Scripts {
+    /// False if there is none that may go.
+    fn evict_one(&mut self) -> bool {
+        let used = |&index: &usize| self.by_sha[&self.passing[index]].used.load(Relaxed);
+        let Some(oldest) = (0..self.passing.len()).min_by_key(used) else { return false };
+        if let Some(kept) = self.by_sha.remove(&self.passing.remove(oldest)) {
+            self.bytes -= bytes_of(&kept.script);
+            self.evictions += 1;
+        }
+        true
+    }
+
+    fn insert(&mut self, script: &Arc<Script>, keep: Keep) -> Result<(), ScriptError> {
+        if self.by_sha.contains_key(&script.sha) {
+            self.passing.retain(|sha| *sha != script.sha || keep == Keep::WhileUsed);
+            return Ok(());
+        }
+        if keep == Keep::WhileUsed && self.passing.len() == MAX_PASSING {
+            self.evict_one();
+        }
+        while self.bytes + bytes_of(script) > MAX_BYTES {
+            if !self.evict_one() {
+                return if keep == Keep::ForGood { Err(ScriptError::CacheFull) } else { Ok(()) };
+            }
+        }
+        self.bytes += bytes_of(script);
+        let used = AtomicU64::new(self.insertions);
+        self.insertions += 1;
+        self.by_sha.insert(script.sha, Kept { script: script.clone(), used });
+        self.passing.extend((keep == Keep::WhileUsed).then_some(script.sha));
+        Ok(())
+    }
+}
+
+impl Cache {
+    /// `sha` is in either letter case.
+    pub fn find(&self, sha: &[u8]) -> Option<Arc<Script>> {
+        let mut sha: [u8; 40] = sha.try_into().ok()?;
+        sha.make_ascii_lowercase();
+        let scripts = self.0.read();
+        let kept = scripts.by_sha.get(&sha)?;
+        if kept.used.load(Relaxed) != scripts.insertions {
+            kept.used.store(scripts.insertions, Relaxed);
+        }
+        Some(kept.script.clone())
+    }
+
+    pub fn find_source(&self, source: &[u8]) -> Option<Arc<Script>> {
+        self.find(&sha1_hex(source))
+    }
+
+    /// Compiles the script, unless it is known.
+    pub fn load(&self, source: &[u8], keep: Keep) -> Result<Arc<Script>, ScriptError> {
+        let sha = sha1_hex(source);
+        let script = match self.find(&sha) {
+            Some(known) => known,
+            None => Arc::new(Script::new(sha, source)?),
+        };
+        self.0.write().insert(&script, keep)?;
+        Ok(script)
+    }
+
+    /// Returns the scripts, for the caller to free.
+    pub fn flush(&self) -> Box<dyn Send> {
+        let scripts = &mut *self.0.write();
+        let empty = Scripts { evictions: scripts.evictions, ..Scripts::default() };
+        Box::new(std::mem::replace(scripts, empty))
+    }
+
+    /// How many scripts there are, their bytes, and how many have been evicted.
+    pub fn census(&self) -> (usize, usize, u64) {
+        let scripts = self.0.read();
+        (scripts.by_sha.len(), scripts.bytes, scripts.evictions)
+    }
+}
