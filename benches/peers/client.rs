@@ -97,8 +97,16 @@ impl Client {
     }
 
     pub fn try_send(&mut self, pipeline: &Pipeline) -> io::Result<Digest> {
+        self.write(pipeline)?;
+        self.read(pipeline)
+    }
+
+    pub fn write(&mut self, pipeline: &Pipeline) -> io::Result<()> {
+        self.socket.get_mut().write_all(&pipeline.bytes)
+    }
+
+    pub fn read(&mut self, pipeline: &Pipeline) -> io::Result<Digest> {
         let mut digest = Digest::default();
-        self.socket.get_mut().write_all(&pipeline.bytes)?;
         (0..pipeline.commands).try_for_each(|_| self.read_into(&mut digest))?;
         Ok(digest)
     }
@@ -130,6 +138,10 @@ impl Client {
     /// The string that a command answers.
     pub fn text(&mut self, command: &str) -> String {
         self.run(command);
+        self.last_text()
+    }
+
+    pub fn last_text(&self) -> String {
         String::from_utf8_lossy(&self.text).trim_end().into()
     }
 

@@ -6,6 +6,7 @@ mod client;
 mod cliffs;
 mod data;
 mod durability;
+mod eviction;
 mod memory;
 mod report;
 mod requests;
@@ -59,13 +60,15 @@ impl Options {
 
 type Suite = fn(&Options, &Contender, &mut Figures);
 
-const SUITES: [(&str, Suite); 16] = [
+const SUITES: [(&str, Suite); 18] = [
     ("algebra", algebra::generated),
     ("collections", algebra::collections),
     ("expressions", algebra::expressions),
     ("cores", algebra::cores),
     ("requests", requests::points),
     ("transactions", requests::transactions),
+    ("scripts", requests::scripts),
+    ("eviction", eviction::suite),
     ("memory", memory::members),
     ("idle", memory::idle),
     ("connections", memory::connections),

@@ -7,6 +7,7 @@ use crate::server::Contender;
 pub enum Unit {
     Seconds,
     Bytes,
+    Percent,
     /// The only one of which more is better.
     PerSecond,
 }
@@ -16,6 +17,7 @@ impl Unit {
         let scales: &[(f64, &str)] = match self {
             Unit::Seconds => &[(1.0, " s"), (1e-3, " ms"), (1e-6, " µs"), (1e-9, " ns")],
             Unit::Bytes => &[(1e9, " GB"), (1e6, " MB"), (1e3, " kB"), (1.0, " B")],
+            Unit::Percent => &[(1.0, "%")],
             Unit::PerSecond => &[(1e6, "M/s"), (1e3, "k/s"), (1.0, "/s")],
         };
         let (scale, suffix) =

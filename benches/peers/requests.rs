@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use crate::Options;
-use crate::client::Pipeline;
+use crate::client::{Digest, Pipeline};
 use crate::data;
 use crate::report::{Figures, Unit, median};
 use crate::server::{Contender, Cores, Server};
@@ -102,4 +102,45 @@ pub fn transactions(options: &Options, contender: &Contender, figures: &mut Figu
     let mut client = server.connect();
     figures.agree("transactions", client.run("SMEMBERS tag:7"));
     figures.add("CPU for a transaction of ten SADDs", Unit::Seconds, cpu / count as f64);
+}
+
+/// A lock's release, and a rate limiter's counter.
+pub fn scripts(options: &Options, contender: &Contender, figures: &mut Figures) {
+    let scripts = [
+        (
+            "compare-and-delete",
+            "if redis.call('get', KEYS[1]) == ARGV[1] then return redis.call('del', KEYS[1]) end return 0",
+        ),
+        (
+            "a counter with a deadline",
+            "local n = redis.call('incr', KEYS[1]) if n == 1 then redis.call('pexpire', KEYS[1], ARGV[1]) end return n",
+        ),
+    ];
+    let server = contender.start(Cores::One, &[]);
+    let mut client = server.connect();
+    let (keys, mut total) = (options.scaled(320_000), Digest::default());
+    for (index, (name, script)) in scripts.into_iter().enumerate() {
+        let mut load = Pipeline::default();
+        load.push(&[b"SCRIPT", b"LOAD", script.as_bytes()]);
+        client.send(&load);
+        let sha = client.last_text();
+        let run = |_| {
+            client.run("FLUSHALL");
+            // Half of the locks are held, and each counter is hit twice.
+            let locks =
+                (0..keys).step_by(2).filter(|_| index == 0).map(|n| format!("SET key:{n} 900000"));
+            client.send(&Pipeline::of(locks));
+            let requests = (0..keys)
+                .map(|n| format!("EVALSHA {sha} 1 key:{} 900000", n * 7919 % keys / (index + 1)));
+            let (cpu, digest) = server.drive(requests, 32);
+            total.count += digest.count;
+            cpu
+        };
+        figures.add(
+            format!("CPU for EVALSHA of {name}"),
+            Unit::Seconds,
+            median((0..RUNS).map(run).collect()),
+        );
+    }
+    figures.agree("scripts", total);
 }

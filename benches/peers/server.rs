@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
 
-use crate::client::{Client, Pipeline};
+use crate::client::{Client, Digest, Pipeline};
 
 /// Long enough for every contender's allocator to give back what a load left over.
 const SETTLE: Duration = Duration::from_millis(1500);
@@ -173,6 +173,32 @@ impl Server {
     pub fn cpu<R>(&self, work: impl FnOnce() -> R) -> (f64, R) {
         let (before, result) = (self.cpu_seconds(), work());
         (self.cpu_seconds() - before, result)
+    }
+
+    /// Sends the requests over sixteen connections, `depth` at a time on each. Gives the processor
+    /// seconds for each request, and the sum of the replies.
+    pub fn drive(&self, requests: impl Iterator<Item = String>, depth: usize) -> (f64, Digest) {
+        let requests: Vec<String> = requests.collect();
+        let batches: Vec<Pipeline> = requests.chunks(depth).map(Pipeline::of).collect();
+        let mut clients: Vec<Client> = (0..16).map(|_| self.connect()).collect();
+        let mut total = Digest::default();
+        let (cpu, ()) = self.cpu(|| {
+            for turn in 0..batches.len() + clients.len() {
+                let earlier = turn.checked_sub(clients.len());
+                let client = &mut clients[turn % 16];
+                if let Some(earlier) = earlier {
+                    let digest = client.read(&batches[earlier]).expect("the server answers");
+                    total = Digest {
+                        count: total.count + digest.count,
+                        hash: total.hash.wrapping_add(digest.hash),
+                    };
+                }
+                if let Some(batch) = batches.get(turn) {
+                    client.write(batch).expect("the server listens");
+                }
+            }
+        });
+        (cpu / requests.len() as f64, total)
     }
 
     /// Resident bytes of data, without the program's own pages, once the server has settled.

@@ -117,6 +117,14 @@ impl Locked<'_> {
         self.keyspace.workers.dispose(old);
     }
 
+    /// The same, for a key that listeners hear of as new even if it replaces one.
+    pub fn put_anew(&mut self, key: Key, entry: Entry) {
+        if self.effects.interest.wants(Event::NEW) && self.peek(key).is_some() {
+            self.note(key, Event::NEW);
+        }
+        self.put(key, entry);
+    }
+
     fn note_put(&mut self, key: Key, old: Option<&Entry>, is_set: bool) {
         if let Some(old) = old {
             self.note(key, Event::OVERWRITTEN);

@@ -92,7 +92,7 @@ impl Locked<'_> {
     /// Prepares `claims`, however much has expired. None of them is reserved.
     pub fn prepare_fully(&mut self, claims: &[Claim]) {
         // An earlier step of the transaction may have turned tracking on.
- self.effects.interest = self.keyspace.audience.interest();
+        self.effects.interest = self.keyspace.audience.interest();
         while self.prepare(claims) == Err(Obstacle::Expiring) {}
     }
 

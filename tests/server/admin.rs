@@ -76,8 +76,8 @@ fn config_set_changes_everything_or_nothing() {
     redis.expect("CONFIG SET timeout 7 timeout 8", failed("timeout", "duplicate parameter"));
     redis.expect("CONFIG SET databases 2", failed("databases", "can't set immutable config"));
     redis.expect(
-        "CONFIG SET maxmemory-policy allkeys-lru",
-        failed("maxmemory-policy", "nothing is ever evicted"),
+        "CONFIG SET maxmemory-policy lru",
+        failed("maxmemory-policy", "argument(s) must be one of the following: volatile-lru"),
     );
     redis.expect(
         "CONFIG SET hz 10",
@@ -98,7 +98,7 @@ fn info_counts_what_happened_until_it_is_reset() {
     assert!(redis.info("cmdstat_sadd").ends_with("rejected_calls=1,failed_calls=0"));
     assert!(redis.info("cmdstat_get").ends_with("failed_calls=1"));
     let fields = [
-        ("redis_version", "7.2.4"),
+        ("redis_version", "8.8.0"),
         ("server_name", "redis-set"),
         ("role", "master"),
         ("connected_clients", "1"),

@@ -52,14 +52,8 @@ fn a_mistake_is_named_with_its_file_and_line() {
         ),
         ("port", "redis.conf:1: wrong number of values for 'port'"),
         ("requirepass \"secret", "redis.conf:1: unbalanced quotes"),
-        ("user alice on >secret", "redis.conf:1: 'user' is not supported"),
-        ("aclfile users.acl", "redis.conf:1: 'aclfile' is not supported"),
         ("rename-command FLUSHALL \"\"", "redis.conf:1: 'rename-command' is not supported"),
-        ("cluster-enabled yes", "redis.conf:1: 'cluster-enabled' is not supported"),
-        (
-            "maxmemory-policy allkeys-lru",
-            "redis.conf:1: bad value for 'maxmemory-policy': nothing is ever evicted",
-        ),
+        ("cluster-enabled yes", "redis.conf:1: bad value for 'cluster-enabled': there is no cluster"),
     ];
     for (text, message) in cases {
         let error = read(text.as_bytes()).err().unwrap();

@@ -14,7 +14,7 @@ fn resp3_has_sets_maps_and_null() {
             "server".into(),
             "redis".into(),
             "version".into(),
-            "7.2.4".into(),
+            "8.8.0".into(),
             "proto".into(),
             3.into()
         ]

@@ -130,9 +130,9 @@ fn run_steps(
             let mut claims = Claims::new();
             step.command.claim(step.args(), step.db, keys.databases(), &mut claims);
             keys.prepare_fully(&claims);
- if step.command.flags.has(flags::READ) {
- session.track(node, &claims);
-}
+            if step.command.flags.has(flags::READ) {
+                session.track(node, &claims);
+            }
         }
         let rights = session.authorize(node, step.command, step.args(), Context::Transaction);
         let mut call = Call { keys, session, node, out, catalog: &TABLE, command: step.command };

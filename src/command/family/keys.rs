@@ -81,7 +81,7 @@ fn rename(keys: &mut Locked, (from, to): (Key, Key), replaces: bool) -> Result<b
     Ok(keys
         .named("rename_from")
         .take(from)
-        .map(|entry| keys.named("rename_to").put(to, entry))
+        .map(|entry| keys.named("rename_to").put_anew(to, entry))
         .is_some())
 }
 
@@ -107,7 +107,7 @@ fn copy(keys: &mut Locked, (from, to, mut options): (Key, Key, Input)) -> Result
     let own =
         must_duplicate(keys, &value).map(|set| Value::Set(set.duplicate(keys.intset_limit())));
     let entry = Entry { value: own.unwrap_or(value), deadline: keys.deadline(from) };
-    keys.in_db(db, |keys| keys.named("copy_to").put(to, entry));
+    keys.in_db(db, |keys| keys.named("copy_to").put_anew(to, entry));
     Ok(true)
 }
 

@@ -172,7 +172,7 @@ fn restore(
             PayloadError::Foreign(name) => CommandError::PayloadType(name),
         })?;
     if !at.is_some_and(|at| keys.has_passed(at)) {
-        keys.put(key, Entry { value, deadline: at.map(|at| Deadline(at as u64)) });
+        keys.put_anew(key, Entry { value, deadline: at.map(|at| Deadline(at as u64)) });
         keys.set_usage(key, idle_seconds, frequency);
         let at = at.unwrap_or(0).to_string();
         keys.emit(

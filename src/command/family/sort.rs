@@ -113,7 +113,6 @@ fn look_up<'a>(others: Option<&'a Frozen>, pattern: &[u8], member: Member) -> Op
 fn score(weight: Member) -> Result<f64> {
     let text = match weight {
         Member::Int(number) => return Ok(number as f64),
-        Member::Bytes([]) => return Ok(0.0),
         Member::Bytes(text) => text,
     };
     let is_infinite =

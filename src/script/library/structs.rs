@@ -88,7 +88,8 @@ impl<'a> Format<'a> {
                 other => return refuse(format!("alignment {other} is not a power of 2")),
             },
             _ => {
-                return arguments.bad(1, &format!("invalid format option '{}'", char::from(letter)));
+                return arguments
+                    .bad(1, &format!("invalid format option '{}'", char::from(letter)));
             }
         }
         Ok(())

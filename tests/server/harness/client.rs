@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use redis_set::resp::{push_request, split_words};
 
-use super::{Reply, Server};
+use super::{Reply, Server, status};
 
 pub struct Client {
     pub socket: BufReader<TcpStream>,
@@ -90,6 +90,21 @@ impl Client {
         push_request(&mut request, args);
         self.write(&request);
         self.read()
+    }
+
+    /// `rest` is the number of keys and all after it.
+    #[track_caller]
+    pub fn eval(&mut self, script: &str, rest: &str) -> Reply {
+        let words = ["EVAL", script].into_iter().chain(rest.split(' '));
+        self.call(&words.map(str::as_bytes).collect::<Vec<_>>())
+    }
+
+    /// The messages that were due before now, for a subscriber or in RESP3.
+    pub fn pushes(&mut self) -> Vec<Reply> {
+        self.send("PING");
+        let is_pong =
+            |reply: &Reply| *reply == status("PONG") || *reply == super::array(["pong", ""]);
+        std::iter::repeat_with(|| self.read()).take_while(|reply| !is_pong(reply)).collect()
     }
 
     /// Sends all the commands before it reads any reply.

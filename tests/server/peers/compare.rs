@@ -21,6 +21,17 @@ const COMMANDS: &str = "
     DECR key; INCRBY key number; DECRBY key number; PING [value] [value]; ECHO value; FLUSHDB flushing;
     NOSUCH [value] [value]; OBJECT [value]; CLIENT SETNAME value; CLIENT GETNAME; CLIENT value;
     AUTH value [value]; HELLO value; WAIT 0 number; RESTORE key number value [REPLACE]; PUBLISH key value";
+/// Those that Redis 7.0 lacks, or answers otherwise.
+const NEWER_COMMANDS: &str = "
+    APPEND key value; SETRANGE key offset value; GETRANGE key number number; SUBSTR key number number;
+    GETSET key value; INCRBYFLOAT key decimal; MSETNX key value [key] [value]; DIGEST key;
+    MSETEX 1 key value [setting] [setting]; MSETEX 2 key value key value [setting]; MSETEX number key value;
+    DELEX key [test]; SET key value test [test]; SET key value [exists] test [exists] [lifetime];
+    SORT key [sorting] [sorting] [sorting]; SORT_RO key ALPHA [sorting]; SPUBLISH key value;
+    EVAL script 1 key value; EVAL_RO script 1 key value; EVAL script number key; SCRIPT EXISTS value;
+    OBJECT REFCOUNT missing; OBJECT FREQ key; WAITAOF number number 1; CLIENT NO-TOUCH switch;
+    CLIENT UNBLOCK number [value]; PUBSUB SHARDNUMSUB [key]; LATENCY RESET";
+
 const TRANSACTIONS: &str = "MULTI; MULTI; EXEC; EXEC; EXEC; EXEC; DISCARD; WATCH key...; UNWATCH";
 
 fn word(name: &str, rng: &mut StdRng) -> String {
@@ -31,6 +42,20 @@ fn word(name: &str, rng: &mut StdRng) -> String {
         "number" | "time" | "millis" | "moment" | "instant" | "db" if rng.random_ratio(1, 8) => ODD,
         "key" => r#"a|b|c|d|e|''|"k\x00\xff\r\n"|7"#,
         "missing" => "missing",
+        "offset" => "0|1|3|20|-1|x|536870912",
+        "decimal" => {
+            "0.1|-0.3|1e3|1e-18|123456789.123456789|1e25|0x1p-2|inf|nan|x|''|' 1'|1e5000|-0"
+        }
+        "test" => {
+            "IFEQ abc|IFEQ 1|IFNE abc|IFDEQ 78af5f94892f3950|IFDNE 78AF5F94892F3950|IFDEQ x|IFEQ"
+        }
+        "exists" => "NX|XX",
+        "lifetime" => "KEEPTTL|EX 500000",
+        "switch" => "ON|OFF|x",
+        "sorting" => "ALPHA|DESC|ASC|LIMIT 1 2|LIMIT -1 -1|LIMIT 0 x|GET #|GET *|GET *->f|GET x",
+        "script" => {
+            r#""return redis.call('get', KEYS[1])"|"return redis.pcall('sadd', KEYS[1], ARGV[1])"|"redis.call('append', 'a', #KEYS) return redis.call('incr', 'b')"|"return {KEYS, ARGV, 1.5, true, false}""#
+        }
         "member" => {
             r#"1|2|3|-1|0|70000|07|-0|a|b|''|"\x00\xfe"|9223372036854775807|9223372036854775808"#
         }
@@ -145,7 +170,10 @@ fn compare(peer: Program, protocol: u8, is_exempt: impl Fn(&str, &Reply) -> bool
         let mut queued = Vec::new();
         for _ in 0..1500 {
             let in_transactions = seed % 2 == 1 && rng.random_ratio(1, 6);
-            let command = generate(if in_transactions { TRANSACTIONS } else { COMMANDS }, &mut rng);
+            let is_newer = peer == Program::Redis8 && rng.random_ratio(1, 3);
+            let templates = if is_newer { NEWER_COMMANDS } else { COMMANDS };
+            let command =
+                generate(if in_transactions { TRANSACTIONS } else { templates }, &mut rng);
             // Redis leaves a failed AUTH out of the reply to EXEC.
             if depends_on_timing(&command) || (seed % 2 == 1 && command.starts_with("AUTH")) {
                 continue;
@@ -196,6 +224,80 @@ fn random_commands_match_redis_7_but_for_texts_that_redis_has_changed() {
         command.starts_with("WAIT") || wanted.satisfies(&error("ERR value is out of range"))
     };
     [2, 3].into_iter().for_each(|protocol| compare(Program::Redis7, protocol, is_reworded));
+}
+
+#[test]
+#[ignore = "needs Redis 8.8"]
+fn random_commands_raise_the_events_of_redis() {
+    let flags = ["--notify-keyspace-events", "EAnoc"];
+    let servers = [Program::Ours.start(&flags), Program::Redis8.start(&flags)];
+    let mut clients = servers.each_ref().map(|it| (it.connect(), it.connect()));
+    clients.iter_mut().for_each(|(_, listener)| _ = listener.run("PSUBSCRIBE __keyevent@*"));
+    let mut rng = StdRng::seed_from_u64(9);
+    for step in 0..20_000 {
+        let command = generate(if step % 3 == 0 { NEWER_COMMANDS } else { COMMANDS }, &mut rng);
+        if depends_on_timing(&command) || command.starts_with("HELLO") {
+            continue;
+        }
+        let [got, wanted] = clients.each_mut().map(|(redis, listener)| {
+            redis.run(&command);
+            // Redis has no one order for the events of a single command.
+            let mut events = crate::events::heard(listener);
+            events.sort();
+            events
+        });
+        assert_eq!(got, wanted, "{command:.200}");
+    }
+}
+
+#[test]
+#[ignore = "needs Redis 8.8"]
+fn the_second_form_of_saddex_matches_hsetex() {
+    let (server, redis) = (Server::start(), Program::Redis8.start(&[]));
+    let (mut ours, mut theirs, mut rng) =
+        (server.connect(), redis.connect(), StdRng::seed_from_u64(6));
+    let options = [
+        "MNX",
+        "MXX",
+        "KEEPTTL",
+        "EXAT 4102444800",
+        "PXAT 4102444800600",
+        "EXAT 1",
+        "EX -1",
+        "PX x",
+    ];
+    for _ in 0..10_000 {
+        let chosen: Vec<_> =
+            (0..rng.random_range(0..3)).map(|_| *options.choose(&mut rng).unwrap()).collect();
+        let [key, a, b] = [0; 3].map(|_| rng.random_range(0..4));
+        let options = chosen.join(" ");
+        let got = ours.run(&format!("SADDEX {key} {options} MEMBERS 2 {a} {b}"));
+        let wanted =
+            theirs.run(&format!("HSETEX {key} {} FIELDS 2 {a} v {b} v", options.replace('M', "F")));
+        assert_eq!(format!("{got:?}").replace('M', "F"), format!("{wanted:?}"), "{options}");
+        assert_eq!(
+            ours.run(&format!("SPEXPIRETIME {key} MEMBERS 4 0 1 2 3")),
+            theirs.run(&format!("HPEXPIRETIME {key} FIELDS 4 0 1 2 3"))
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs Redis 8.8"]
+fn conversations_match_redis() {
+    for protocol in ["HELLO 2", "HELLO 3"] {
+        let (server, redis) = (Server::start(), Program::Redis8.start(&[]));
+        let mut clients = [server.connect(), redis.connect()];
+        clients.iter_mut().for_each(|client| _ = client.run(protocol));
+        for line in include_str!("conversations.txt").lines().filter(|line| !line.starts_with('#'))
+        {
+            let [got, wanted] = clients.each_mut().map(|client| match line.strip_prefix("lua ") {
+                Some(script) => client.eval(script, "0"),
+                None => client.run(line),
+            });
+            assert_eq!(got, wanted, "{line}");
+        }
+    }
 }
 
 #[test]
@@ -289,6 +391,17 @@ fn the_command_table_has_the_arities_and_key_positions_of_redis() {
             assert_eq!((&got[..2], &got[3..6]), (&wanted[..2], &wanted[3..6]));
             let writes = |row: &[Reply]| row[2].clone().texts().contains(&"write".into());
             assert_eq!(writes(&got), writes(&wanted), "{name}");
+            assert_eq!(got[6].clone().sorted(), wanted[6].clone().sorted(), "categories of {name}");
+            let is_banned = |row: &[Reply]| row[2].clone().texts().contains(&"noscript".into());
+            assert_eq!(is_banned(&got), is_banned(&wanted), "{name}");
+            let key_flags = |row: &[Reply]| {
+                let specs = row[8].clone().items().into_iter().map(Reply::items);
+                let flags = specs.map(|spec| {
+                    spec[spec.iter().position(|it| *it == "flags".into()).unwrap() + 1].clone()
+                });
+                flags.take(got[8].clone().items().len()).collect::<Vec<_>>()
+            };
+            assert_eq!(key_flags(&got), key_flags(&wanted), "{name}");
             shared += 1;
         }
     }

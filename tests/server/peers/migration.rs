@@ -171,7 +171,7 @@ fn replication_halts_at_what_cannot_be_applied() {
     let source = Program::Redis8.start(&["--repl-diskless-sync-delay", "0"]);
     let (mut theirs, mut ours) = (source.connect(), connect());
     for (write, cause) in [
-        ("APPEND text x", "ran APPEND, which this server cannot apply"),
+        ("SETBIT text 1 1", "ran SETBIT, which this server cannot apply"),
         ("HSET h f v", "ran HSET on a type"),
     ] {
         follow(&mut ours, source.port);
@@ -181,7 +181,7 @@ fn replication_halts_at_what_cannot_be_applied() {
     }
     ours.expect(&format!("REPLICAOF 127.0.0.1 {}", source.port), OK);
     eventually("the refusal", || ours.info("master_link_error").contains("other types (1 hash)"));
-    ours.expect("GET text", "x");
+    ours.expect("GET text", "@");
 }
 
 #[test]

@@ -109,6 +109,13 @@ fn act(scene: &Scene, redis: &mut Client, rng: &mut StdRng) -> (Option<Event>, b
     };
     let steps: Vec<Step> = (0..length).map(step).collect();
     let mut commands: Vec<String> = steps.iter().map(|&step| command(key, step)).collect();
+    if rng.random_ratio(1, 4) {
+        let declared = if rng.random() { format!("1 w{key}") } else { "0".into() };
+        let pause =
+            ["", "", "for i = 1, 1e4 do end", "redis.call([[dbsize]])"].choose(rng).unwrap();
+        let script = format!("local reply = redis.call(unpack(ARGV)) {pause} return reply");
+        commands[0] = format!("EVAL '{script}' {declared} {}", commands[0]);
+    }
     if length > 1 {
         commands.extend(rng.random_ratio(1, 12).then(slow));
         commands.insert(0, "MULTI".into());
@@ -122,6 +129,15 @@ fn act(scene: &Scene, redis: &mut Client, rng: &mut StdRng) -> (Option<Event>, b
         Ok(reply) if reply.satisfies(&error("MISCONF")) => None,
         Ok(reply) if reply.satisfies(&error("OOM")) || reply.satisfies(&error("EXECABORT")) => {
             return (None, true);
+        }
+        // A script in a transaction is refused by itself, after other steps may have run.
+        Ok(Reply::Array(mut replies)) if length > 1 && replies[0].is_error() => {
+            let replies = replies.drain(1..length).map(number).collect();
+            let steps = steps[1..].to_vec();
+            return (
+                Some(Event { key, steps, replies: Some(replies), called, returned: scene.now() }),
+                true,
+            );
         }
         Ok(reply) if length > 1 => {
             Some(reply.items().into_iter().take(length).map(number).collect())
@@ -144,7 +160,14 @@ const OTHERS: &str = "
     SPERSIST timed MEMBERS 1 u#; SUNIONSTORE d timed a; COPY timed e REPLACE; SMOVE timed f u#;
     SET text# v PX 2#; SET text# # EX 9000; INCR text#; GETEX text# PERSIST; MSET text# a text# b;
     GETDEL text#; PEXPIRE f 2#; RENAME e f; COPY a a DB 1; MOVE d 2; SWAPDB 1 2; SCAN 0 MATCH *#;
-    KEYS t*; DBSIZE; RANDOMKEY; INFO; PUBLISH other #; MEMORY USAGE large#; DUMP timed; CLIENT LIST";
+    KEYS t*; DBSIZE; RANDOMKEY; INFO; PUBLISH other #; MEMORY USAGE large#; DUMP timed; CLIENT LIST;
+    APPEND text# #; SETRANGE text# # x; INCRBYFLOAT text# 0.#; MSETEX 2 text# a text# # EX 9000; DELEX text# IFEQ a;
+    SET text# b IFNE b; SORT big1 ALPHA LIMIT # 3; SORT a BY text* GET text* ALPHA; SPUBLISH other #;
+    SADDEX timed MNX EX 9000 MEMBERS 2 u# v#; SADDEX timed MEMBERS 1 u#; CLIENT TRACKING ON; CLIENT TRACKING OFF;
+    CONFIG SET notify-keyspace-events KEA; ACL SETUSER other# on +@all;
+    EVAL 'redis.call([[sadd]], KEYS[1], redis.call([[spop]], [[b]]) or 0) redis.call([[incr]], [[runs]])' 1 c;
+    EVAL 'redis.call([[srem]], KEYS[1], [[m#3]]) for i = 1, 1e5 do end redis.call([[del]], [[text#]])' 1 large#;
+    EVAL 'redis.call([[set]], [[size]], redis.call([[dbsize]]))' 0; EVAL_RO 'return redis.call([[sinter]], [[x]], [[a]])' 0";
 
 /// Uses every family, on keys that are only compared at the end.
 pub fn churn(scene: &Scene, mut rng: StdRng) -> std::io::Result<()> {
