@@ -25,11 +25,12 @@
 //! | `node` | the parts of one running server |
 //! | `script` | the Lua sandbox, its libraries, and the cache of scripts |
 //! | `replication` | the primary's side and the replica's |
+//! | `remote` | this server as a client of another |
 //! | `persist` | snapshots, the append-only log, Redis's files |
 //! | `clients` | the registry of connections, channels, tracking, monitors, the slow log, statistics |
 //! | `acl` | users and their rights |
 //! | `keyspace` | shards, locking, lanes for heavy work, expiry, eviction, the journal of effects |
-//! | `logging`, `tls` | the log and the certificates, from the settings |
+//! | `logging`, `tls`, `file_limit` | the log, the certificates and the descriptors, from the settings |
 //! | `config` | one table of settings, for the file, the flags and `CONFIG` |
 //! | `resp` | bytes to requests, replies to bytes |
 //! | `set` | the layouts of a set, its algebra, and the vector kernels |
@@ -47,6 +48,7 @@ mod collections;
 mod command;
 #[doc(hidden)]
 pub mod config;
+mod file_limit;
 mod float;
 mod glob;
 mod keyspace;
@@ -56,6 +58,7 @@ pub mod memory;
 mod node;
 #[doc(hidden)]
 pub mod persist;
+mod remote;
 mod replication;
 #[doc(hidden)]
 pub mod resp;

@@ -13,12 +13,14 @@ use crate::acl::{Acl, Need, Vocabulary};
 use crate::clients::{
     Announcer, Client, Clients, Monitors, PubSub, Slowlog, Stats, Topic, Tracking,
 };
-use crate::config::{Config, Endpoint, Settings};
+use crate::config::{Config, Endpoint, Settings, Stop};
 use crate::keyspace::{Clock, Keyspace};
 use crate::persist::{Disk, Job, Persistence, Replay};
+use crate::remote::IdleRemotes;
 use crate::replication::{Replayers, Replication, Safety, random_id};
 use crate::script;
 use crate::set::IntsetLimit;
+use crate::tls::Tls;
 
 /// A stopping primary waits this long for its replicas to catch up.
 const CATCH_UP_TIME: Duration = Duration::from_secs(5);
@@ -29,17 +31,6 @@ pub enum Phase {
     /// The last snapshot is being taken, so no later write may be acknowledged.
     Stopping,
     Stopped,
-}
-
-/// How to stop.
-#[derive(Clone, Copy, Default)]
-pub struct Stop {
-    /// Whether to take a snapshot; by default, if the settings ask for any.
-    pub save: Option<bool>,
-    /// Stop even if that fails.
-    pub force: bool,
-    /// Do not wait for replicas to catch up.
-    pub now: bool,
 }
 
 /// The server goes on, since its data could not be saved.
@@ -61,6 +52,9 @@ pub struct Node {
     pub persistence: Arc<Persistence>,
     pub replication: Arc<Replication>,
     pub acl: Acl,
+    pub tls: Tls,
+    /// Connections that `MIGRATE` may use again.
+    pub targets: IdleRemotes,
     pub scripts: script::Cache,
     pub long_scripts: script::Running,
     pub pubsub: Arc<PubSub>,
@@ -89,6 +83,7 @@ fn configure(keyspace: &Keyspace, config: &Config) {
 impl Node {
     pub fn new(
         config: Config,
+        tls: Tls,
         clock: Clock,
         disk: Arc<dyn Disk>,
         commands: Commands,
@@ -123,6 +118,8 @@ impl Node {
             slowlog: Slowlog::default(),
             stats: Stats::new(acl.vocabulary.0.len()),
             acl,
+            tls,
+            targets: IdleRemotes::default(),
             run_id: random_id(),
             started: Instant::now(),
             runtime: Handle::current(),
@@ -193,10 +190,13 @@ impl Node {
 
     /// Follows `primary`, or nobody. False if that was so already.
     pub async fn follow(self: Arc<Self>, primary: Option<Endpoint>) -> bool {
-        let replication = self.replication.clone();
-        let replayers: Replayers =
-            Box::new(move |client, db| (self.commands.replayer)(self.clone(), client.clone(), db));
+        let (replication, replayers) = (self.replication.clone(), self.replayers());
         spawn_blocking(move || replication.follow(primary, replayers)).await.unwrap_or(false)
+    }
+
+    pub fn replayers(self: &Arc<Self>) -> Replayers {
+        let node = self.clone();
+        Box::new(move |client, db| (node.commands.replayer)(node.clone(), client.clone(), db))
     }
 
     pub fn is_stopping(&self) -> bool {

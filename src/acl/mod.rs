@@ -2,6 +2,7 @@
 
 mod foreign;
 mod log;
+mod renames;
 mod selector;
 mod user;
 mod vocabulary;
@@ -13,6 +14,7 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 
 pub use self::log::{Context, Incident, Log, Reason};
+pub use self::renames::{Renamed, Renames};
 pub use self::selector::{Demand, Denial, Need, Selector};
 pub use self::user::{RuleError, User};
 pub use self::vocabulary::{Term, Vocabulary};
@@ -29,6 +31,7 @@ pub struct LoadError(String);
 
 pub struct Acl {
     pub vocabulary: Vocabulary,
+    pub renames: Renames,
     /// Always has the default user.
     users: RwLock<Users>,
     pub log: Log,
@@ -65,7 +68,8 @@ impl Acl {
                 "there are user lines and an aclfile; keep the users in one".into(),
             ));
         }
-        let acl = Self { vocabulary, users: RwLock::default(), log: Log::default() };
+        let renames = Renames::new(config, &vocabulary)?;
+        let acl = Self { vocabulary, renames, users: RwLock::default(), log: Log::default() };
         acl.load(config)?;
         Ok(acl)
     }

@@ -3,7 +3,7 @@
 mod process;
 
 use std::error::Error;
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -11,7 +11,7 @@ use std::process::ExitCode;
 use clap::Parser;
 
 use crate::config::{Config, Reader, SETTINGS};
-use crate::resp::OwnedArgs;
+use crate::resp::{OwnedArgs, split_words};
 use crate::server::{Server, Surroundings};
 use crate::{logging, persist};
 
@@ -43,22 +43,62 @@ struct Flags {
     words: Vec<OsString>,
 }
 
-fn read_config(words: &[OsString]) -> Result<Config, Box<dyn Error>> {
-    let mut reader = Reader::new(Config::default());
-    let is_name = |word: &OsString| word.as_bytes().starts_with(b"--");
-    let (files, mut flags) = words.split_at(words.iter().take_while(|it| !is_name(it)).count());
-    match files {
-        [] => {}
-        [file] if file == "-" => reader.stdin()?,
-        [file] => reader.main_file(file.as_ref())?,
-        _ => return Err("expected one file at most, and then --setting value; try --help".into()),
+fn is_name(word: &[u8]) -> bool {
+    word.starts_with(b"--")
+}
+
+/// Takes one setting, in any of the forms that Redis reads, or as `--name=value`.
+fn take_flag(words: &mut &[&[u8]]) -> Result<OwnedArgs, Box<dyn Error>> {
+    let first = &words.split_off_first().ok_or("expected --setting")?[2..];
+    let mut flag: OwnedArgs = match first.iter().find(|byte| b" =".contains(byte)) {
+        Some(b' ') => split_words(first).ok_or("command line: unbalanced quotes")?,
+        _ => first.splitn(2, |&byte| byte == b'=').collect(),
+    };
+    // The word after a bare name is its value, whatever it starts with. Only `--save` may have none.
+    if flag.args().len() == 1 {
+        if first.eq_ignore_ascii_case(b"save") && words.first().is_none_or(|next| is_name(next)) {
+            flag.push(b"");
+        } else if let Some(value) = words.split_off_first() {
+            flag.push(value);
+        }
     }
-    while let Some((name, rest)) = flags.split_first() {
-        let values;
-        (values, flags) = rest.split_at(rest.iter().take_while(|it| !is_name(it)).count());
-        let mut words: OwnedArgs = name.as_bytes()[2..].splitn(2, |&byte| byte == b'=').collect();
-        values.iter().for_each(|value| words.push(value.as_bytes()));
-        reader.flag(words.args())?;
+    while let Some(value) = words.first().filter(|word| !is_name(word)) {
+        flag.push(value);
+        words.split_off_first();
+    }
+    Ok(flag)
+}
+
+/// The file comes first, then standard input, then the flags.
+fn read_config(words: &[OsString]) -> Result<Config, Box<dyn Error>> {
+    let words: Vec<&[u8]> = words.iter().map(|word| word.as_bytes()).collect();
+    let mut words = &words[..];
+    let mut reader = Reader::new(Config::default());
+    let mut reads_stdin = false;
+    match words {
+        [b"-", rest @ ..] => (words, reads_stdin) = (rest, true),
+        [file, rest @ ..] if !is_name(file) => {
+            reader.main_file(OsStr::from_bytes(file).as_ref())?;
+            words = rest;
+        }
+        _ => {}
+    }
+    let is_value = |rest: &[&[u8]]| {
+        rest.last().is_some_and(|it| is_name(it) && !it.contains(&b' ') && *it != b"--save")
+    };
+    if let [rest @ .., b"-"] = words
+        && !is_value(rest)
+    {
+        (words, reads_stdin) = (rest, true);
+    }
+    if reads_stdin {
+        reader.stdin()?;
+    }
+    if words.first().is_some_and(|word| !is_name(word)) {
+        return Err("expected one file at most, and then --setting value; try --help".into());
+    }
+    while !words.is_empty() {
+        reader.flag(take_flag(&mut words)?.args())?;
     }
     Ok(reader.finish())
 }

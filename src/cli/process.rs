@@ -11,9 +11,6 @@ use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::config::Config;
 
-/// Descriptors kept for listeners, data files and the log.
-const RESERVED_FILES: u64 = 32;
-
 /// The process that was started, which waits to learn whether the daemon came up.
 pub struct Parent(PipeWriter);
 
@@ -93,28 +90,12 @@ impl Supervisor {
     }
 }
 
-/// Raises the limit on open files as far as allowed, and lowers `maxclients` if it must.
+/// Lowers `maxclients` if too few files may be open.
 pub fn fit_file_limit(config: &mut Config) {
-    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-    // SAFETY: each call reads or writes only the `rlimit` that it is given.
-    unsafe {
-        if libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) != 0 {
-            return;
-        }
-        for wanted in [limit.rlim_max, config.maxclients as u64 + RESERVED_FILES] {
-            let raised = libc::rlimit { rlim_cur: wanted, ..limit };
-            if wanted > limit.rlim_cur && libc::setrlimit(libc::RLIMIT_NOFILE, &raised) == 0 {
-                limit = raised;
-            }
-        }
-    }
-    let room = limit.rlim_cur.saturating_sub(RESERVED_FILES).max(1);
-    if config.maxclients as u64 > room {
-        tracing::warn!(
-            "maxclients is lowered to {room}: only {} files may be open",
-            limit.rlim_cur
-        );
-        config.maxclients = room as usize;
+    let room = crate::file_limit::make_room(config.maxclients);
+    if config.maxclients > room {
+        tracing::warn!("maxclients is lowered to {room}, since no more files may be open");
+        config.maxclients = room;
     }
 }
 

@@ -210,6 +210,10 @@ impl Client {
         out.bytes.extend(std::mem::take(&mut mailbox.bytes));
     }
 
+    pub fn idle(&self) -> Duration {
+        self.connected.elapsed().saturating_sub(self.status.lock().active)
+    }
+
     pub fn unsent(&self) -> usize {
         self.output_bytes.load(Ordering::Relaxed) + self.mailbox.lock().bytes.len()
     }

@@ -21,12 +21,13 @@ use crate::config::Config;
 use crate::keyspace::Clock;
 use crate::node::{Commands, Node};
 use crate::persist::Disk;
+use crate::tls::Tls;
 
 /// A node that runs the commands of the table.
-pub fn new_node(config: Config, clock: Clock, disk: Arc<dyn Disk>) -> io::Result<Node> {
+pub fn new_node(config: Config, tls: Tls, clock: Clock, disk: Arc<dyn Disk>) -> io::Result<Node> {
     let commands = Commands {
         vocabulary: || table::TABLE.vocabulary(),
         replayer: |node, client, db| Box::new(Replayer::new(node, client, db)),
     };
-    Node::new(config, clock, disk, commands)
+    Node::new(config, tls, clock, disk, commands)
 }

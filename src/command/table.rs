@@ -17,6 +17,7 @@ const FAMILIES: &[(&str, &[Row])] = &[
     ("scripting", scripting::ROWS),
     ("generic", keys::ROWS),
     ("generic", key_expiry::ROWS),
+    ("generic", migrate::ROWS),
     ("generic", scan::ROWS),
     ("transactions", multi::ROWS),
     ("pubsub", pubsub::ROWS),

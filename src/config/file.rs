@@ -3,11 +3,10 @@
 use std::ffi::OsStr;
 use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 
 use super::foreign::{self, Verdict};
-use super::{Config, Invalid, SETTINGS, Setting, UserLine};
-use crate::glob;
+use super::{Config, Invalid, SETTINGS, Setting, UserLine, include};
 use crate::resp::{Args, split_words};
 
 /// Deeper than this, files are including each other.
@@ -58,8 +57,11 @@ pub(super) fn unknown(name: &str) -> Problem {
     // What follows an `=` or the like is a value.
     let name = name.split(['=', ':']).next().unwrap_or_default();
     let name: String = name.chars().take(64).flat_map(char::escape_debug).collect();
-    let known =
-        SETTINGS.iter().flat_map(Setting::names).chain(["include", "user"]).chain(foreign::names());
+    let known = SETTINGS
+        .iter()
+        .flat_map(Setting::names)
+        .chain(["include", "user", "rename-command"])
+        .chain(foreign::names());
     let nearest = known.min_by_key(|known| strsim::osa_distance(&name, known));
     Problem::Unknown(name, nearest.unwrap_or_default())
 }
@@ -175,17 +177,22 @@ impl Reader {
                 Err(Problem::Count("include"))
             };
         }
+        if name == "rename-command" {
+            let (Some(old), Some(new), None) = (words.get(0), words.get(1), words.get(2)) else {
+                return Err(Problem::Count("rename-command"));
+            };
+            self.config.origin.renames.push((old.to_ascii_lowercase(), new.to_ascii_lowercase()));
+            return Ok(());
+        }
         if name == "user" {
             let words = words.map(Vec::from).collect();
             self.config.origin.users.push(UserLine { file: file.into(), line, words });
             return Ok(());
         }
         let Some(setting) = Setting::find(name.as_bytes()) else {
-            let ignored = &mut self.config.origin.ignored;
             match foreign::judge(&name, &value).ok_or_else(|| unknown(&name))? {
                 Verdict::Refuse(why) => return Err(Problem::Refused(name, why)),
-                Verdict::Ignore if !ignored.contains(&name) => ignored.push(name),
-                Verdict::Ignore => {}
+                Verdict::Ignore => _ = self.config.origin.ignored.insert(name, value),
             }
             return Ok(());
         };
@@ -198,35 +205,38 @@ impl Reader {
         (setting.set)(&mut self.config, &value).map_err(|why| Problem::Value(setting.name, why))
     }
 
-    /// A relative path starts from the working directory as in Redis, or else from the including
-    /// file. The file name may be a pattern.
+    /// As in Redis, a relative path starts from the `dir` so far. If nothing is there, it starts from
+    /// the working directory, and then from the including file.
     fn include(&mut self, path: &[u8]) -> Result<(), Problem> {
         if self.open.len() >= MAX_INCLUDE_DEPTH {
             return Err(Problem::TooDeep);
         }
         let path = Path::new(OsStr::from_bytes(path));
-        let beside =
-            self.open.last().and_then(|file| file.parent()).map(|folder| folder.join(path));
-        let is_pattern = path.as_os_str().as_bytes().iter().any(|byte| b"*?[".contains(byte));
-        let mut found =
-            [Some(Path::new(".").join(path)), beside].into_iter().flatten().map(matching);
-        let missing = || if is_pattern { Vec::new() } else { vec![path.into()] };
-        let files = found.find(|files| !files.is_empty()).unwrap_or_else(missing);
+        let beside = self.open.last().and_then(|file| file.parent());
+        let folders = [&*self.config.dir, Path::new(".")].into_iter().chain(beside);
+        let found =
+            folders.map(|folder| include::find(folder, path)).find(|files| !files.is_empty());
+        let files = match found {
+            Some(files) => files,
+            None if include::is_pattern(path) => {
+                self.config
+                    .origin
+                    .warnings
+                    .push(format!("include {} matches no file", path.display()));
+                return Ok(());
+            }
+            None => vec![
+                self.config
+                    .dir
+                    .join(path)
+                    .components()
+                    .skip_while(|it| *it == Component::CurDir)
+                    .collect(),
+            ],
+        };
         files.iter().try_for_each(|file| self.file(file)).map_err(|error| match error.problem {
             Problem::TooDeep => Problem::TooDeep,
             _ => Problem::Included(Box::new(error)),
         })
     }
-}
-
-fn matching(path: PathBuf) -> Vec<PathBuf> {
-    let (Some(folder), Some(pattern), false) = (path.parent(), path.file_name(), path.exists())
-    else {
-        return vec![path];
-    };
-    let entries = folder.read_dir().into_iter().flatten().flatten();
-    let matches = entries.filter(|it| glob::matches(pattern.as_bytes(), it.file_name().as_bytes()));
-    let mut files: Vec<_> = matches.map(|entry| entry.path()).collect();
-    files.sort();
-    files
 }

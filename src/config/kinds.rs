@@ -372,3 +372,49 @@ impl Kind<Vec<&'static str>> for TlsVersions {
         value.join(" ").into()
     }
 }
+
+/// How to stop.
+#[derive(Clone, Copy, Default)]
+pub struct Stop {
+    /// Whether to take a snapshot; by default, if the settings ask for any.
+    pub save: Option<bool>,
+    /// Stop even if that fails.
+    pub force: bool,
+    /// Do not wait for replicas to catch up.
+    pub now: bool,
+}
+
+pub struct StopWords;
+
+impl Kind<Stop> for StopWords {
+    const IS_LIST: bool = true;
+
+    fn read(&self, text: &[u8], value: &mut Stop) -> Result<(), Invalid> {
+        *value = Stop::default();
+        for word in words(text)? {
+            let mut choice = "";
+            OneOf(&["default", "save", "nosave", "now", "force"])
+                .read(word.as_bytes(), &mut choice)?;
+            value.now |= choice == "now";
+            value.force |= choice == "force";
+            let saves = choice == "save";
+            if choice.ends_with("save") && value.save.replace(saves) == Some(!saves) {
+                return Err(Invalid::Other(
+                    "shutdown options SAVE and NOSAVE can't be used simultaneously",
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    fn show(&self, value: &Stop) -> Vec<u8> {
+        let all = [
+            (value.save == Some(true), "save"),
+            (value.save == Some(false), "nosave"),
+            (value.now, "now"),
+            (value.force, "force"),
+        ];
+        let text = joined(all.into_iter().filter(|word| word.0).map(|word| word.1.into()));
+        if text.is_empty() { "default".into() } else { text }
+    }
+}

@@ -3,10 +3,12 @@
 mod events;
 mod file;
 mod foreign;
+mod include;
 mod kinds;
 mod rewrite;
 mod table;
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -15,8 +17,9 @@ use parking_lot::{Mutex, MutexGuard, RwLock};
 
 pub use self::events::EventClasses;
 pub use self::file::{ConfigError, Reader, read_lines};
-pub use self::kinds::{Bind, Endpoint, Invalid, OutputLimit};
-pub use self::rewrite::{replace_file, rewrite};
+pub use self::foreign::{Verdict, judge};
+pub use self::kinds::{Bind, Endpoint, Invalid, OutputLimit, Stop};
+pub use self::rewrite::{forgive_folder_sync, replace_file, rewrite};
 pub use self::table::{Change, Config, SETTINGS, Setting};
 
 /// A `user` line, which is understood once the commands are known.
@@ -33,7 +36,11 @@ pub struct UserLine {
 pub struct Origin {
     pub file: Option<PathBuf>,
     /// Directives of Redis that were read and have no effect.
-    pub ignored: Vec<String>,
+    pub ignored: BTreeMap<String, Vec<u8>>,
+    /// For the log, which starts only after the settings are read.
+    pub warnings: Vec<String>,
+    /// `rename-command`: each old name, and the new one or none.
+    pub renames: Vec<(Vec<u8>, Vec<u8>)>,
     pub users: Vec<UserLine>,
     /// Listen on a port that the system picks.
     pub any_port: bool,

@@ -51,6 +51,16 @@ pub fn rewrite(path: &Path, config: &Config, users: &[Vec<u8>]) -> io::Result<()
         let is_named = |word: &[u8]| Setting::find(word).is_some_and(|it| it.name == setting.name);
         replace_lines(&mut lines, is_named, new);
     }
+    for (name, value) in &config.origin.ignored {
+        if stored.origin.ignored.get(name) != Some(value) {
+            let line = [name.as_bytes(), &spelled(value, true)].join(&b' ');
+            replace_lines(
+                &mut lines,
+                |word| word.eq_ignore_ascii_case(name.as_bytes()),
+                vec![line],
+            );
+        }
+    }
     let user_line = |user: &Vec<u8>| {
         let words = user.split(|&byte| byte == b' ').map(|word| spelled(word, false));
         words.collect::<Vec<_>>().join(&b' ')
@@ -58,6 +68,13 @@ pub fn rewrite(path: &Path, config: &Config, users: &[Vec<u8>]) -> io::Result<()
     let is_user = |word: &[u8]| word.eq_ignore_ascii_case(b"user");
     replace_lines(&mut lines, is_user, users.iter().map(user_line).collect());
     replace_file(path, lines)
+}
+
+/// Some file systems cannot sync a folder at all, which no retry would change.
+pub fn forgive_folder_sync(error: io::Error) -> io::Result<()> {
+    let is_unsupported =
+        matches!(error.raw_os_error(), Some(libc::EINVAL | libc::EBADF | libc::ENOTSUP));
+    if is_unsupported { Ok(()) } else { Err(error) }
 }
 
 /// Gives a file these lines in one step, and keeps its permissions.
@@ -74,7 +91,8 @@ pub fn replace_file(path: &Path, mut lines: Vec<Vec<u8>>) -> io::Result<()> {
         }
         file.sync_all()?;
         fs::rename(&temporary, path)?;
-        path.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
+        path.parent()
+            .map_or(Ok(()), |folder| File::open(folder)?.sync_all().or_else(forgive_folder_sync))
     };
     replace().inspect_err(|_| _ = fs::remove_file(&temporary))
 }

@@ -100,7 +100,7 @@ settings! {
     Live "acllog-max-len" => acllog_max_len: usize = Int(0, LONG), "128";
     Fixed "enable-debug-command" => enable_debug_command: &'static str = OneOf(&["no", "yes", "local"]), "no";
 
-    Fixed "databases" => databases: usize = Int(1, 4096), "16";
+    Fixed "databases" => databases: usize = Int(1, 100_000), "16";
     Fixed "threads" => threads: usize = Int(0, 1024), "0";
     Fixed "max-instruction-set" => max_instruction_set: &'static str = OneOf(INSTRUCTION_SETS), "auto";
     Live "set-max-intset-entries" => set_max_intset_entries: usize = Int(0, LONG), "512";
@@ -117,6 +117,8 @@ settings! {
     Fixed "pidfile" => pidfile: PathBuf = Text, "";
     Fixed "daemonize" => daemonize: bool = Flag, "no";
     Fixed "supervised" => supervised: &'static str = OneOf(&["no", "systemd", "auto"]), "no";
+    Live "shutdown-on-sigint" => on_sigint: Stop = StopWords, "default";
+    Live "shutdown-on-sigterm" => on_sigterm: Stop = StopWords, "default";
     Live "slowlog-log-slower-than" => slowlog_slower_than: i64 = Int(-1, LONG), "10000";
     Live "slowlog-max-len" => slowlog_max_len: usize = Int(0, LONG), "128";
 
@@ -126,20 +128,27 @@ settings! {
     Live "maxmemory-samples" => maxmemory_samples: usize = Int(1, 64), "5";
     Live "lfu-log-factor" => lfu_log_factor: u32 = Int(0, INT), "10";
     Live "lfu-decay-time" => lfu_decay_time: u32 = Int(0, INT), "1";
-    Live "proto-max-bulk-len" => proto_max_bulk_len: usize = Size(MB, INT), "512mb";
+    Live "proto-max-bulk-len" => proto_max_bulk_len: usize = Size(MB, LONG), "512mb";
     Live "client-query-buffer-limit" => query_buffer_limit: usize = Size(MB, LONG), "1gb";
     Live "client-output-buffer-limit" => output_limits: OutputLimits = ByClass, "normal 0 0 0 replica 256mb 64mb 60 pubsub 32mb 8mb 60";
 
     Fixed "tls-port" => tls_port: u16 = Int(0, 65535), "0";
-    Fixed "tls-cert-file" => tls_cert_file: PathBuf = Text, "";
-    Fixed "tls-key-file" => tls_key_file: PathBuf = Text, "";
-    Fixed "tls-ca-cert-file" => tls_ca_cert_file: PathBuf = Text, "";
-    Fixed "tls-ca-cert-dir" => tls_ca_cert_dir: PathBuf = Text, "";
-    Fixed "tls-auth-clients" => tls_auth_clients: &'static str = OneOf(&["yes", "no", "optional"]), "yes";
-    Fixed "tls-protocols" => tls_protocols: Vec<&'static str> = TlsVersions, "";
-    Fixed "tls-replication" => tls_replication: bool = Flag, "no";
-    Fixed "tls-client-cert-file" => tls_client_cert_file: PathBuf = Text, "";
-    Fixed "tls-client-key-file" => tls_client_key_file: PathBuf = Text, "";
+    Live "tls-cert-file" => tls_cert_file: PathBuf = Text, "";
+    Live "tls-key-file" => tls_key_file: PathBuf = Text, "";
+    Live "tls-ca-cert-file" => tls_ca_cert_file: PathBuf = Text, "";
+    Live "tls-ca-cert-dir" => tls_ca_cert_dir: PathBuf = Text, "";
+    Live "tls-auth-clients" => tls_auth_clients: &'static str = OneOf(&["yes", "no", "optional"]), "yes";
+    Live "tls-protocols" => tls_protocols: Vec<&'static str> = TlsVersions, "";
+    Live "tls-replication" => tls_replication: bool = Flag, "no";
+    Live "tls-verify-primary-name" => tls_verify_name: bool = Flag, "yes";
+    Live "tls-cluster" => tls_migration: bool = Flag, "no";
+    Live "tls-ciphers" => tls_ciphers: Vec<u8> = Text, "";
+    Live "tls-ciphersuites" => tls_ciphersuites: Vec<u8> = Text, "";
+    Live "tls-prefer-server-ciphers" => tls_prefer_own_ciphers: bool = Flag, "no";
+    Live "tls-key-file-pass" => tls_key_pass: Vec<u8> = Text, "";
+    Live "tls-client-key-file-pass" => tls_client_key_pass: Vec<u8> = Text, "";
+    Live "tls-client-cert-file" => tls_client_cert_file: PathBuf = Text, "";
+    Live "tls-client-key-file" => tls_client_key_file: PathBuf = Text, "";
 
     Protected "dir" => dir: PathBuf = Text, ".";
     Protected "dbfilename" => dbfilename: PathBuf = FileName, "dump.rdb";
@@ -147,6 +156,7 @@ settings! {
     Live "stop-writes-on-bgsave-error" => stop_writes_on_bgsave_error: bool = Flag, "yes";
     Live "appendonly" => appendonly: bool = Flag, "no";
     Live "appendfsync" => appendfsync: &'static str = OneOf(&["everysec", "always", "no"]), "everysec";
+    Live "aof-load-truncated" => drops_torn_record: bool = Flag, "yes";
     Fixed "appendfilename" => appendfilename: PathBuf = FileName, "appendonly.aof";
     Fixed "appenddirname" => appenddirname: PathBuf = FileName, "appendonlydir";
     Live "auto-aof-rewrite-percentage" => rewrite_percentage: u64 = Int(0, INT), "100";
@@ -159,6 +169,7 @@ settings! {
     Live "replica-read-only" | "slave-read-only" => replica_read_only: bool = Flag, "yes";
     Live "replica-priority" | "slave-priority" => replica_priority: u32 = Int(0, INT), "100";
     Live "replica-serve-stale-data" | "slave-serve-stale-data" => serve_stale_data: bool = Flag, "yes";
+    Live "replica-announced" => is_announced: bool = Flag, "yes";
     Live "replica-announce-ip" | "slave-announce-ip" => announce_ip: String = Host, "";
     Live "replica-announce-port" | "slave-announce-port" => announce_port: u16 = Int(0, 65535), "0";
     Live "repl-backlog-size" => repl_backlog_size: usize = Size(1, LONG), "1mb";

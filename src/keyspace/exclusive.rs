@@ -19,7 +19,7 @@ impl Locked<'_> {
         let mut context = self.context(self.is_journaled());
         drop(self);
 
-        keyspace.workers.run(Lane::for_scripts(true), || {
+        keyspace.workers.run(Lane::untimed(true), || {
             context.run(keyspace, Held::Private(&mut private), &[], job);
         });
 

@@ -12,7 +12,7 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 /// Each takes work four times as long as the one before: up to 2 ms, and the last from half a second.
 const TIMED_LANES: usize = 6;
-/// One more is for scripts, whose length nobody knows. It comes first, and so closes last.
+/// One more is for scripts and `MIGRATE`, of unknown length. It comes first, and so closes last.
 pub const LANES: usize = TIMED_LANES + 1;
 
 #[derive(Clone, Copy)]
@@ -29,7 +29,7 @@ impl Lane {
         Self { index: 1 + index.min(TIMED_LANES - 1), writes }
     }
 
-    pub fn for_scripts(writes: bool) -> Self {
+    pub fn untimed(writes: bool) -> Self {
         Self { index: 0, writes }
     }
 }

@@ -333,6 +333,16 @@ impl<'a> Locked<'a> {
         self.effects.notices().push(Notice::Message { is_sharded }, channel, message);
     }
 
+    /// Hands over the effects so far, before a change of role decides otherwise where they go.
+    pub fn journal_so_far(&mut self) {
+        if self.effects.has_commands() {
+            self.keyspace.journal.append(&self.effects);
+        }
+        let notices = self.effects.notices.take();
+        self.effects.rewind(Default::default());
+        self.effects.notices = notices;
+    }
+
     pub fn set_reach(&mut self, reach: Reach) {
         self.effects.reach = reach;
     }

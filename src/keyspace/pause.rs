@@ -1,4 +1,5 @@
-//! `CLIENT PAUSE`. While it lasts nothing expires for good, so the data stands still.
+//! `CLIENT PAUSE`, and that of `FAILOVER`. While one lasts nothing expires for good, so the data
+//! stands still.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -18,7 +19,9 @@ pub enum Paused {
 
 #[derive(Default)]
 pub struct Pause {
-    /// `until` is set. Unlike it, this costs a command no lock.
+    /// For a failover, which no client can lift.
+    holds_writes: AtomicBool,
+    /// That or `until` is set. Unlike them, this costs a command no lock.
     may_be_on: AtomicBool,
     until: Mutex<Option<(Paused, Instant)>>,
     lifted: Notify,
@@ -34,8 +37,12 @@ impl Pause {
     fn look(&self) -> Option<(Paused, Instant)> {
         let mut until = self.until.lock();
         until.take_if(|(_, end)| *end <= Instant::now());
-        self.may_be_on.store(until.is_some(), Ordering::SeqCst);
-        *until
+        let held = self
+            .holds_writes
+            .load(Ordering::SeqCst)
+            .then(|| (Paused::Writes, Instant::now() + LONGEST));
+        self.may_be_on.store(until.or(held).is_some(), Ordering::SeqCst);
+        until.or(held)
     }
 
     /// A pause that is on only gets stricter and longer.
@@ -45,6 +52,13 @@ impl Pause {
         let (old, old_end) = until.filter(|(_, end)| *end > now).unwrap_or((what, now));
         *until = Some((what.max(old), old_end.max(now + duration.min(LONGEST))));
         self.may_be_on.store(true, Ordering::SeqCst);
+    }
+
+    pub fn hold_writes(&self, holds: bool) {
+        let _alone = self.until.lock();
+        self.holds_writes.store(holds, Ordering::SeqCst);
+        self.may_be_on.store(true, Ordering::SeqCst);
+        self.lifted.notify_waiters();
     }
 
     pub fn lift(&self) {

@@ -73,6 +73,6 @@ impl Disk for Drill {
 
     fn sync_folder(&self, folder: &Path) -> io::Result<()> {
         self.check(DiskFault::Sync)?;
-        self.disk.sync_folder(folder)
+        self.disk.sync_folder(folder).or_else(crate::config::forgive_folder_sync)
     }
 }

@@ -65,6 +65,17 @@ impl Persistence {
         self.keyspace.lock_all().install(dataset);
         let snapshot_changes = self.keyspace.changes();
         history.read_logs(files, base, &self.progress, replay)?;
+        if let Some(log) =
+            history.logs.last().filter(|log| log.is_torn && !config.drops_torn_record)
+        {
+            let (path, offset) = (files.log(log.generation), log.length);
+            let why = "aof-load-truncated is no; set it to yes to drop that record";
+            return Err(format!(
+                "{} has a torn last record at offset {offset}, and {why}",
+                path.display()
+            )
+            .into());
+        }
         let log_bytes: u64 = history.logs.iter().map(|log| log.length - HEADER_BYTES as u64).sum();
         let has_data = base.is_some() || log_bytes > 0;
         let has_imported = self.import(config, has_data)?;

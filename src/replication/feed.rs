@@ -35,6 +35,8 @@ pub struct SyncRequest {
     pub acknowledges: bool,
     /// The history that it has, and how much of it.
     pub resume: Option<(String, u64)>,
+    /// It was the primary until now.
+    pub is_failover: bool,
 }
 
 /// How far a write has come on a replica.
@@ -51,6 +53,8 @@ pub struct Replica {
     /// The offset that it last reported, and when; `None` until it has its copy.
     report: Mutex<Option<(u64, Instant)>>,
     synced: Mutex<Option<u64>>,
+    /// The id of the history, as it was told.
+    pub(super) history: Mutex<String>,
     reported: Notify,
     offsets: Mutex<Offsets>,
 }
@@ -160,8 +164,9 @@ impl Replication {
         request: SyncRequest,
     ) {
         client.status.lock().class = Class::Replica;
-        let (report, synced, reported, offsets) = Default::default();
-        let replica = Arc::new(Replica { client, request, report, synced, reported, offsets });
+        let (report, synced, history, reported, offsets) = Default::default();
+        let replica =
+            Arc::new(Replica { client, request, report, synced, history, reported, offsets });
         let (reader, writer) = tokio::io::split(socket);
         let outcome = tokio::select! {
             outcome = self.send_all(writer, &replica) => outcome,
@@ -179,15 +184,21 @@ impl Replication {
     /// backlog is not enough. It blocks.
     fn attach(&self, replica: &Arc<Replica>) -> (String, Option<Copy>) {
         let (request, reader) = (&replica.request, ReaderId(replica.client.id));
-        let stream_db = self.applying.lock();
-        let _closed = self.keyspace.gate.blocking_close();
+        let _hold = self.hold_role();
         let keys = self.keyspace.lock_all();
         let mut state = self.state.lock();
         let is_ours = |(id, offset): &&(String, u64)| {
             *id == state.id
                 || state.previous.as_ref().is_some_and(|old| old.0 == *id && *offset <= old.1)
         };
-        let resume = request.resume.as_ref().filter(is_ours).filter(|_| request.takes_own_format);
+        let resume = request
+            .resume
+            .as_ref()
+            .filter(is_ours)
+            .filter(|_| request.takes_own_format || request.is_failover);
+        // Redis gets another stream, so if it is promoted nobody may resume from it at our offsets.
+        let id = if request.takes_own_format { state.id.clone() } else { random_id() };
+        replica.history.lock().clone_from(&id);
         let mut offset = self.offset();
         if !request.wants_only_copy {
             state.replicas.push(replica.clone());
@@ -197,7 +208,8 @@ impl Replication {
                 self.syncs.resumed.fetch_add(1, Ordering::Relaxed);
                 *replica.report.lock() = Some((from, Instant::now()));
                 tracing::info!("Replica {} resumes from offset {from}", replica.name());
-                return (format!("+CONTINUE {}\r\n", state.id), None);
+                replica.client.status.lock().active = replica.client.connected.elapsed();
+                return (format!("+CONTINUE {id}\r\n"), None);
             }
             let fresh = self.new_backlog(0);
             self.keyspace.journal.with(|feeds| {
@@ -210,11 +222,13 @@ impl Replication {
         }
         self.syncs.full.fetch_add(1, Ordering::Relaxed);
         self.syncs.not_resumed.fetch_add(request.resume.is_some().into(), Ordering::Relaxed);
-        let stream_db = if self.keyspace.follows_primary() { *stream_db } else { 0 };
+        let stream_db = if self.keyspace.follows_primary() {
+            self.stream_db.load(Ordering::Relaxed)
+        } else {
+            0
+        };
         let now = if request.wants_only_copy { keys.now() } else { 0 };
         let copy = Copy { frozen: keys.freeze_all(), stream_db, offset, now };
-        // Redis gets another stream, so if it is promoted nobody may resume from it at our offsets.
-        let id = if request.takes_own_format { state.id.clone() } else { random_id() };
         (format!("+FULLRESYNC {id} {offset}\r\n"), Some(copy))
     }
 
@@ -243,12 +257,12 @@ impl Replication {
         if request.acknowledges {
             self.send(&mut writer, reply.as_bytes()).await?;
         }
-        let mut downgrade = None;
+        let start =
+            copy.as_ref().map(|copy| copy.offset).or(request.resume.as_ref().map(|it| it.1));
+        let offsets = request.acknowledges.then_some(&replica.offsets);
+        let mut downgrade =
+            (!request.takes_own_format).then(|| Downgrade::new(start.unwrap_or(0), offsets));
         if let Some(copy) = copy {
-            if !request.takes_own_format {
-                let offsets = request.acknowledges.then_some(&replica.offsets);
-                downgrade = Some(Downgrade::new(copy.offset, offsets));
-            }
             let ((pipe, mut pieces), asked) = (mpsc::channel(PIECES_IN_FLIGHT), request.clone());
             let encoder = tokio::task::spawn_blocking(move || copy.send(&asked, Pipe(pipe)));
             while let Some(piece) = pieces.recv().await {
@@ -296,6 +310,7 @@ impl Replication {
         // Reports are tiny, so the limits for strangers fit them.
         let limits = Limits { authenticated: false, ..Limits::TRUSTED };
         while reader.read_buf(&mut input).await? > 0 {
+            replica.client.status.lock().active = replica.client.connected.elapsed();
             while let Some(length) = parser.parse(&input, limits).map_err(io::Error::other)? {
                 let mut words = parser.args(&input);
                 if words.keyword("replconf")
@@ -312,7 +327,6 @@ impl Replication {
                     if before.is_none() {
                         self.tick();
                     }
-                    replica.client.status.lock().active = replica.client.connected.elapsed();
                     replica.reported.notify_one();
                     self.acknowledged.notify_waiters();
                 }

@@ -1,72 +1,20 @@
-//! The replica as a client: connects to its primary, and asks for the data.
+//! What a replica says to its primary before the data comes, and while it is too busy to report.
 
-use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::io;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
 
-use redis_protocol::resp2::decode::decode;
-use redis_protocol::resp2::types::OwnedFrame;
+use redis_protocol::resp2::types::{OwnedFrame, Resp2Frame};
 
 use super::OWN_FORMAT;
-use crate::clients::{Client, Clients, Peer};
+use crate::clients::Clients;
 use crate::config::{Config, Endpoint};
-use crate::resp::push_request;
-use crate::tls;
+use crate::remote::Remote;
 
-/// A blocked read looks this often at whether it should give up.
-const POLL: Duration = Duration::from_millis(100);
 const CONNECT_TIME: Duration = Duration::from_secs(2);
-const READ_BYTES: usize = 64 * 1024;
-const MAX_LINE: u64 = 4096;
-
-trait Stream: Read + Write + Send {}
-
-impl<S: Read + Write + Send> Stream for S {}
-
-/// A connection that fails once its client is killed, or the primary has been silent too long.
-pub struct Wire {
-    stream: Box<dyn Stream>,
-    pub client: Arc<Client>,
-    clients: Arc<Clients>,
-    pub patience: Duration,
-    pub heard: Instant,
-    /// A read that finds nothing for a moment returns `WouldBlock`.
-    pub polls: bool,
-}
-
-impl Drop for Wire {
-    fn drop(&mut self) {
-        self.clients.remove(&self.client);
-    }
-}
-
-impl Read for Wire {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        loop {
-            if self.client.is_killed() {
-                return Err(io::Error::other("the link was closed here"));
-            }
-            match self.stream.read(buffer) {
-                Err(error)
-                    if matches!(
-                        error.kind(),
-                        ErrorKind::WouldBlock | ErrorKind::TimedOut | ErrorKind::Interrupted
-                    ) =>
-                {
-                    if self.heard.elapsed() > self.patience {
-                        return Err(io::Error::other(
-                            "the primary has been silent for repl-timeout",
-                        ));
-                    } else if self.polls {
-                        return Err(ErrorKind::WouldBlock.into());
-                    }
-                }
-                outcome => return outcome.inspect(|_| self.heard = Instant::now()),
-            }
-        }
-    }
-}
+const HEARTBEAT: Duration = Duration::from_millis(500);
+/// Valkey sends no copy with its newer types to a replica that names no version.
+const VALKEY_VERSION: &[u8] = b"9.1.0";
 
 pub enum Answer {
     /// The stream goes on, perhaps under a new id.
@@ -77,135 +25,98 @@ pub enum Answer {
     },
 }
 
-pub struct Primary(pub BufReader<Wire>);
+/// What a replica asks for.
+pub struct Request {
+    /// The id of the history that it has, and how much of it.
+    pub history: Option<(String, u64)>,
+    /// The other is a replica with that history, and is to become the primary first.
+    pub is_failover: bool,
+}
 
-impl Primary {
-    pub fn connect(
-        endpoint: &Endpoint,
-        config: &Config,
-        clients: &Arc<Clients>,
-    ) -> io::Result<Self> {
-        let mut outcome = Err(io::Error::other("the host has no address"));
-        for address in (&*endpoint.host, endpoint.port).to_socket_addrs()? {
-            outcome = outcome.or_else(|_| TcpStream::connect_timeout(&address, CONNECT_TIME));
+fn accepted(command: &str, reply: Result<OwnedFrame, String>) -> io::Result<OwnedFrame> {
+    reply.map_err(|text| {
+        // An error may repeat its request, and so a password.
+        let shown = if command == "AUTH" { text.split(' ').next().unwrap_or("") } else { &text };
+        io::Error::other(format!("the primary refused {command}: {}", shown.escape_debug()))
+    })
+}
+
+pub fn connect(primary: &Endpoint, config: &Config, clients: &Arc<Clients>) -> io::Result<Remote> {
+    let mut remote =
+        Remote::connect(primary, config.tls_replication, CONNECT_TIME, config, clients)?;
+    remote.wire().patience = Duration::from_secs(config.repl_timeout);
+    Ok(remote)
+}
+
+pub fn log_in(primary: &mut Remote, config: &Config) -> io::Result<()> {
+    if !config.masterauth.is_empty() {
+        accepted("AUTH", primary.log_in(&config.masteruser, &config.masterauth)?)?;
+    }
+    Ok(())
+}
+
+pub fn introduce(primary: &mut Remote, config: &Config) -> io::Result<()> {
+    log_in(primary, config)?;
+    let own_port =
+        if config.tls_replication && config.tls_port != 0 { config.tls_port } else { config.port };
+    let port = if config.announce_port == 0 { own_port } else { config.announce_port };
+    // A primary may refuse any of these, and still serve.
+    _ = primary.ask(&[b"REPLCONF", b"listening-port", port.to_string().as_bytes()])?;
+    if !config.announce_ip.is_empty() {
+        _ = primary.ask(&[b"REPLCONF", b"ip-address", config.announce_ip.as_bytes()])?;
+    }
+    _ = primary.ask(&[
+        b"REPLCONF",
+        b"capa",
+        b"eof",
+        b"capa",
+        b"psync2",
+        b"capa",
+        OWN_FORMAT.as_bytes(),
+    ])?;
+    _ = primary.ask(&[b"REPLCONF", b"version", VALKEY_VERSION])?;
+    Ok(())
+}
+
+/// The inner error is a refusal, which has cost the primary nothing.
+pub fn ask_for_data(primary: &mut Remote, request: Request) -> io::Result<io::Result<Answer>> {
+    let (id, next) = request
+        .history
+        .map_or(("?".into(), "-1".into()), |(id, at)| (id, at.wrapping_add(1).to_string()));
+    let mut words = vec![b"PSYNC", id.as_bytes(), next.as_bytes()];
+    words.extend(request.is_failover.then_some(&b"FAILOVER"[..]));
+    let reply = match accepted("PSYNC", primary.ask(&words)?) {
+        Ok(reply) => reply,
+        Err(refusal) => return Ok(Err(refusal)),
+    };
+    let is_id = |id: &str| id.len() == 40 && id.bytes().all(|byte| byte.is_ascii_hexdigit());
+    let answer = match reply.as_str().unwrap_or_default().split(' ').collect::<Vec<_>>()[..] {
+        ["CONTINUE"] if id != "?" => Some(Answer::Resume(None)),
+        ["CONTINUE", new] if id != "?" && is_id(new) => Some(Answer::Resume(Some(new.into()))),
+        ["FULLRESYNC", id, offset] if is_id(id) => {
+            let offset = offset.parse::<i64>().ok().and_then(|offset| offset.try_into().ok());
+            offset.map(|offset| Answer::Copy { id: id.into(), offset })
         }
-        let (mut socket, patience) = (outcome?, Duration::from_secs(config.repl_timeout));
-        socket.set_nodelay(true)?;
-        socket.set_write_timeout(Some(CONNECT_TIME))?;
-        socket.set_read_timeout(Some(CONNECT_TIME))?;
-        let session = config
-            .tls_replication
-            .then(|| tls::connect(config, &endpoint.host, &mut socket))
-            .transpose()?;
-        socket.set_read_timeout(Some(POLL))?;
-        let client = clients.create(Peer {
-            address: socket.peer_addr()?.to_string(),
-            local_address: socket.local_addr()?.to_string(),
-            fd: std::os::fd::AsRawFd::as_raw_fd(&socket),
-            ..Peer::default()
-        });
-        let stream: Box<dyn Stream> = match session {
-            Some(session) => Box::new(tokio_rustls::rustls::StreamOwned::new(session, socket)),
-            None => Box::new(socket),
-        };
-        let wire = Wire {
-            stream,
-            client,
-            clients: clients.clone(),
-            patience,
-            heard: Instant::now(),
-            polls: false,
-        };
-        Ok(Self(BufReader::with_capacity(READ_BYTES, wire)))
-    }
+        _ => None,
+    };
+    answer.map(Ok).ok_or_else(|| io::Error::other("the primary's answer to PSYNC makes no sense"))
+}
 
-    pub fn wire(&mut self) -> &mut Wire {
-        self.0.get_mut()
-    }
+/// Sends empty lines until it is dropped. Or else a slow disk, or a heavy command, would make the
+/// primary give this replica up.
+pub struct Heartbeat {
+    _stop: mpsc::Sender<()>,
+}
 
-    pub fn send(&mut self, words: &[&[u8]]) -> io::Result<()> {
-        let mut request = Vec::new();
-        push_request(&mut request, words);
-        self.wire().stream.write_all(&request)?;
-        self.wire().stream.flush()
-    }
-
-    /// The next line that is not one of the empty ones that keep a link alive.
-    pub fn line(&mut self) -> io::Result<Vec<u8>> {
-        let mut line = Vec::new();
-        while line.trim_ascii().is_empty() {
-            line.clear();
-            if self.0.by_ref().take(MAX_LINE).read_until(b'\n', &mut line)? == 0 {
-                return Err(io::Error::other("the primary closed the connection"));
+impl Heartbeat {
+    pub fn start(primary: &mut Remote) -> io::Result<Self> {
+        let stream = Arc::downgrade(&primary.wire().stream);
+        let (stop, stopped) = mpsc::channel();
+        std::thread::Builder::new().name("heartbeat".into()).spawn(move || {
+            while stopped.recv_timeout(HEARTBEAT) == Err(mpsc::RecvTimeoutError::Timeout) {
+                _ = stream.upgrade().map(|stream| stream.lock().write_all(b"\n"));
             }
-        }
-        Ok(line)
-    }
-
-    /// The primary's status reply, or its error.
-    fn ask(&mut self, words: &[&[u8]]) -> io::Result<Result<String, io::Error>> {
-        self.send(words)?;
-        let line = self.line()?;
-        // Only these two kinds are decoded: an array could make the decoder recurse.
-        let frame = matches!(line[0], b'+' | b'-').then(|| decode(&line).ok().flatten()).flatten();
-        match frame {
-            Some((OwnedFrame::SimpleString(text), _)) => {
-                Ok(Ok(String::from_utf8_lossy(&text).into()))
-            }
-            Some((OwnedFrame::Error(text), _)) => {
-                let command = words[0].escape_ascii();
-                // An error may repeat its request, and so a password.
-                let shown =
-                    if words[0] == b"AUTH" { text.split(' ').next().unwrap_or("") } else { &text };
-                Ok(Err(io::Error::other(format!(
-                    "the primary refused {command}: {}",
-                    shown.escape_debug()
-                ))))
-            }
-            _ => Err(io::Error::other("the primary does not speak the Redis protocol")),
-        }
-    }
-
-    /// `history` is the id and offset that this server has, if any.
-    pub fn greet(&mut self, config: &Config, history: Option<(String, u64)>) -> io::Result<Answer> {
-        match (&config.masteruser[..], &config.masterauth[..]) {
-            (_, []) => self.ask(&[b"PING"])??,
-            ([], password) => self.ask(&[b"AUTH", password])??,
-            (user, password) => self.ask(&[b"AUTH", user, password])??,
-        };
-        let own_port = if config.tls_replication && config.tls_port != 0 {
-            config.tls_port
-        } else {
-            config.port
-        };
-        let port = if config.announce_port == 0 { own_port } else { config.announce_port };
-        // A primary may refuse any of these, and still serve.
-        _ = self.ask(&[b"REPLCONF", b"listening-port", port.to_string().as_bytes()])?;
-        if !config.announce_ip.is_empty() {
-            _ = self.ask(&[b"REPLCONF", b"ip-address", config.announce_ip.as_bytes()])?;
-        }
-        _ = self.ask(&[
-            b"REPLCONF",
-            b"capa",
-            b"eof",
-            b"capa",
-            b"psync2",
-            b"capa",
-            OWN_FORMAT.as_bytes(),
-        ])?;
-        let (id, next) =
-            history.map_or(("?".into(), "-1".into()), |(id, at)| (id, (at + 1).to_string()));
-        let reply = self.ask(&[b"PSYNC", id.as_bytes(), next.as_bytes()])??;
-        let is_id = |id: &str| id.len() == 40 && id.bytes().all(|byte| byte.is_ascii_hexdigit());
-        let answer = match reply.split(' ').collect::<Vec<_>>()[..] {
-            ["CONTINUE"] if id != "?" => Some(Answer::Resume(None)),
-            ["CONTINUE", new] if id != "?" && is_id(new) => Some(Answer::Resume(Some(new.into()))),
-            ["FULLRESYNC", id, offset] if is_id(id) => {
-                let offset = offset.parse::<i64>().ok().and_then(|offset| offset.try_into().ok());
-                offset.map(|offset| Answer::Copy { id: id.into(), offset })
-            }
-            _ => None,
-        };
-        answer.ok_or_else(|| io::Error::other("the primary's answer to PSYNC makes no sense"))
+        })?;
+        Ok(Self { _stop: stop })
     }
 }

@@ -9,19 +9,22 @@ use std::time::{Duration, Instant};
 use bytes::{Buf, BytesMut};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::handshake::{Answer, Primary};
-use super::translate::translate;
+use super::handshake::{self, Answer, Heartbeat, Request};
+use super::translate::Translator;
 use super::{Replayers, Replication};
 use crate::clients::{Class, Client};
 use crate::config::Endpoint;
 use crate::keyspace::Dataset;
 use crate::persist::record::{Fault, Kind, ReadError, Records};
 use crate::persist::{rdb, snapshot};
+use crate::remote::Remote;
 use crate::resp::{Limits, Parser};
 
 const REPORT_EVERY: Duration = Duration::from_secs(1);
 /// The pause before reconnecting starts here, and doubles up to a second.
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
+/// After a copy that failed, up to this. Each costs the primary a snapshot, and Redis a fork.
+const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 const MARKER_BYTES: usize = 40;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -40,6 +43,8 @@ pub struct LinkStatus {
     pub heard: Option<Instant>,
     pub down_since: Option<Instant>,
     pub error: Option<String>,
+    /// The primary has accepted a request for its data.
+    pub has_been_answered: bool,
     is_stopped: bool,
     client: Option<Arc<Client>>,
 }
@@ -51,7 +56,7 @@ pub struct Link {
     thread: Mutex<Option<JoinHandle<()>>>,
 }
 
-enum Break {
+pub(super) enum Break {
     Retry(String),
     Halt(String),
 }
@@ -85,9 +90,11 @@ impl Link {
         replication: Arc<Replication>,
         primary: Endpoint,
         replayers: Replayers,
+        failover: Option<Request>,
     ) -> Arc<Self> {
         let link = Self::new(primary);
-        let follower = Follower { replication, link: link.clone(), replayers };
+        let follower =
+            Follower { replication, link: link.clone(), replayers, failover, failed_copies: 0 };
         match std::thread::Builder::new().name("replica".into()).spawn(move || follower.run()) {
             Ok(thread) => *link.thread.lock() = Some(thread),
             Err(error) => {
@@ -143,12 +150,16 @@ struct Follower {
     replication: Arc<Replication>,
     link: Arc<Link>,
     replayers: Replayers,
+    /// What the first attempt asks for, during `FAILOVER`.
+    failover: Option<Request>,
+    /// Times in a row that the primary was asked for data, and the link did not come up.
+    failed_copies: u32,
 }
 
 impl Follower {
-    fn run(self) {
+    fn run(mut self) {
         crate::set::cap_instruction_set(self.replication.settings.get().max_instruction_set);
-        let (primary, mut pause) = (&self.link.primary, FIRST_PAUSE);
+        let (primary, mut pause) = (self.link.primary.clone(), FIRST_PAUSE);
         loop {
             let Err(cause) = self.follow();
             let mut status = self.link.status.lock();
@@ -172,7 +183,10 @@ impl Follower {
                     (status.state, status.error) = (LinkState::Connecting, Some(why));
                 }
             }
-            self.link.stopped.wait_for(&mut status, pause);
+            let after_copies = Duration::from_secs(1 << self.failed_copies.min(7)) / 2;
+            let longer =
+                if self.failed_copies > 1 { after_copies.min(LONGEST_PAUSE) } else { pause };
+            self.link.stopped.wait_for(&mut status, longer);
             pause = (pause * 2).min(Duration::from_secs(1));
         }
     }
@@ -185,15 +199,16 @@ impl Follower {
     }
 
     /// The right to change the data, which a link that has been stopped no longer has.
-    fn applying(&self) -> Result<MutexGuard<'_, usize>, Break> {
+    fn applying(&self) -> Result<MutexGuard<'_, ()>, Break> {
         let guard = self.replication.applying.lock();
         self.status().map(|_| guard)
     }
 
-    fn follow(&self) -> Result<std::convert::Infallible, Break> {
-        let (replication, config) = (&self.replication, self.replication.settings.get());
+    fn follow(&mut self) -> Result<std::convert::Infallible, Break> {
+        let (replication, failover) = (self.replication.clone(), self.failover.take());
+        let config = replication.settings.get();
         drop(self.status()?);
-        let mut primary = Primary::connect(&self.link.primary, &config, &replication.clients)?;
+        let mut primary = handshake::connect(&self.link.primary, &config, &replication.clients)?;
         let client = primary.wire().client.clone();
         self.status()?.client = Some(client.clone());
         let history = {
@@ -201,7 +216,14 @@ impl Follower {
             let id = replication.state.lock().id.clone();
             replication.backlog(|backlog| (id, backlog.end()))
         };
-        match primary.greet(&config, history)? {
+        handshake::introduce(&mut primary, &config)?;
+        let request = failover.unwrap_or(Request { history, is_failover: false });
+        self.failed_copies += 1;
+        let answer = handshake::ask_for_data(&mut primary, request)?
+            .inspect_err(|_| self.failed_copies -= 1)?;
+        self.status()?.has_been_answered = true;
+        let _heartbeat = Heartbeat::start(&mut primary)?;
+        match answer {
             Answer::Resume(id) => {
                 let (_in_step, mut state) = (self.applying()?, replication.state.lock());
                 if let Some(id) = id.filter(|id| *id != state.id) {
@@ -212,13 +234,13 @@ impl Follower {
             Answer::Copy { id, offset } => {
                 self.status()?.state = LinkState::Copying;
                 let (dataset, db) = self.receive_copy(&mut primary)?;
-                let (keys, mut stream_db) = (dataset.key_count(), self.applying()?);
+                let (keys, _in_step) = (dataset.key_count(), self.applying()?);
                 replication.persistence.replace(dataset, || {
                     let backlog = replication.new_backlog(offset);
                     replication.state.lock().branch(id, None);
                     replication.keyspace.journal.with(|feeds| feeds.backlog = Some(backlog));
                 });
-                *stream_db = db;
+                replication.stream_db.store(db, Ordering::Relaxed);
                 tracing::info!("Took a full copy of {keys} keys from the primary");
             }
         }
@@ -228,11 +250,12 @@ impl Follower {
         (status.state, status.error, status.heard) = (LinkState::Up, None, Some(Instant::now()));
         replication.is_link_up.store(true, Ordering::Relaxed);
         drop(status);
+        self.failed_copies = 0;
         self.apply_stream(primary)
     }
 
     /// Loads the copy aside, so that the old data stays if it breaks.
-    fn receive_copy(&self, primary: &mut Primary) -> Result<(Dataset, usize), Break> {
+    fn receive_copy(&self, primary: &mut Remote) -> Result<(Dataset, usize), Break> {
         let line = primary.line()?;
         let senseless = || Break::Retry("the primary's copy is badly framed".into());
         let size = line.trim_ascii().strip_prefix(b"$").ok_or_else(senseless)?;
@@ -256,9 +279,10 @@ impl Follower {
         if end == marker.unwrap_or_default() { Ok((dataset, db)) } else { Err(senseless()) }
     }
 
-    fn apply_stream(&self, mut primary: Primary) -> Result<std::convert::Infallible, Break> {
+    fn apply_stream(&self, mut primary: Remote) -> Result<std::convert::Infallible, Break> {
         let (replication, client) = (&self.replication, primary.wire().client.clone());
-        let mut replay = (self.replayers)(&client, *self.applying()?);
+        let replay = (self.replayers)(&client, replication.stream_db.load(Ordering::Relaxed));
+        let mut translator = Translator::new(replay, replication, &self.link.primary);
         // `input` starts at the stream's offset. An open transaction's commands stay in it.
         let (mut input, mut parsed, mut parser) = (BytesMut::new(), 0, Parser::default());
         let mut reported: Option<Instant> = None;
@@ -292,7 +316,7 @@ impl Follower {
             self.status()?.heard = Some(Instant::now());
             client.status.lock().active = client.connected.elapsed();
 
-            let (mut stream_db, mut whole) = (self.applying()?, 0);
+            let (in_step, mut whole) = (self.applying()?, 0);
             let mut apply_all = || {
                 let broken = |error| Break::Retry(format!("the stream is malformed: {error}"));
                 while let Some(length) =
@@ -302,12 +326,12 @@ impl Follower {
                     if { request }.keyword("replconf") {
                         reported = None;
                     } else {
-                        translate(request, config.skip_unsupported_types, &mut *replay)
-                            .map_err(Break::Halt)?;
+                        translator.apply(request, config.skip_unsupported_types)?;
                     }
                     parsed += length;
-                    if !replay.is_in_transaction() {
-                        (whole, *stream_db) = (parsed, replay.db());
+                    if !translator.replay.is_in_transaction() {
+                        whole = parsed;
+                        replication.stream_db.store(translator.replay.db(), Ordering::Relaxed);
                     }
                 }
                 Ok::<(), Break>(())
@@ -320,7 +344,7 @@ impl Follower {
                 // Part of a transaction may have run, so only a full copy can follow.
                 replication.state.lock().branch(super::random_id(), None);
             }
-            drop(stream_db);
+            drop(in_step);
             replication.keyspace.journal.grown.notify_waiters();
             if replication.persistence.log.is_on() {
                 replication.persistence.log.write();

@@ -1,23 +1,28 @@
 //! Replication, in Redis's protocol: a first copy, and then the journal as a stream of commands.
 
 mod downgrade;
+mod failover;
 mod feed;
 mod handshake;
 mod link;
+mod oracle;
 mod translate;
+mod verdict;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::time::Instant;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 
+pub use self::failover::{FailoverError, Plan};
 pub use self::feed::{Replica, Safety, SyncRequest};
+use self::handshake::Request;
 pub use self::link::{Link, LinkState};
 use crate::clients::{Class, Clients};
 use crate::config::{Endpoint, Settings};
-use crate::keyspace::{Backlog, Keyspace, ReaderId};
+use crate::keyspace::{Backlog, Closed, Keyspace, ReaderId};
 use crate::persist::{Persistence, Replay};
 
 /// What a replica tells its primary, to get the first copy in our format.
@@ -38,6 +43,7 @@ pub struct State {
     pub previous: Option<(String, u64)>,
     pub link: Option<Arc<Link>>,
     pub replicas: Vec<Arc<Replica>>,
+    pub failover: Option<failover::Failover>,
     last_ping: Instant,
 }
 
@@ -56,13 +62,19 @@ pub struct Replication {
     persistence: Arc<Persistence>,
     /// Lock it last, but before the journal.
     pub state: Mutex<State>,
-    /// Held while the data and the stream are out of step, and first of all locks. It keeps the
-    /// database that the stream has selected.
-    applying: Mutex<usize>,
+    /// Held while the data and the stream are out of step, and first of all locks.
+    applying: Mutex<()>,
+    /// The database that a primary's stream has selected. It changes only under `applying`.
+    stream_db: AtomicUsize,
     pub syncs: Syncs,
     acknowledged: Notify,
     good_replicas: AtomicUsize,
     is_link_up: AtomicBool,
+}
+
+pub struct RoleHold<'a> {
+    _closed: Closed<'a>,
+    _applying: MutexGuard<'a, ()>,
 }
 
 impl Replication {
@@ -80,9 +92,11 @@ impl Replication {
             previous,
             link,
             replicas,
+            failover: None,
             last_ping: Instant::now(),
         });
-        let (applying, syncs, acknowledged, good_replicas, is_link_up) = Default::default();
+        let (applying, stream_db, syncs, acknowledged, good_replicas, is_link_up) =
+            Default::default();
         Self {
             keyspace,
             settings,
@@ -90,6 +104,7 @@ impl Replication {
             persistence,
             state,
             applying,
+            stream_db,
             syncs,
             acknowledged,
             good_replicas,
@@ -126,11 +141,26 @@ impl Replication {
         )
     }
 
+    /// Keeps the stream and heavy writes out, so that the role can change. It blocks.
+    pub fn hold_role(&self) -> RoleHold<'_> {
+        let applying = self.applying.lock();
+        RoleHold { _closed: self.keyspace.gate.blocking_close(), _applying: applying }
+    }
+
     /// Follows `primary`, or nobody. False if that was so already. It blocks.
     pub fn follow(self: &Arc<Self>, primary: Option<Endpoint>, replayers: Replayers) -> bool {
-        let mut stream_db = self.applying.lock();
-        let _closed = self.keyspace.gate.blocking_close();
+        let _hold = self.hold_role();
         let _keys = self.keyspace.lock_all();
+        self.switch(primary, replayers, None)
+    }
+
+    /// The same, for one who has a `RoleHold` and every shard.
+    pub fn switch(
+        self: &Arc<Self>,
+        primary: Option<Endpoint>,
+        replayers: Replayers,
+        failover: Option<Request>,
+    ) -> bool {
         let mut state = self.state.lock();
         let is_halted =
             state.link.as_ref().is_some_and(|link| link.status.lock().state == LinkState::Halted);
@@ -146,13 +176,13 @@ impl Replication {
             backlog.forget_db()
         });
         if old.is_none() {
-            *stream_db = selected.flatten().unwrap_or(0);
+            self.stream_db.store(selected.flatten().unwrap_or(0), Ordering::Relaxed);
         }
         self.settings.change(|config| config.replicaof.clone_from(&primary));
         match primary {
             Some(primary) => {
                 tracing::info!("Following the primary at {primary}");
-                state.link = Some(Link::start(self.clone(), primary, replayers));
+                state.link = Some(Link::start(self.clone(), primary, replayers, failover));
             }
             None => {
                 tracing::info!("This server is now a primary");
@@ -203,15 +233,15 @@ impl Replication {
             }
             let Some((_, silence)) = replica.acknowledged() else { continue };
             good += usize::from(silence.as_secs() <= config.min_replicas_max_lag);
-            if silence.as_secs() > config.repl_timeout && replica.request.acknowledges {
+            if replica.client.idle().as_secs() > config.repl_timeout && replica.request.acknowledges
+            {
                 tracing::warn!("Replica {} has been silent for repl-timeout", replica.name());
                 replica.client.kill();
             }
         }
         self.good_replicas.store(good, Ordering::Relaxed);
-        if !state.replicas.is_empty()
-            && state.last_ping.elapsed().as_secs() >= config.repl_ping_period
-        {
+        let may_ping = !state.replicas.is_empty() && state.failover.is_none();
+        if may_ping && state.last_ping.elapsed().as_secs() >= config.repl_ping_period {
             state.last_ping = Instant::now();
             self.keyspace.journal.announce(&[b"PING"]);
         }

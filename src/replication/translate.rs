@@ -1,77 +1,147 @@
 //! Applies one command of a primary's stream, which may come from Redis and concern other types.
+//!
+//! A key of another type is missing here. So while those are skipped, a command must not depend on
+//! whether its key exists: it is known to have worked, and loses its conditions.
 
+use std::sync::Arc;
+
+use super::Replication;
+use super::link::Break;
+use super::oracle::Oracle;
+use super::verdict::{self, Verdict};
+use crate::config::Endpoint;
+use crate::keyspace::{Claim, Key, Keyspace};
 use crate::persist::Replay;
 use crate::persist::rdb::{self, PayloadError};
 use crate::resp::{Args, OwnedArgs};
+use crate::set::parse_int;
 
-/// Commands that change no data.
-const HARMLESS: &[&str] = &["script"];
-/// Writes that Redis replicates and that concern only other types.
-const FOREIGN: &str = "
-    blmove blmpop blpop brpop brpoplpush bzmpop bzpopmax bzpopmin function geoadd hdel hexpire
-    hexpireat hgetdel hgetex hincrby hincrbyfloat hmset hpersist hpexpire hpexpireat hset hsetex
-    hsetnx linsert lmove lmpop lpop lpush lpushx lrem lset ltrim rpop rpoplpush rpush rpushx vadd
-    vrem vsetattr xack xackdel xadd xautoclaim xclaim xdel xdelex xgroup xreadgroup xsetid xtrim zadd
-    zincrby zmpop zpopmax zpopmin zrem zremrangebylex zremrangebyrank zremrangebyscore";
-/// Families of module commands that concern only their own types.
-const FOREIGN_PREFIXES: &[&str] =
-    &["bf.", "cf.", "cms.", "ft.", "json.", "tdigest.", "topk.", "ts."];
-/// Writes of other types that replace their first key, whatever it held.
-const REPLACE_FIRST: &[&str] =
-    &["geosearchstore", "zdiffstore", "zinterstore", "zrangestore", "zunionstore"];
-/// The same, for the key after `STORE`.
-const REPLACE_STORE: &[&str] = &["georadius", "georadiusbymember", "sort"];
+pub struct Translator {
+    pub replay: Box<dyn Replay>,
+    keyspace: Arc<Keyspace>,
+    oracle: Oracle,
+    /// The database that the stream has selected, inside a transaction too.
+    db: usize,
+}
 
-/// Fails with the reason why replication cannot go on.
-#[inline]
-pub fn translate(
-    request: Args,
-    skips_foreign: bool,
-    replay: &mut dyn Replay,
-) -> Result<(), String> {
-    let Some(name) = request.get(0) else { return Ok(()) };
-    let is_foreign_value = name.eq_ignore_ascii_case(b"restore")
-        && matches!(
-            rdb::payload_type(request.get(3).unwrap_or_default()),
-            Err(PayloadError::Foreign(_))
-        );
-    // `SORT` is replicated only with `STORE`, which makes a list.
-    if replay.knows(name) && !is_foreign_value && !name.eq_ignore_ascii_case(b"sort") {
-        let failed = |why| format!("cannot apply {}: {why}", name.escape_ascii());
-        return replay.apply(request).map_err(failed);
+fn is_any(word: &[u8], names: &[&str]) -> bool {
+    names.iter().any(|name| word.eq_ignore_ascii_case(name.as_bytes()))
+}
+
+impl Translator {
+    pub fn new(
+        replay: Box<dyn Replay>,
+        replication: &Arc<Replication>,
+        primary: &Endpoint,
+    ) -> Self {
+        let oracle = Oracle::new(replication.clone(), primary.clone());
+        Self { db: replay.db(), replay, keyspace: replication.keyspace.clone(), oracle }
     }
-    let name =
-        name.to_ascii_lowercase().escape_ascii().take(64).map(char::from).collect::<String>();
-    let replaced = match &*name {
-        name if HARMLESS.contains(&name) => return Ok(()),
-        name if is_foreign_value || REPLACE_FIRST.contains(&name) => request.get(1),
-        name if REPLACE_STORE.contains(&name) => {
-            let is_store = |word: &[u8]| {
-                word.eq_ignore_ascii_case(b"store") || word.eq_ignore_ascii_case(b"storedist")
+
+    fn run(&mut self, request: Args) -> Result<(), Break> {
+        let name = request.get(0).unwrap_or_default();
+        let failed = |why| Break::Halt(format!("cannot apply {}: {why}", name.escape_ascii()));
+        self.replay.apply(request).map_err(failed)
+    }
+
+    fn run_words<'a>(&mut self, words: impl IntoIterator<Item = &'a [u8]>) -> Result<(), Break> {
+        self.run(words.into_iter().collect::<OwnedArgs>().args())
+    }
+
+    #[inline]
+    pub fn apply(&mut self, request: Args, skips_foreign: bool) -> Result<(), Break> {
+        let Some(name) = request.get(0) else { return Ok(()) };
+        if is_any(name, &["select"]) {
+            self.db = request.get(1).and_then(parse_int).unwrap_or(0) as usize;
+        } else if is_any(name, &["restore", "restore-asking"]) {
+            return self.restore(request, skips_foreign);
+        } else if skips_foreign && is_any(name, &["set", "msetex"]) {
+            return self.set(request);
+        } else if skips_foreign && is_any(name, &["pexpireat"]) {
+            return self.run_words(request.take(3));
+        } else if is_any(name, &["sort"]) || !self.replay.knows(name) {
+            // `SORT` is replicated only with `STORE`, which makes a list.
+            return self.apply_unknown(request, skips_foreign);
+        }
+        self.run(request)
+    }
+
+    fn restore(&mut self, request: Args, skips_foreign: bool) -> Result<(), Break> {
+        if let Err(PayloadError::Foreign(_)) = rdb::payload_type(request.get(3).unwrap_or_default())
+        {
+            let key = request.get(1).unwrap_or_default();
+            return self.follow("restore", Verdict::Foreign(vec![key.into()]), skips_foreign);
+        }
+        self.run_words([&b"RESTORE"[..]].into_iter().chain(request.from(1)))
+    }
+
+    /// `SET` or `MSETEX`, as a plain `SET` of each key.
+    fn set(&mut self, request: Args) -> Result<(), Break> {
+        let mut options = request.from(1);
+        let is_single = request.get(0).is_some_and(|name| is_any(name, &["set"]));
+        let count = if is_single { Some(1) } else { options.next().and_then(parse_int) };
+        let Some(pairs) =
+            count.and_then(|count| options.split_off(usize::try_from(count).ok()?.checked_mul(2)?))
+        else {
+            return self.run(request);
+        };
+        let mut lifetime = Vec::new();
+        while let Some(option) = options.next() {
+            if is_any(option, &["ifeq", "ifne", "ifdeq", "ifdne"]) {
+                options.next();
+            } else if !is_any(option, &["nx", "xx", "get"]) {
+                lifetime.push(option);
+            }
+        }
+        let keeps_deadline = lifetime.iter().any(|option| is_any(option, &["keepttl"]));
+        for (key, value) in pairs.step_by(2).zip(pairs.from(1).step_by(2)) {
+            let inherited = if keeps_deadline && self.may_lack(key) {
+                self.oracle.deadline(self.db, key)?
+            } else {
+                None
             };
-            request
-                .from(2)
-                .zip(request.from(3))
-                .filter(|(word, _)| is_store(word))
-                .last()
-                .map(|it| it.1)
+            match inherited {
+                Some(at) => {
+                    self.run_words([b"SET", key, value, b"PXAT", at.to_string().as_bytes()])?
+                }
+                None => self
+                    .run_words([b"SET", key, value].into_iter().chain(lifetime.iter().copied()))?,
+            }
         }
-        name if FOREIGN.split_ascii_whitespace().any(|known| known == name) => None,
-        name if FOREIGN_PREFIXES.iter().any(|prefix| name.starts_with(prefix)) => None,
-        _ => {
-            return Err(format!(
-                "the primary ran {}, which this server cannot apply",
-                name.to_uppercase()
-            ));
-        }
-    };
-    if !skips_foreign {
-        return Err(format!(
-            "the primary ran {} on a type that this server does not hold; set \
-             skip-unsupported-types yes to leave such data out",
-            name.to_uppercase()
-        ));
+        Ok(())
     }
-    replaced
-        .map_or(Ok(()), |key| replay.apply([b"DEL", key].into_iter().collect::<OwnedArgs>().args()))
+
+    fn may_lack(&self, key: &[u8]) -> bool {
+        let key = Key::new(key);
+        let claims = [Claim { db: self.db, key, writes: false }];
+        self.replay.is_in_transaction()
+            || self.keyspace.lock(&claims).in_db(self.db, |keys| keys.peek(key).is_none())
+    }
+
+    #[cold]
+    fn apply_unknown(&mut self, request: Args, skips_foreign: bool) -> Result<(), Break> {
+        let name = request.get(0).unwrap_or_default().to_ascii_lowercase();
+        let name: String = name.escape_ascii().take(64).map(char::from).collect();
+        let verdict = match verdict::listed(&name, request) {
+            Some(verdict) => verdict,
+            None => verdict::asked(&mut self.oracle, &name, request, self.db)?,
+        };
+        self.follow(&name, verdict, skips_foreign)
+    }
+
+    fn follow(&mut self, name: &str, verdict: Verdict, skips_foreign: bool) -> Result<(), Break> {
+        let halt =
+            |why: &str| Err(Break::Halt(format!("the primary ran {}{why}", name.to_uppercase())));
+        match verdict {
+            Verdict::Harmless => Ok(()),
+            Verdict::Unrepeatable => halt(", which this server cannot apply"),
+            Verdict::Foreign(_) if !skips_foreign => halt(
+                " on a type that this server does not hold; set skip-unsupported-types yes to leave \
+                 such data out",
+            ),
+            Verdict::Foreign(keys) | Verdict::Deletes(keys) => {
+                keys.iter().try_for_each(|key| self.run_words([&b"DEL"[..], key]))
+            }
+        }
+    }
 }

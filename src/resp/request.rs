@@ -18,7 +18,7 @@ pub struct Limits {
 
 impl Limits {
     /// For the log and the primary, whose commands were accepted once already.
-    pub const TRUSTED: Limits = Limits { bulk_len: i32::MAX as usize, authenticated: true };
+    pub const TRUSTED: Limits = Limits { bulk_len: u32::MAX as usize, authenticated: true };
     const GUEST_ARGUMENTS: i64 = 10;
     const GUEST_BULK_LEN: usize = 16 * 1024;
 }

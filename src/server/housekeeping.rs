@@ -76,6 +76,7 @@ pub async fn watch_over(node: Arc<Node>) {
             slow_tick = Instant::now();
             node.clients.enforce_timeouts(&node.settings.get());
             node.stats.sample();
+            node.targets.close_old();
         }
     }
 }

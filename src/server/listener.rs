@@ -1,17 +1,19 @@
 //! Opens the listening sockets, and starts a task for each connection.
 
+use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use socket2::{Domain, SockAddr, SockRef, TcpKeepalive, Type};
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream, UnixListener};
-use tokio_rustls::TlsAcceptor;
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::StartError;
 use super::connection::{Connection, Socket};
@@ -21,15 +23,25 @@ use crate::command::CommandError;
 use crate::config::{Bind, Config};
 use crate::node::Node;
 use crate::resp::Writer;
-use crate::tls;
 
 /// After a failed accept, most likely for want of file descriptors, some may be free by then.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
-/// A client has this long for its TLS handshake, or to take its refusal.
+const REFUSAL_TIME: Duration = Duration::from_millis(500);
+/// A client has this long for its TLS handshake, unless it is only to be refused.
 const GREETING_TIME: Duration = Duration::from_secs(10);
 
+/// Connections that are being turned away at one time. Others wait in the system's queue, where they
+/// take no descriptor.
+static REFUSALS: Semaphore = Semaphore::const_new(8);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Transport {
+    Plain,
+    Tls,
+}
+
 pub enum Listener {
-    Tcp(TcpListener, Option<TlsAcceptor>),
+    Tcp(TcpListener, Transport),
     Unix(UnixListener, SocketFile),
 }
 
@@ -64,16 +76,36 @@ fn listen_tcp(address: SocketAddr, backlog: i32) -> io::Result<TcpListener> {
     TcpListener::from_std(socket.into())
 }
 
+/// The system lacks that kind of address altogether.
+fn is_unsupported(error: &io::Error) -> bool {
+    use libc::{EAFNOSUPPORT, ENOPROTOOPT, EPFNOSUPPORT, EPROTONOSUPPORT, ESOCKTNOSUPPORT};
+    let code = error.raw_os_error().unwrap_or(0);
+    [EAFNOSUPPORT, ENOPROTOOPT, EPFNOSUPPORT, EPROTONOSUPPORT, ESOCKTNOSUPPORT].contains(&code)
+}
+
+/// A socket's address holds about a hundred bytes. Linux reaches a deeper one through its open
+/// folder, which has to outlive the short path.
+fn shortened(path: &Path) -> io::Result<(PathBuf, Option<File>)> {
+    let (Err(_), Some(folder), Some(name)) =
+        (SockAddr::unix(path), path.parent(), path.file_name())
+    else {
+        return Ok((path.into(), None));
+    };
+    let folder = File::open(folder)?;
+    Ok((Path::new("/proc/self/fd").join(folder.as_raw_fd().to_string()).join(name), Some(folder)))
+}
+
 fn listen_unix(path: &Path, config: &Config) -> io::Result<Listener> {
+    let (short, _folder) = shortened(path)?;
     // A socket that nobody answers on is left from a crash. Anything else is not ours to remove.
     if path.symlink_metadata().is_ok_and(|it| it.file_type().is_socket())
-        && std::os::unix::net::UnixStream::connect(path).is_err()
+        && std::os::unix::net::UnixStream::connect(&short).is_err()
     {
         std::fs::remove_file(path)?;
     }
     let socket = socket2::Socket::new(Domain::UNIX, Type::STREAM, None)?;
     socket.set_nonblocking(true)?;
-    socket.bind(&SockAddr::unix(path)?)?;
+    socket.bind(&SockAddr::unix(&short)?)?;
     let file = SocketFile(path.into());
     if config.unixsocketperm != 0 {
         std::fs::set_permissions(path, PermissionsExt::from_mode(config.unixsocketperm))?;
@@ -86,18 +118,21 @@ fn listen_unix(path: &Path, config: &Config) -> io::Result<Listener> {
 pub fn open(config: &mut Config) -> Result<Vec<Listener>, StartError> {
     let mut ports = Vec::new();
     if config.port != 0 || config.origin.any_port {
-        ports.push((if config.origin.any_port { 0 } else { config.port }, None));
+        ports.push((if config.origin.any_port { 0 } else { config.port }, Transport::Plain));
     }
     if config.tls_port != 0 {
-        ports.push((config.tls_port, Some(tls::acceptor(config)?)));
+        ports.push((config.tls_port, Transport::Tls));
     }
     let mut listeners = Vec::new();
-    for (mut port, tls) in ports {
+    for (mut port, transport) in ports {
         for bind in &config.bind {
             match resolve(bind).and_then(|ip| listen_tcp((ip, port).into(), config.tcp_backlog)) {
                 Ok(listener) => {
                     port = listener.local_addr()?.port();
-                    listeners.push(Listener::Tcp(listener, tls.clone()));
+                    listeners.push(Listener::Tcp(listener, transport));
+                }
+                Err(error) if is_unsupported(&error) => {
+                    tracing::warn!("Not listening on {}: {error}", bind.address)
                 }
                 Err(error) if bind.optional && error.kind() != ErrorKind::AddrInUse => {
                     tracing::debug!("Not listening on {}: {error}", bind.address);
@@ -107,7 +142,7 @@ pub fn open(config: &mut Config) -> Result<Vec<Listener>, StartError> {
                 }
             }
         }
-        if tls.is_none() {
+        if transport == Transport::Plain {
             config.port = port;
         }
     }
@@ -126,8 +161,8 @@ impl Listener {
     pub fn name(&self) -> String {
         let address = self.tcp_address().map_or_else(String::new, |it| it.to_string());
         match self {
-            Listener::Tcp(_, None) => address,
-            Listener::Tcp(_, Some(_)) => format!("{address} (TLS)"),
+            Listener::Tcp(_, Transport::Plain) => address,
+            Listener::Tcp(_, Transport::Tls) => format!("{address} (TLS)"),
             Listener::Unix(_, file) => file.0.display().to_string(),
         }
     }
@@ -159,9 +194,9 @@ impl Listener {
                     (listener.accept().await?.0, format!("{}:0", file.0.display()));
                 let (local_address, fd) = (address.clone(), socket.as_raw_fd());
                 let peer = Peer { address, local_address, fd, is_local: true, is_unix: true };
-                start(node, peer, async { Ok(socket) });
+                start(node, peer, refusal_permit().await?, async { Ok(socket) });
             }
-            Listener::Tcp(listener, tls) => {
+            Listener::Tcp(listener, transport) => {
                 let (socket, from) = listener.accept().await?;
                 let peer = Peer {
                     address: from.to_string(),
@@ -172,16 +207,40 @@ impl Listener {
                 };
                 // A socket that cannot be tuned has been reset, which its first read reports.
                 _ = tune(&socket, node.settings.get().tcp_keepalive);
-                match tls.clone() {
-                    None => start(node, peer, async { Ok(socket) }),
-                    Some(tls) => {
-                        start(node, peer, async move { tls.accept(socket).await.map(Box::new) })
+                let permit = refusal_permit().await?;
+                match transport {
+                    Transport::Plain => start(node, peer, permit, async { Ok(socket) }),
+                    Transport::Tls => {
+                        let owner = node.clone();
+                        start(node, peer, permit, async move {
+                            owner
+                                .tls
+                                .accept(socket)
+                                .await
+                                .inspect_err(|why| log_failure(from, why))
+                                .map(Box::new)
+                        });
                     }
                 }
             }
         }
         Ok(())
     }
+}
+
+async fn refusal_permit() -> io::Result<SemaphorePermit<'static>> {
+    REFUSALS.acquire().await.map_err(io::Error::other)
+}
+
+/// A warning once a second at most, since anyone can cause one.
+fn log_failure(from: SocketAddr, why: &io::Error) {
+    static WARNED: Mutex<Option<Instant>> = Mutex::new(None);
+    let mut warned = WARNED.lock();
+    if warned.is_some_and(|at| at.elapsed() < Duration::from_secs(1)) {
+        return tracing::debug!("The TLS handshake with {from} failed: {why}");
+    }
+    *warned = Some(Instant::now());
+    tracing::warn!("The TLS handshake with {from} failed: {why}");
 }
 
 fn tune(socket: &TcpStream, keepalive_seconds: u64) -> io::Result<()> {
@@ -212,6 +271,7 @@ fn is_shut_out(config: &Config, default_user: &User, peer: &Peer) -> bool {
 fn start<S: Socket>(
     node: &Arc<Node>,
     peer: Peer,
+    permit: SemaphorePermit<'static>,
     handshake: impl Future<Output = io::Result<S>> + Send + 'static,
 ) {
     let (config, client) = (node.settings.get(), node.clients.create(peer));
@@ -220,7 +280,10 @@ fn start<S: Socket>(
     } else {
         (!node.clients.admit(&client, config.maxclients)).then_some(CommandError::TooManyClients)
     };
-    let greeting = Box::pin(tokio::time::timeout(GREETING_TIME, async {
+    let permit = refusal.is_some().then_some(permit);
+    let patience = if refusal.is_some() { REFUSAL_TIME } else { GREETING_TIME };
+    let greeting = Box::pin(tokio::time::timeout(patience, async move {
+        let _permit = permit;
         let mut socket = handshake.await?;
         let Some(refusal) = refusal else { return Ok(Some(socket)) };
         let mut reply = Writer::default();

@@ -16,11 +16,11 @@ use tokio::task::JoinSet;
 
 use crate::clients::Peer;
 use crate::command::{self, Replayer};
-use crate::config::Config;
+use crate::config::{Config, Stop};
 use crate::keyspace::Clock;
-use crate::node::{Node, Phase, Stop};
+use crate::node::{Node, Phase};
 use crate::persist::{Disk, RealDisk};
-use crate::tls::TlsError;
+use crate::tls::{Tls, TlsError};
 use crate::{memory, set};
 
 /// Connections get this long to close once the server has stopped.
@@ -144,17 +144,19 @@ async fn run(
     config.dir = config.dir.canonicalize().map_err(|error| {
         StartError(format!("cannot use {} as dir: {error}", config.dir.display()))
     })?;
+    config.origin.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     if !config.origin.ignored.is_empty() {
         tracing::info!(
             "These Redis directives have no effect here: {}",
-            config.origin.ignored.join(", ")
+            Vec::from_iter(config.origin.ignored.keys().map(String::as_str)).join(", ")
         );
     }
+    let tls = Tls::new(&config)?;
     let listeners = listener::open(&mut config)?;
     let address = listeners.iter().find_map(listener::Listener::tcp_address);
     let names = listeners.iter().map(listener::Listener::name).collect::<Vec<_>>().join(", ");
     let (node, mut tasks) = (
-        Arc::new(command::new_node(config, clock, disk.unwrap_or(Arc::new(RealDisk)))?),
+        Arc::new(command::new_node(config, tls, clock, disk.unwrap_or(Arc::new(RealDisk)))?),
         JoinSet::new(),
     );
     for kind in
@@ -163,7 +165,13 @@ async fn run(
         let (mut signals, node) = (signal(kind)?, node.clone());
         tasks.spawn(async move {
             while signals.recv().await.is_some() {
-                _ = tokio::spawn(node.clone().stop(Stop::default())).await;
+                let config = node.settings.get();
+                let how = if kind == SignalKind::interrupt() {
+                    config.on_sigint
+                } else {
+                    config.on_sigterm
+                };
+                _ = tokio::spawn(node.clone().stop(how)).await;
             }
         });
     }

@@ -52,8 +52,11 @@ fn a_mistake_is_named_with_its_file_and_line() {
         ),
         ("port", "redis.conf:1: wrong number of values for 'port'"),
         ("requirepass \"secret", "redis.conf:1: unbalanced quotes"),
-        ("rename-command FLUSHALL \"\"", "redis.conf:1: 'rename-command' is not supported"),
-        ("cluster-enabled yes", "redis.conf:1: bad value for 'cluster-enabled': there is no cluster"),
+        ("loadmodule a.so", "redis.conf:1: 'loadmodule' is not supported"),
+        (
+            "cluster-enabled yes",
+            "redis.conf:1: bad value for 'cluster-enabled': there is no cluster",
+        ),
     ];
     for (text, message) in cases {
         let error = read(text.as_bytes()).err().unwrap();

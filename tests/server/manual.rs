@@ -77,7 +77,8 @@ fn every_example_gets_the_reply_that_is_shown() {
 #[test]
 fn the_commands_page_names_every_command() {
     let page = read("docs/commands.md");
-    let words: Vec<_> = page.split(|letter: char| !letter.is_ascii_uppercase() && !"-_".contains(letter)).collect();
+    let words: Vec<_> =
+        page.split(|letter: char| !letter.is_ascii_uppercase() && !"-_".contains(letter)).collect();
     for name in connect().run("COMMAND LIST").texts().iter().map(|name| name.to_uppercase()) {
         assert!(name.split('|').all(|word| words.contains(&word)), "{name}");
     }

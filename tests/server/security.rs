@@ -1,5 +1,3 @@
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
-
 use crate::harness::*;
 
 #[test]
@@ -133,59 +131,4 @@ fn passwords_appear_in_no_log() {
         written.contains(r#""RequirePass", "(redacted)""#) && !written.contains("secret"),
         "{written}"
     );
-}
-
-/// A folder with `ca.crt`, and `node.crt` and `node.key` for 127.0.0.1, which it has signed.
-pub fn certificates() -> TempDir {
-    let (files, mut authority) = (folder(), CertificateParams::default());
-    authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-    authority.distinguished_name.push(DnType::CommonName, "test authority");
-    let issuer = CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap()).unwrap();
-    let key = KeyPair::generate().unwrap();
-    let node =
-        CertificateParams::new(["127.0.0.1".into()]).unwrap().signed_by(&key, &issuer).unwrap();
-    for (name, pem) in
-        [("ca.crt", issuer.pem()), ("node.crt", node.pem()), ("node.key", key.serialize_pem())]
-    {
-        std::fs::write(files.path().join(name), pem).unwrap();
-    }
-    files
-}
-
-/// Starts a server that trusts `authority` and shows the certificate in `identity`.
-pub fn start_with_tls(authority: &TempDir, identity: &TempDir, settings: Settings) -> Server {
-    let path = |files: &TempDir, name| files.path().join(name).to_str().unwrap().to_owned();
-    let (ca, certificate, key) =
-        (path(authority, "ca.crt"), path(identity, "node.crt"), path(identity, "node.key"));
-    Server::with(
-        &[
-            &[("tls-ca-cert-file", &*ca), ("tls-cert-file", &certificate), ("tls-key-file", &key)],
-            settings,
-        ]
-        .concat(),
-    )
-}
-
-#[test]
-fn replication_runs_over_tls_and_each_side_checks_the_other() {
-    let (ours, strangers, port) = (certificates(), certificates(), free_port().to_string());
-    let primary = start_with_tls(&ours, &ours, &[("tls-port", &port)]);
-    primary.connect().add("s", 0..100_000);
-    let link = [("tls-replication", "yes"), ("replicaof", &*format!("127.0.0.1 {port}"))];
-    for (authority, identity) in [(&ours, &strangers), (&strangers, &ours)] {
-        let refused = start_with_tls(authority, identity, &link);
-        eventually("the refusal", || !refused.connect().info("master_link_error").is_empty());
-        refused.connect().expect("DBSIZE", 0);
-    }
-    let replica = start_with_tls(&ours, &ours, &link);
-    primary.connect().expect("SADD s late", 1);
-    eventually("the copy", || replica.connect().run("SCARD s") == 100_001.into());
-    let mut plain = Client::connect(format!("127.0.0.1:{port}").parse().unwrap());
-    assert!(plain.try_run("PING").is_err());
-}
-
-#[test]
-fn a_missing_certificate_stops_the_start() {
-    let error = Server::try_start(config(&[("tls-port", "1")]), Default::default()).err().unwrap();
-    assert_eq!(error, "cannot set up TLS: tls-cert-file: it is not set");
 }

@@ -16,6 +16,7 @@ use self::schedule::{Gains, Needs, Ran, ReadyKeys, Wait};
 use super::handler::session::{Replies, Unconfirmed};
 use super::handler::{Call, Claims, Command, CommandError, Session, admission, flags, redacted};
 use super::table::TABLE;
+use crate::acl::Renamed;
 use crate::keyspace::{Locked, Room};
 use crate::node::Node;
 use crate::resp::{Args, Output, OwnedArgs};
@@ -58,7 +59,10 @@ impl<'a> Dispatcher<'a> {
     fn attempt(&mut self, request: Args, gains: Option<&mut Gains<'a>>) -> Result<(), Wait> {
         let start = self.out.mark();
         self.session.refresh_config(self.node);
-        let wrote = self.route(request, gains)?;
+        let wrote = match self.node.acl.renames.is_empty() || self.session.replaying {
+            true => self.route(request, gains)?,
+            false => self.route_renamed(request, gains)?,
+        };
         let session = &mut *self.session;
         if let Some(tracked) = session.tracking.as_mut().filter(|_| session.transaction.is_none()) {
             tracked.exception = tracked.exception.saturating_sub(1);
@@ -141,6 +145,22 @@ impl<'a> Dispatcher<'a> {
         charge_reply(node, session, out, ran);
         self.account(command, request);
         Ok(command.flags.has(flags::WRITE))
+    }
+
+    #[inline(never)]
+    fn route_renamed(
+        &mut self,
+        request: Args,
+        gains: Option<&mut Gains<'a>>,
+    ) -> Result<bool, Wait> {
+        match self.node.acl.renames.apply(request) {
+            Renamed::Same => self.route(request, gains),
+            Renamed::To(real) => self.route(real.args(), gains),
+            Renamed::Unknown => {
+                self.refuse_unknown(request, CommandError::unknown_command(request));
+                Ok(false)
+            }
+        }
     }
 
     /// Evicts for a moment. Only what takes memory waits for more, and only past the margin.

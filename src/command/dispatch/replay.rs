@@ -51,7 +51,10 @@ impl Replay for Replayer {
     }
 
     fn knows(&self, name: &[u8]) -> bool {
-        TABLE.find(name).is_some_and(|it| it.flags.has(flags::WRITE) || PLUMBING.contains(&it.name))
+        TABLE.find(name).is_some_and(|it| {
+            (it.flags.has(flags::WRITE) && !it.flags.has(flags::CALLS_OUT))
+                || PLUMBING.contains(&it.name)
+        })
     }
 
     fn is_in_transaction(&self) -> bool {

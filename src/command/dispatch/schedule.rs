@@ -220,8 +220,8 @@ fn get_leave<'k>(
     if writes && keyspace.waiters.would_overtake(held, gains.place.as_ref()) {
         return Err(wait_for_keys(keyspace, needs, Some(gains)));
     }
-    let is_script = needs.flags.has(flags::SCRIPT);
-    let lane = if is_script { Lane::for_scripts(writes) } else { Lane::new(multiple, writes) };
+    let is_untimed = needs.flags.has(flags::SCRIPT | flags::CALLS_OUT);
+    let lane = if is_untimed { Lane::untimed(writes) } else { Lane::new(multiple, writes) };
     let seat =
         gains.seat.take().or_else(|| keyspace.gate.try_enter(lane)).ok_or(Wait::Seat(lane))?;
     let budget = &keyspace.budget;

@@ -39,6 +39,12 @@ pub fn execute<'a>(
             run_steps(&transaction, keys, node, session, out);
         });
         outcome.inspect(|_| watches.iter().for_each(|watch| keyspace.unwatch(watch)))
+    } else if transaction.flags.has(flags::CHANGES_ROLE) {
+        let _hold = tokio::task::block_in_place(|| node.replication.hold_role());
+        dispatcher.session.holds_role = true;
+        let outcome = run_once(dispatcher, &transaction, needs, &watches, None);
+        dispatcher.session.holds_role = false;
+        outcome
     } else {
         run_once(dispatcher, &transaction, needs, &watches, gains)
     };

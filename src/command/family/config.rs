@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::prelude::*;
 use crate::command::handler::matching::retain_matching;
-use crate::config::{self, Change, SETTINGS, Setting};
+use crate::config::{self, Change, SETTINGS, Setting, Verdict};
 
 commands! {
     /// Reads and changes settings.
@@ -22,21 +22,28 @@ commands! {
     "config|help" "", 2, ANYTIME, None => direct!(help, "config");
 }
 
+/// Any name that starts with `cluster-` is one, so their number needs a bound.
+const MAX_IGNORED: usize = 1024;
+
 fn get(call: &mut Call, patterns: Args) -> Result<()> {
     let patterns: Vec<_> = patterns.map(<[u8]>::to_ascii_lowercase).collect();
     let config = call.node.settings.get();
     call.reply_matching(move |matcher, out| {
         let mut found = BTreeMap::new();
         for pattern in &patterns {
-            let names = SETTINGS.iter().flat_map(|it| it.names().map(move |name| (name, it)));
-            found.extend(retain_matching(names, |(name, _)| {
-                matcher.matches(pattern, name.as_bytes())
-            })?);
+            let own = SETTINGS.iter().flat_map(|it| it.names().map(move |name| (name, Some(it))));
+            let ignored = config.origin.ignored.keys().map(|name| (&**name, None));
+            let is_match = |(name, _): &(&str, _)| matcher.matches(pattern, name.as_bytes());
+            for (name, setting) in retain_matching(own.chain(ignored), is_match)? {
+                let value = setting
+                    .map_or_else(|| config.origin.ignored[name].clone(), |it| (it.get)(&config));
+                found.insert(name, value);
+            }
         }
         out.map(found.len());
-        for (name, setting) in found {
+        for (name, value) in found {
             out.bulk(name);
-            out.bulk((setting.get)(&config));
+            out.bulk(value);
         }
         Ok(())
     });
@@ -49,8 +56,18 @@ fn set(call: &mut Call, mut args: Args) -> Result<impl Reply + use<>> {
     }
     let failed = |name: &[u8], why: &str| CommandError::Setting(Echo::of(name), why.into());
     let mut changes: Vec<(&Setting, &[u8], &[u8])> = Vec::new();
+    let mut ignored = Vec::new();
     while let (Some(name), Some(value)) = (args.next(), args.next()) {
-        let setting = Setting::find(name).ok_or(CommandError::UnknownSetting(Echo::of(name)))?;
+        let Some(setting) = Setting::find(name) else {
+            let lower = String::from_utf8_lossy(name).to_ascii_lowercase();
+            match config::judge(&lower, value)
+                .ok_or(CommandError::UnknownSetting(Echo::of(name)))?
+            {
+                Verdict::Refuse(why) => return Err(failed(name, why)),
+                Verdict::Ignore => ignored.push((lower, value.to_vec())),
+            }
+            continue;
+        };
         match setting.change {
             Change::Fixed => return Err(failed(name, "can't set immutable config")),
             Change::Protected => return Err(failed(name, "can't set protected config")),
@@ -65,10 +82,32 @@ fn set(call: &mut Call, mut args: Args) -> Result<impl Reply + use<>> {
         return Err(CommandError::Loading);
     }
     call.node.settings.update(|config| {
-        changes.iter().try_for_each(|&(setting, name, value)| {
-            (setting.set)(config, value).map_err(|why| failed(name, &why.to_string()))
-        })
+        for &(setting, name, value) in &changes {
+            (setting.set)(config, value).map_err(|why| failed(name, &why.to_string()))?;
+        }
+        config.origin.ignored.extend(ignored.iter().cloned());
+        if config.origin.ignored.len() > MAX_IGNORED {
+            return Err(failed(b"", "too many directives that have no effect"));
+        }
+        if let Some((_, name, _)) = changes.iter().find(|it| it.0.name == "maxclients") {
+            let room = crate::file_limit::make_room(config.maxclients);
+            if room < config.maxclients {
+                let why =
+                    "The operating system is not able to handle the specified number of clients";
+                return Err(failed(name, &format!("{why}, try with {room}")));
+            }
+        }
+        // Last, since it cannot be taken back. It reads the files again, changed or not.
+        match changes.iter().find(|it| it.0.name.starts_with("tls-")) {
+            Some((_, name, _)) => {
+                call.node.tls.renew(config).map_err(|why| failed(name, &why.to_string()))
+            }
+            None => Ok(()),
+        }
     })?;
+    ignored.iter().for_each(|(name, _)| {
+        tracing::info!("CONFIG SET {} has no effect here", name.escape_debug())
+    });
     call.node.apply_settings();
     if let Some((.., password)) = changes.iter().find(|it| it.0.name == "requirepass") {
         call.node.acl.require_password(password);

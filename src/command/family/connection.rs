@@ -10,7 +10,7 @@ use crate::set::parse_int;
 
 commands! {
     /// Answers PONG, or the message.
-    "ping" "[message]", -1, FAST | SUBSCRIBED | REPEATABLE, None => direct!(ping);
+    "ping" "[message]", -1, FAST | SUBSCRIBED | REPEATABLE | CHECKS_DISK, None => direct!(ping);
     /// Answers the message.
     "echo" "message", 2, FAST | ANYTIME | REPEATABLE, None =>
         direct!(|_: &mut Call, message| Result::<&[u8]>::Ok(message));

@@ -11,7 +11,7 @@ commands! {
     "command" "", -1, FAMILY | ANYTIME, None in ["connection"] => direct!(info);
     /// Counts the commands.
     "command|count" "", 2, ANYTIME, None in ["connection"] =>
-        direct!(|call: &mut Call, ()| Result::Ok(top_level(call.catalog).count()));
+        direct!(|call: &mut Call, ()| Result::Ok(top_level(call).count()));
     /// Lists the names of commands.
     "command|list" "[FILTERBY (MODULE module-name|ACLCAT category|PATTERN pattern)]", -2,
         ANYTIME, None in ["connection"] => direct!(list);
@@ -32,12 +32,16 @@ commands! {
 /// Names that one request may ask about. Each answer is a hundred times its question's size.
 const MAX_NAMES: usize = 10_000;
 
-fn top_level(catalog: &Catalog) -> impl Iterator<Item = &Command> {
-    catalog.all().iter().filter(|command| command.words == 1)
+/// Those that `rename-command` has left in sight.
+fn listed(call: &Call) -> impl Iterator<Item = &'static Command> {
+    let is_hidden = |command: &Command| {
+        call.node.acl.renames.hides(command.name.split('|').next().unwrap_or_default())
+    };
+    call.catalog.all().iter().filter(move |command| !is_hidden(command))
 }
 
-fn named<'a>(catalog: &'a Catalog, name: &[u8]) -> Option<&'a Command> {
-    catalog.all().iter().find(|command| name.eq_ignore_ascii_case(command.name.as_bytes()))
+fn top_level(call: &Call) -> impl Iterator<Item = &'static Command> {
+    listed(call).filter(|command| command.words == 1)
 }
 
 fn flag_names(command: &Command) -> Vec<&'static str> {
@@ -56,10 +60,8 @@ fn flag_names(command: &Command) -> Vec<&'static str> {
         (flags::NO_MULTI, "no_multi"),
         (flags::WHILE_BUSY, "allow_busy"),
     ];
-    let movable = key_specs(command)
-        .iter()
-        .any(|spec| matches!(spec, KeySpec::Counted(..)))
-        .then_some("movablekeys");
+    let movable = key_specs(command).iter().any(|spec| matches!(spec, KeySpec::Counted(..)));
+    let movable = (movable || command.keys == Keys::Migrated).then_some("movablekeys");
     names.iter().filter(|it| command.flags.has(it.0)).map(|it| it.1).chain(movable).collect()
 }
 
@@ -80,6 +82,7 @@ fn key_specs(command: &Command) -> &'static [KeySpec] {
         }
         _ if command.flags.has(flags::SHARDED) => &[KeySpec::Rest(0, 1)],
         Keys::CountedPairs => &[KeySpec::Counted(0, 2)],
+        Keys::Migrated => &[KeySpec::One(2)],
         Keys::Scripted => &[KeySpec::Counted(1, 1)],
         Keys::None | Keys::Whole | Keys::Census => &[],
         Keys::First | Keys::Move | Keys::Sorted => &[KeySpec::One(0)],
@@ -130,6 +133,7 @@ fn write_key_spec(command: &Command, index: usize, spec: KeySpec, out: &mut Writ
 fn write_info(catalog: &Catalog, command: &Command, out: &mut Writer) {
     let (specs, first) = (key_specs(command), command.words as i64);
     let positions = specs.iter().fold([0; 3], |so_far, spec| match *spec {
+        KeySpec::One(at) if so_far[0] == 0 => [first + at, first + at, 1],
         KeySpec::One(at) => [first, first + at, 1],
         KeySpec::Rest(_, step) => [first, -1, step],
         KeySpec::Counted(..) => so_far,
@@ -150,16 +154,17 @@ fn write_info(catalog: &Catalog, command: &Command, out: &mut Writer) {
     catalog.subcommands(command).for_each(|(_, subcommand)| write_info(catalog, subcommand, out));
 }
 
-fn asked<'a>(catalog: &'a Catalog, names: Args) -> Result<Vec<Option<&'a Command>>> {
+fn asked(call: &Call, names: Args) -> Result<Vec<Option<&'static Command>>> {
+    let named = |name: &[u8]| listed(call).find(|it| name.eq_ignore_ascii_case(it.name.as_bytes()));
     match names.len() {
-        0 => Ok(top_level(catalog).map(Some).collect()),
-        1..=MAX_NAMES => Ok(names.map(|name| named(catalog, name)).collect()),
+        0 => Ok(top_level(call).map(Some).collect()),
+        1..=MAX_NAMES => Ok(names.map(named).collect()),
         _ => Err(CommandError::Arity("command")),
     }
 }
 
 fn info(call: &mut Call, names: Args) -> Result<()> {
-    let commands = asked(call.catalog, names)?;
+    let commands = asked(call, names)?;
     call.out.array(commands.len());
     for command in commands {
         match command {
@@ -193,7 +198,7 @@ fn write_docs(catalog: &Catalog, commands: &[&Command], out: &mut Writer) {
 fn docs(call: &mut Call, names: Args) -> Result<()> {
     write_docs(
         call.catalog,
-        &asked(call.catalog, names)?.into_iter().flatten().collect::<Vec<_>>(),
+        &asked(call, names)?.into_iter().flatten().collect::<Vec<_>>(),
         call.out,
     );
     Ok(())
@@ -201,7 +206,7 @@ fn docs(call: &mut Call, names: Args) -> Result<()> {
 
 fn list(call: &mut Call, mut input: Input) -> Result<()> {
     let mut pattern = None;
-    let mut commands: Vec<_> = call.catalog.all().iter().collect();
+    let mut commands: Vec<_> = listed(call).collect();
     if input.keyword("filterby") {
         let (kind, value): (&[u8], &[u8]) = input.take()?;
         let value = value.to_ascii_lowercase();

@@ -19,6 +19,7 @@ pub mod introspection;
 pub mod key_expiry;
 pub mod keys;
 pub mod member_expiry;
+pub mod migrate;
 pub mod multi;
 pub mod persistence;
 pub mod pubsub;

@@ -1,24 +1,31 @@
 //! Commands between primaries, replicas and those who manage them.
 
+use std::time::Duration;
+
 use super::prelude::*;
 use crate::command::handler::Report;
 use crate::config::Endpoint;
 use crate::node::Node;
-use crate::replication::{LinkState, OWN_FORMAT};
+use crate::replication::{FailoverError, LinkState, OWN_FORMAT, Plan};
 use crate::set::parse_int;
 
 commands! {
     /// Makes this server follow a primary, or with NO ONE makes it a primary.
-    "replicaof" "host port", 3, ADMIN | STALE | NO_SCRIPT, None => direct!(replicaof);
+    "replicaof" "host port",
+        3, ADMIN | STALE | NO_SCRIPT | CHANGES_ROLE, None => direct!(replicaof);
     /// The same as REPLICAOF.
-    "slaveof" "host port", 3, ADMIN | STALE | NO_SCRIPT, None => direct!(replicaof);
+    "slaveof" "host port", 3, ADMIN | STALE | NO_SCRIPT | CHANGES_ROLE, None => direct!(replicaof);
+    /// Changes places with a replica, once that has every write.
+    "failover" "[TO host port [FORCE]] [ABORT] [TIMEOUT milliseconds]",
+        -1, ADMIN | STALE | NO_SCRIPT, None => direct!(failover);
     /// Tells whether this is a primary or a replica, and how far replication has come.
     "role" "", 1, FAST | ANYTIME | NO_SCRIPT, None in ["admin", "dangerous"] => direct!(role);
     /// A replica describes itself.
     "replconf" "[(option value)...]",
         -1, ADMIN | ANYTIME | NO_SCRIPT | WHILE_BUSY, None => direct!(replconf);
     /// A replica asks for the stream, from where it left off if it can.
-    "psync" "replicationid offset", -3, ADMIN | NO_MULTI | NO_SCRIPT, None => direct!(psync);
+    "psync" "replicationid offset [FAILOVER]",
+        -3, ADMIN | NO_MULTI | NO_SCRIPT, None => direct!(psync);
     /// Asks for a full copy, as redis-cli --rdb does.
     "sync" "", 1, ADMIN | NO_MULTI | NO_SCRIPT, None => direct!(sync);
 }
@@ -28,11 +35,63 @@ fn replicaof(call: &mut Call, (host, port): (&[u8], &[u8])) -> Result<impl Reply
         Some(0..=65535) => CommandError::PrimaryHost,
         _ => CommandError::PrimaryPort,
     })?;
+    if call.node.replication.state.lock().failover.is_some() {
+        return Err(CommandError::Failover(FailoverError::ChangeOfRole));
+    }
     let (node, names_one) = (call.node.clone(), primary.is_some());
+    // In a transaction, the commands that follow have to see the new role.
+    let has_changed = call.session.holds_role.then(|| {
+        call.keys.journal_so_far();
+        node.replication.switch(primary.clone(), node.replayers(), None)
+    });
     Ok(Later(async move {
-        let is_same = names_one & !node.follow(primary).await;
+        let has_changed = match has_changed {
+            Some(has_changed) => has_changed,
+            None => node.follow(primary).await,
+        };
+        let is_same = names_one && !has_changed;
         Status(if is_same { "OK Already connected to specified master" } else { "OK" })
     }))
+}
+
+fn parse_plan(mut input: Input) -> Result<Plan> {
+    let mut plan = Plan::default();
+    while !input.is_empty() {
+        if plan.timeout.is_none()
+            && let Some(millis) = input.option("timeout")
+        {
+            let millis = u64::try_from(integer(millis)?).ok().filter(|&millis| millis > 0);
+            plan.timeout = Some(Duration::from_millis(
+                millis.ok_or(CommandError::Failover(FailoverError::Timeout))?,
+            ));
+        } else if plan.target.is_none() && input.args.len() > 2 && input.keyword("to") {
+            let (host, port): (&[u8], i64) = input.take()?;
+            let host = String::from_utf8_lossy(host).into();
+            plan.target = Some(Endpoint { host, port: port.try_into().unwrap_or(0) });
+        } else if !plan.forces && input.keyword("force") {
+            plan.forces = true;
+        } else {
+            return Err(CommandError::Syntax);
+        }
+    }
+    Ok(plan)
+}
+
+fn failover(call: &mut Call, mut input: Input) -> Result<()> {
+    let node = call.node.clone();
+    if input.args.len() == 1 && input.keyword("abort") {
+        let ended = node.replication.abort_failover().map_err(CommandError::Failover)?;
+        Later(async {
+            ended.await;
+            Done
+        })
+        .write(call.out);
+        return Ok(());
+    }
+    let work = call.node.replication.start_failover(parse_plan(input)?, move || node.replayers());
+    call.node.runtime.spawn(work.map_err(CommandError::Failover)?);
+    Done.write(call.out);
+    Ok(())
 }
 
 fn role(call: &mut Call, (): ()) -> Result<()> {
@@ -80,6 +139,8 @@ fn replconf(call: &mut Call, mut args: Args) -> Result<()> {
                 request.takes_marker |= value.eq_ignore_ascii_case(b"eof");
                 request.takes_own_format |= value == OWN_FORMAT.as_bytes();
             }
+            // It matters only to Valkey, which has several kinds of copy.
+            b"version" => {}
             b"rdb-only" => request.wants_only_copy = integer(value)? != 0,
             // These are never answered.
             b"ack" | b"getack" => return Ok(()),
@@ -90,9 +151,29 @@ fn replconf(call: &mut Call, mut args: Args) -> Result<()> {
     Ok(())
 }
 
-fn psync(call: &mut Call, (id, next): (&[u8], i64)) -> Result<()> {
-    sync(call, ())?;
+/// The primary hands its role over, and asks to follow.
+fn take_over(call: &mut Call, id: &[u8]) -> Result<()> {
+    let node = call.node.clone();
+    if !node.keyspace.follows_primary() {
+        return Err(CommandError::Failover(FailoverError::ToPrimary));
+    }
+    if node.replication.state.lock().id.as_bytes() != id {
+        return Err(CommandError::Failover(FailoverError::OtherHistory));
+    }
+    Later(async { _ = node.follow(None).await }).write(call.out);
+    (call.session.closing, call.session.wants_sync) = (true, true);
+    Ok(())
+}
+
+fn psync(call: &mut Call, (id, next, mut options): (&[u8], i64, Input)) -> Result<()> {
+    let is_failover = options.keyword("failover");
+    if is_failover {
+        take_over(call, id)?;
+    } else {
+        sync(call, ())?;
+    }
     let request = call.session.sync_request.get_or_insert_default();
+    request.is_failover = is_failover;
     request.acknowledges = true;
     request.resume =
         (next > 0 && id.len() == 40).then(|| (String::from_utf8_lossy(id).into(), next as u64 - 1));
@@ -100,6 +181,9 @@ fn psync(call: &mut Call, (id, next): (&[u8], i64)) -> Result<()> {
 }
 
 fn sync(call: &mut Call, (): ()) -> Result<()> {
+    if call.node.replication.state.lock().failover.is_some() {
+        return Err(CommandError::SyncInFailover);
+    }
     if call.node.keyspace.follows_primary() && !call.node.replication.is_link_up() {
         return Err(CommandError::NoPrimaryLink);
     }
@@ -133,7 +217,7 @@ pub fn report(node: &Node, report: &mut Report) {
         }
         report.field("slave_priority", config.replica_priority);
         report.field("slave_read_only", u8::from(config.replica_read_only));
-        report.field("replica_announced", 1);
+        report.field("replica_announced", u8::from(config.is_announced));
     }
     report.field("connected_slaves", state.replicas.len());
     if config.min_replicas > 0 {
@@ -148,7 +232,12 @@ pub fn report(node: &Node, report: &mut Report) {
             format!("ip={host},port={port},state={phase},offset={offset},lag={}", lag.as_secs());
         report.field(format!("slave{index}"), value);
     }
-    report.field("master_failover_state", "no-failover");
+    let failover = match state.failover.as_ref().map(|failover| failover.has_switched) {
+        None => "no-failover",
+        Some(false) => "waiting-for-sync",
+        Some(true) => "failover-in-progress",
+    };
+    report.field("master_failover_state", failover);
     report.field("master_replid", &state.id);
     report
         .field("master_replid2", state.previous.as_ref().map_or("0".repeat(40), |it| it.0.clone()));

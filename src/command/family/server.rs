@@ -2,9 +2,10 @@
 
 use super::keys::encoding_of;
 use super::prelude::*;
+use crate::config::Stop;
 use crate::keyspace::{Value, entry_bytes};
 use crate::memory;
-use crate::node::{Stop, Unsaved};
+use crate::node::Unsaved;
 use crate::resp::Writer;
 use crate::set::parse_int;
 

@@ -49,6 +49,8 @@ pub fn check(
     forbid(all.has(flags::GROWS) && is_out_of_memory(node), || CommandError::OutOfMemory)?;
     if all.has(flags::WRITE) {
         check_write(node, config)?;
+    } else if own.has(flags::CHECKS_DISK) {
+        check_disk(node, config)?;
     }
     let is_listening = session.subscription_count() > 0 && !out.is_resp3();
     forbid(is_listening && !own.has(flags::SUBSCRIBED), || CommandError::Subscribed(command.name))?;
@@ -71,12 +73,17 @@ pub fn is_cut_off(node: &Node, config: &Config) -> bool {
 }
 
 #[inline]
-pub fn check_write(node: &Node, config: &Config) -> Result<(), CommandError> {
+fn check_disk(node: &Node, config: &Config) -> Result<(), CommandError> {
     match node.persistence.refusal(config) {
-        Some(Refusal::Log(why)) => return Err(CommandError::Log(why.into())),
-        Some(Refusal::Snapshot) => return Err(CommandError::Snapshot),
-        None => {}
+        Some(Refusal::Log(why)) => Err(CommandError::Log(why.into())),
+        Some(Refusal::Snapshot) => Err(CommandError::Snapshot),
+        None => Ok(()),
     }
+}
+
+#[inline]
+pub fn check_write(node: &Node, config: &Config) -> Result<(), CommandError> {
+    check_disk(node, config)?;
     let is_replica = node.keyspace.follows_primary();
     let needed =
         if is_replica || config.min_replicas_max_lag == 0 { 0 } else { config.min_replicas };

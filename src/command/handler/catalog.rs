@@ -137,8 +137,7 @@ impl Catalog {
     #[inline]
     pub fn resolve(&self, request: Args) -> Result<&Command, CommandError> {
         let name = request.get(0).unwrap_or_default();
-        let unknown = || CommandError::UnknownCommand(Echo::of(name), Echo::list(request.from(1)));
-        let command = self.find(name).ok_or_else(unknown)?;
+        let command = self.find(name).ok_or_else(|| CommandError::unknown_command(request))?;
         let Some(word) = request.get(1).filter(|_| command.flags.has(flags::FAMILY)) else {
             return Ok(command);
         };

@@ -23,6 +23,8 @@ pub enum Keys {
     CountedPairs,
     /// A script, a number, and that many keys.
     Scripted,
+    /// The third argument, or those after `KEYS`.
+    Migrated,
     /// One key, and with `BY` or `GET` patterns any others.
     Sorted,
     /// A destination, and sources that are only read.
@@ -44,6 +46,23 @@ fn counted(mut args: Args) -> Args {
     count.and_then(|count| args.split_off(count)).unwrap_or_default()
 }
 
+pub fn migrated(args: Args) -> Args {
+    let mut options = args.from(5);
+    while !options.is_empty() && args.get(2) == Some(b"") {
+        if options.keyword("keys") {
+            return options;
+        }
+        let length = if options.keyword("auth2") {
+            2
+        } else {
+            options.keyword("auth");
+            1
+        };
+        options = options.from(length);
+    }
+    args.from(2).split_off(1).unwrap_or_default()
+}
+
 impl Keys {
     /// Visits each key, and says whether it is a source that even a writing command only reads.
     #[inline]
@@ -60,6 +79,7 @@ impl Keys {
             Keys::All => args.for_each(|key| visit(key, false)),
             Keys::Pairs => args.step_by(2).for_each(|key| visit(key, false)),
             Keys::Counted => counted(args).for_each(|key| visit(key, false)),
+            Keys::Migrated => migrated(args).for_each(|key| visit(key, false)),
             Keys::Scripted => counted(args.from(1)).for_each(|key| visit(key, false)),
             Keys::CountedPairs => {
                 let count = args.get(0).and_then(|count| at_least(0, count));
@@ -93,7 +113,7 @@ impl Command {
         match self.scope(args) {
             Keys::Whole | Keys::Census => false,
             Keys::None => self.flags.has(flags::REPEATABLE),
-            _ => true,
+            _ => !self.flags.has(flags::CALLS_OUT),
         }
     }
 

@@ -2,7 +2,8 @@
 
 use crate::acl::RuleError;
 use crate::keyspace::WrongType;
-use crate::resp::{ProtocolError, Writer};
+use crate::replication::FailoverError;
+use crate::resp::{Args, ProtocolError, Writer};
 use crate::script::ScriptError;
 use crate::set::algebra::ParseError;
 
@@ -280,6 +281,16 @@ pub enum CommandError {
         "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)"
     )]
     Unblocked,
+    #[error("ERR {0}")]
+    Failover(FailoverError),
+    #[error("NOMASTERLINK Can't SYNC while failing over")]
+    SyncInFailover,
+    #[error("ERR When using MIGRATE KEYS option, the key argument must be set to the empty string")]
+    MigrateKeys,
+    #[error("IOERR error or timeout {0} to target instance")]
+    MigrateIo(&'static str),
+    #[error("ERR Target instance replied with error: {0}")]
+    MigrateRefused(Echo),
     #[error(
         "BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE."
     )]
@@ -469,6 +480,13 @@ pub enum TrackingError {
 }
 
 impl CommandError {
+    pub fn unknown_command(request: Args) -> Self {
+        Self::UnknownCommand(
+            Echo::of(request.get(0).unwrap_or_default()),
+            Echo::list(request.from(1)),
+        )
+    }
+
     /// For a queued command that `denial` refuses by now.
     pub fn rights_changed(denial: &Self) -> Self {
         Self::RightsChanged(match denial {

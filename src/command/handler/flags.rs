@@ -71,3 +71,10 @@ pub const CHANNELS: Flags = Flags(1 << 26);
 pub const PATTERNS: Flags = Flags(1 << 27);
 /// Cluster clients route it by its channels, as if they were keys.
 pub const SHARDED: Flags = Flags(1 << 28);
+
+/// Makes the server a primary or a replica.
+pub const CHANGES_ROLE: Flags = Flags(1 << 29);
+/// Fails while writes do for the disk's sake, so that Sentinel sees it.
+pub const CHECKS_DISK: Flags = Flags(1 << 30);
+/// Waits for another server, however little it does here.
+pub const CALLS_OUT: Flags = Flags(1 << 31);

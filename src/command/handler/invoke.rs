@@ -11,6 +11,7 @@ use crate::resp::{Args, OwnedArgs};
 pub fn redacted(command: &Command, request: Args) -> Option<OwnedArgs> {
     let is_shown = |index: usize| match command.name {
         "hello" => index == 1 && matches!(request.get(1), Some(b"2" | b"3")),
+        "migrate" => index <= 5,
         "config|set" => {
             let name = request.get(index - index % 2).unwrap_or_default().to_ascii_lowercase();
             index.is_multiple_of(2) || !(name.ends_with(b"pass") || name.ends_with(b"auth"))

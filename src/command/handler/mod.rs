@@ -23,7 +23,7 @@ pub mod session;
 use std::sync::Arc;
 
 pub use self::catalog::{Catalog, Command};
-pub use self::claims::{Claims, Keys};
+pub use self::claims::{Claims, Keys, migrated};
 pub use self::error::{CommandError, Echo, TrackingError};
 pub use self::flags::Flags;
 pub use self::help::help;

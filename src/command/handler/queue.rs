@@ -102,6 +102,7 @@ impl Session {
         transaction.commands.push((command, request.len()));
         transaction.flags = transaction.flags | command.flags;
         match command.scope(request.from(command.words)) {
+            _ if command.flags.has(flags::CHANGES_ROLE) => transaction.widest = Some(Keys::Whole),
             Keys::Whole => transaction.widest = Some(Keys::Whole),
             Keys::Census => _ = transaction.widest.get_or_insert(Keys::Census),
             _ => {}

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::rehearsal::Rehearsal;
 use super::{Call, Command, CommandError, Echo, admission, flags};
-use crate::acl::Context;
+use crate::acl::{Context, Renamed};
 use crate::keyspace::Reach;
 use crate::resp::{Args, Chunk, Output, Protocol};
 use crate::script::{self, Ending, Host, Invocation, LongRun, Script, Stop};
@@ -188,6 +188,12 @@ impl Host for ScriptHost<'_, '_, '_> {
     fn call(&mut self, request: Args, protocol: Protocol) -> Result<&[u8], Stop> {
         self.replies.bytes.clear();
         self.replies.protocol = protocol;
+        let renamed = self.call.node.acl.renames.apply(request);
+        let request = match &renamed {
+            Renamed::Same => request,
+            Renamed::To(real) => real.args(),
+            Renamed::Unknown => Args::default(),
+        };
         let command = match self.check(request) {
             Ok(command) => command,
             Err(error) => {

@@ -72,6 +72,8 @@ pub struct Session {
     pub waits_for_replicas: bool,
     /// Inside `EXEC` or a script.
     pub is_executing: bool,
+    /// Inside a transaction that may change the server's role.
+    pub holds_role: bool,
     /// Made for its first script.
     pub rehearsal: Option<Box<Rehearsal>>,
     pub tracking: Option<Tracked>,
@@ -105,6 +107,7 @@ impl Session {
             authenticated: user.is_open(),
             is_open: user.is_open(),
             user,
+            holds_role: false,
             rehearsal: None,
             tracking: None,
             leaves_no_trace: false,
@@ -203,7 +206,8 @@ impl Session {
 
     #[inline]
     pub fn limits(&self) -> Limits {
-        Limits { bulk_len: self.config.proto_max_bulk_len, authenticated: self.is_trusted() }
+        let bulk_len = self.config.proto_max_bulk_len.min(Limits::TRUSTED.bulk_len);
+        Limits { bulk_len, authenticated: self.is_trusted() }
     }
 
     #[inline]

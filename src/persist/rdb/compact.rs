@@ -44,6 +44,19 @@ pub fn intset(mut input: &[u8], visit: impl FnMut(Member)) -> Option<usize> {
     Some(count)
 }
 
+/// Each entry of a listpack ends with its own size, seven bits to a byte. At a size of all ones,
+/// older servers write one byte more than newer ones.
+fn after_back_length(input: &[u8], size: usize) -> Option<&[u8]> {
+    let least = size.ilog2() / 7 + 1;
+    let most = (size + 1).ilog2() / 7 + 1;
+    (least..=most).find_map(|bytes| {
+        let (written, rest) = input.split_at_checked(bytes as usize)?;
+        let byte_at =
+            |place: u32| (size >> (7 * place)) as u8 & 0x7F | u8::from(place + 1 < bytes) << 7;
+        (0..bytes).rev().map(byte_at).eq(written.iter().copied()).then_some(rest)
+    })
+}
+
 /// Visits the members of a listpack, and counts them.
 pub fn listpack(mut input: &[u8], mut visit: impl FnMut(Member)) -> Option<usize> {
     if input.len() != length(&mut input)? {
@@ -71,11 +84,8 @@ pub fn listpack(mut input: &[u8], mut visit: impl FnMut(Member)) -> Option<usize
             }
             _ => return None,
         });
-        // Each entry ends with its own size, for walking backwards.
         let size = before - input.len();
-        let trailer =
-            [128, 16_383, 2_097_151, 268_435_455].iter().filter(|&&from| size >= from).count();
-        input.split_off(..=trailer)?;
+        input = after_back_length(input, size)?;
         count += 1;
     }
     (declared == u16::MAX || usize::from(declared) == count).then_some(count)

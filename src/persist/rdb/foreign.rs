@@ -82,6 +82,14 @@ pub fn skip_module_data(source: &mut Source<impl BufRead>) -> Result<(), Fault> 
     skip(source, &[Number, ModuleValues])
 }
 
+pub fn skip_key_data(source: &mut Source<impl BufRead>) -> Result<(), Fault> {
+    skip(source, &[Many(&[Bytes(4), ModuleValues])])
+}
+
+pub fn skip_slot_import(source: &mut Source<impl BufRead>) -> Result<(), Fault> {
+    skip(source, &[String, Many(&[Numbers(2)])])
+}
+
 fn skip(source: &mut Source<impl BufRead>, pieces: &[Piece]) -> Result<(), Fault> {
     for piece in pieces {
         match *piece {

@@ -19,6 +19,8 @@ const INTSET: u8 = 11;
 const LISTPACK_SET: u8 = 20;
 
 /// What stands in place of a type.
+/// Modules' data about the next key in Redis, and a cluster's transfer of slots in Valkey.
+const KEY_DATA_OR_IMPORT: u8 = 243;
 const SLOT_INFO: u8 = 244;
 const FUNCTION: u8 = 245;
 const MODULE_DATA: u8 = 247;

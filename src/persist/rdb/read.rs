@@ -99,6 +99,11 @@ fn dump(
             SIZES => _ = (source.number()?, source.number()?),
             SLOT_INFO => _ = (source.number()?, source.number()?, source.number()?),
             MODULE_DATA => foreign::skip_module_data(source)?,
+            KEY_DATA_OR_IMPORT if version == VALKEY => foreign::skip_slot_import(source)?,
+            KEY_DATA_OR_IMPORT => {
+                foreign::skip_key_data(source)?;
+                *foreign.entry("module's note on a key").or_default() += 1;
+            }
             FUNCTION => {
                 source.string()?;
                 *foreign.entry("function library").or_default() += 1;
@@ -144,12 +149,20 @@ pub enum PayloadError {
 
 /// Checks only that a payload's type is one that we hold.
 pub fn payload_type(payload: &[u8]) -> Result<(), PayloadError> {
-    match payload.first().copied() {
+    match without_key_data(payload)?.first().copied() {
         Some(STRING | SET | INTSET | LISTPACK_SET) => Ok(()),
         kind => Err(kind
             .and_then(foreign::type_name)
             .map_or(PayloadError::Malformed, PayloadError::Foreign)),
     }
+}
+
+fn without_key_data(payload: &[u8]) -> Result<&[u8], PayloadError> {
+    let Some(rest) = payload.strip_prefix(&[KEY_DATA_OR_IMPORT]) else { return Ok(payload) };
+    let mut source = Source::new(rest);
+    source.unfold_budget = 1 << 20;
+    foreign::skip_key_data(&mut source).map_err(|_| PayloadError::Malformed)?;
+    Ok(&rest[source.offset as usize..])
 }
 
 /// Compressed strings may unfold to `budget` bytes in all.
@@ -165,7 +178,7 @@ pub fn read_payload(
         return Err(PayloadError::Checksum);
     }
     payload_type(body)?;
-    let (&kind, body) = body.split_first().ok_or(PayloadError::Malformed)?;
+    let (&kind, body) = without_key_data(body)?.split_first().ok_or(PayloadError::Malformed)?;
     let mut source = Source::new(body);
     source.unfold_budget = budget;
     match value(&mut source, kind, limit) {

@@ -7,7 +7,7 @@ use crate::persist::record::Fault;
 
 pub const MALFORMED: Fault = Fault::Damaged("a value is malformed");
 /// No string of ours is longer.
-const MAX_STRING: u64 = i32::MAX as u64;
+const MAX_STRING: u64 = u32::MAX as u64;
 
 pub struct Source<R> {
     input: R,

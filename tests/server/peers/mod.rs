@@ -2,6 +2,8 @@
 
 mod compare;
 mod failover;
+mod files;
+mod following;
 mod libraries;
 mod migration;
 mod tools;

@@ -5,7 +5,7 @@ use std::process::Command;
 
 use super::redis_cli;
 use crate::harness::*;
-use crate::security::{certificates, start_with_tls};
+use crate::tls::{certificates, start_with_tls};
 
 #[test]
 #[ignore = "needs redis-cli"]
