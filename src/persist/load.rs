@@ -19,7 +19,14 @@ const REPORT_EVERY: Duration = Duration::from_secs(2);
 /// Runs commands that ran before.
 pub trait Replay {
     fn apply(&mut self, request: Args) -> Result<(), String>;
+    /// Whether `apply` takes it.
     fn knows(&self, command: &[u8]) -> bool;
+
+    /// Whether the server has such a command at all.
+    fn has_command(&self, command: &[u8]) -> bool {
+        self.knows(command)
+    }
+
     fn is_in_transaction(&self) -> bool;
     fn db(&self) -> usize;
 }

@@ -124,6 +124,7 @@ impl Translator {
         let name: String = name.escape_ascii().take(64).map(char::from).collect();
         let verdict = match verdict::listed(&name, request) {
             Some(verdict) => verdict,
+            None if self.replay.has_command(name.as_bytes()) => Verdict::Unrepeatable,
             None => verdict::asked(&mut self.oracle, &name, request, self.db)?,
         };
         self.follow(&name, verdict, skips_foreign)

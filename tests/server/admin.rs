@@ -80,8 +80,8 @@ fn config_set_changes_everything_or_nothing() {
         failed("maxmemory-policy", "argument(s) must be one of the following: volatile-lru"),
     );
     redis.expect(
-        "CONFIG SET hz 10",
-        error("ERR Unknown option or number of arguments for CONFIG SET - 'hz'"),
+        "CONFIG SET hertz 10",
+        error("ERR Unknown option or number of arguments for CONFIG SET - 'hertz'"),
     );
     redis.expect(
         "CONFIG GET timeo* maxmemory timeout",

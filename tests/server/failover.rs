@@ -62,6 +62,10 @@ fn a_failover_that_cannot_finish_leaves_the_primary_as_it_was() {
     follow(&mut replica.connect(), server.port());
     redis.expect("WAIT 1 0", 1);
     replica.signal(libc::SIGSTOP);
+    eventually("every thread to stop", || {
+        let mut threads = std::fs::read_dir(format!("/proc/{}/task", replica.id())).unwrap().flatten();
+        threads.all(|it| std::fs::read_to_string(it.path().join("status")).is_ok_and(|it| it.contains("State:\tT")))
+    });
     redis.expect("FAILOVER", OK);
     writer.send("INCR n");
     redis.pipeline(&["CLIENT UNPAUSE", "GET n"]);
@@ -99,7 +103,7 @@ fn a_primary_that_cannot_save_fails_its_ping() {
     let server =
         Server::in_folder(folder.path(), &[("save", "900 1"), ("replica-announced", "no")]);
     let mut redis = server.connect();
-    redis.pipeline(&["DEBUG DISK FULL", "SAVE"]);
+    redis.pipeline(&["DEBUG DISK WRITE", "SAVE"]);
     redis.expect("PING", error("MISCONF"));
     redis.pipeline(&["DEBUG DISK OK", "SAVE", "REPLICAOF 127.0.0.1 1"]);
     redis.expect("PING", status("PONG"));

@@ -77,7 +77,7 @@ fn flags_override_the_file_and_its_files_come_and_go() {
     assert_eq!(&news, b"READY=1\n");
     let read = |name| std::fs::read_to_string(data.path().join(name));
     assert_eq!(read("a.pid").unwrap(), format!("{}\n", server.id()));
-    assert!(read("a.log").unwrap().contains("have no effect here: hz, activedefrag\n"));
+    assert!(read("a.log").unwrap().contains("have no effect here: activedefrag, hz\n"));
     assert_eq!(data.path().join("a.sock").metadata().unwrap().permissions().mode() & 0o777, 0o700);
     let mut socket = UnixStream::connect(data.path().join("a.sock")).unwrap();
     socket.write_all(b"PING\r\nSHUTDOWN\r\n").unwrap();

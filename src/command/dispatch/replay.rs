@@ -57,6 +57,10 @@ impl Replay for Replayer {
         })
     }
 
+    fn has_command(&self, name: &[u8]) -> bool {
+ TABLE.find(name).is_some()
+}
+
     fn is_in_transaction(&self) -> bool {
         self.session.transaction.is_some()
     }
