@@ -22,10 +22,7 @@ const SHAPES: [(&str, Shape); 7] = [
     ("sparse 32-bit", |n| scatter(n, 32).to_string()),
     ("64-bit", |n| (scatter(n, 64) as i64).to_string()),
     ("negative", |n| (-7 * n as i64 - 1).to_string()),
-    ("UUID", |n| {
-        let hex = format!("{:016x}{:016x}", scatter(n, 64), scatter(n + (1 << 40), 64));
-        [&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-")
-    }),
+    ("UUID", data::uuid),
     ("1 KB", |n| data::string(n).repeat(64)),
     ("mixed", |n| if n % 2 == 0 { n.to_string() } else { data::string(n) }),
 ];

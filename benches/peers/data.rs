@@ -19,6 +19,11 @@ pub fn string(number: usize) -> String {
     format!("u{:015x}", scatter(number, 60))
 }
 
+pub fn uuid(number: usize) -> String {
+    let hex = format!("{:016x}{:016x}", scatter(number, 64), scatter(number + (1 << 40), 64));
+    [&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-")
+}
+
 /// `count` distinct IDs below `universe`, in random order.
 pub fn drawn(count: usize, universe: usize, seed: usize) -> impl Iterator<Item = String> {
     let mut rng = StdRng::seed_from_u64(seed as u64);

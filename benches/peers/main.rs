@@ -6,7 +6,9 @@ mod client;
 mod cliffs;
 mod data;
 mod durability;
+mod everyday;
 mod eviction;
+mod instructions;
 mod memory;
 mod report;
 mod requests;
@@ -29,7 +31,7 @@ pub struct Options {
     #[arg(long)]
     collection: Vec<PathBuf>,
     /// Names from the list below, or all, which leaves out only maximum
-    #[arg(long, value_delimiter = ',', default_value = "algebra,collections,requests,memory,stalls",
+    #[arg(long, value_delimiter = ',', default_value = "algebra,collections,everyday,requests,memory,stalls",
         long_help = format!("Any of: {}; or all, which leaves out only maximum", SUITES.map(|suite| suite.0).join(", ")))]
     suite: Vec<String>,
     /// Hold this server to an instruction set, as its max-instruction-set does
@@ -47,6 +49,10 @@ pub struct Options {
     /// Draw the headline rows into this SVG file
     #[arg(long)]
     chart: Option<PathBuf>,
+    /// Count instructions for each everyday request under callgrind, and fail if one has grown by
+    /// 3% since the run that this file holds. A missing file is written
+    #[arg(long)]
+    instructions: Option<PathBuf>,
     /// Cargo passes this
     #[arg(long, hide = true)]
     bench: bool,
@@ -60,11 +66,13 @@ impl Options {
 
 type Suite = fn(&Options, &Contender, &mut Figures);
 
-const SUITES: [(&str, Suite); 18] = [
+const SUITES: [(&str, Suite); 20] = [
     ("algebra", algebra::generated),
     ("collections", algebra::collections),
     ("expressions", algebra::expressions),
     ("cores", algebra::cores),
+    ("everyday", everyday::suite),
+    ("hot", everyday::hot_sets),
     ("requests", requests::points),
     ("transactions", requests::transactions),
     ("scripts", requests::scripts),
@@ -83,6 +91,9 @@ const SUITES: [(&str, Suite); 18] = [
 
 fn main() -> std::io::Result<()> {
     let options = Options::parse();
+    if let Some(saved) = &options.instructions {
+        return instructions::compare(&options, saved);
+    }
     let is_known = |name: &&String| *name == "all" || SUITES.iter().any(|suite| suite.0 == *name);
     if let Some(name) = options.suite.iter().find(|name| !is_known(name)) {
         return Err(std::io::Error::other(format!("there is no suite called {name}; try --help")));

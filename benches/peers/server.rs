@@ -67,6 +67,16 @@ impl Contender {
         }
     }
 
+    /// Valgrind has no AVX-512, so the counts are those of AVX2 on any x86.
+    pub fn under_callgrind() -> Self {
+        let ours = Self::ours("avx2");
+        let launcher = ["--quiet", "--tool=callgrind", "--callgrind-out-file=callgrind.out"];
+        let mut flags = launcher.map(String::from).to_vec();
+        flags.push(ours.path.display().to_string());
+        flags.extend(ours.flags);
+        Self { path: "valgrind".into(), flags, ..ours }
+    }
+
     pub fn peer(path: &Path) -> Self {
         let output = Command::new(path).arg("--version").output();
         let output =
@@ -107,8 +117,8 @@ impl Contender {
         if cores == Cores::All { Cores::All } else { Cores::Other }.enter();
         let mut command = Command::new(&self.path);
         command
-            .args(["--port", &port.to_string(), "--bind", "127.0.0.1", "--save", ""])
             .args(&self.flags)
+            .args(["--port", &port.to_string(), "--bind", "127.0.0.1", "--save", ""])
             .args(flags);
         let pin = move || {
             cores.enter();
@@ -157,6 +167,10 @@ fn kilobytes(path: &str, field: &str) -> f64 {
 impl Server {
     pub fn connect(&self) -> Client {
         Client::connect(self.port).expect("the server listens")
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
     }
 
     fn cpu_seconds(&self) -> f64 {

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use parking_lot::Mutex;
+use smallvec::SmallVec;
 
 use crate::memory;
 
@@ -21,13 +22,28 @@ pub struct Counts {
     pub failed: AtomicU64,
 }
 
-/// A connection's run of one command, so that a pipeline touches the shared counts once.
+/// The commands that a connection has run since it last read the clock.
 #[derive(Default)]
 pub struct Tally {
-    index: usize,
+    /// Each index in the table, with its calls.
+    calls: SmallVec<[(u32, u32); 4]>,
+    /// That of the latest.
     pub name: Option<&'static str>,
-    pub calls: u64,
-    pub nanos: u64,
+}
+
+impl Tally {
+    #[inline]
+    pub fn count(&mut self, index: usize) {
+        match self.calls.iter_mut().find(|(own, _)| *own == index as u32) {
+            Some((_, calls)) => *calls += 1,
+            None => self.calls.push((index as u32, 1)),
+        }
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.calls.is_empty()
+    }
 }
 
 pub struct Stats {
@@ -52,21 +68,13 @@ impl Stats {
         &self.commands[index]
     }
 
-    /// Makes the command at `index` the one that the tally counts.
-    #[inline]
-    pub fn switch(&self, tally: &mut Tally, index: usize, name: &'static str) {
-        if tally.index != index {
-            self.flush(tally);
-            tally.index = index;
-        }
-        tally.name = Some(name);
-    }
-
-    pub fn flush(&self, tally: &mut Tally) {
-        if tally.calls > 0 {
-            let counts = self.of(tally.index);
-            counts.calls.fetch_add(std::mem::take(&mut tally.calls), Relaxed);
-            counts.nanos.fetch_add(std::mem::take(&mut tally.nanos), Relaxed);
+    /// Shares `nanos` evenly among the calls of the tally, and empties it.
+    pub fn flush(&self, tally: &mut Tally, nanos: u64) {
+        let total: u64 = tally.calls.iter().map(|&(_, calls)| u64::from(calls)).sum();
+        for (index, calls) in tally.calls.drain(..) {
+            let counts = self.of(index as usize);
+            counts.calls.fetch_add(calls.into(), Relaxed);
+            counts.nanos.fetch_add(nanos * u64::from(calls) / total, Relaxed);
         }
     }
 

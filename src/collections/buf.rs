@@ -32,7 +32,8 @@ unsafe impl<T: Send + Sync> Send for Buf<T> {}
 unsafe impl<T: Send + Sync> Sync for Buf<T> {}
 
 /// Rounds up as the allocator does anyway: four sizes to each doubling.
-fn size_class(bytes: usize) -> usize {
+#[inline]
+pub fn size_class(bytes: usize) -> usize {
     let step = if bytes <= 64 { 16 } else { 1 << ((bytes - 1).ilog2() - 2) };
     (bytes + step - 1) & !(step - 1)
 }
@@ -180,6 +181,13 @@ impl<T: Copy> Buf<T> {
         unsafe {
             self.set_len(len);
             (old..len).for_each(|index| self.data().add(index).write(filler));
+        }
+    }
+
+    pub fn truncate(&mut self, len: usize) {
+        if len < self.make_mut().len() {
+            // SAFETY: unshared, and the items lost need no dropping.
+            unsafe { self.set_len(len) };
         }
     }
 

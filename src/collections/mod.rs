@@ -8,7 +8,7 @@ mod prefetch;
 mod stamp;
 mod table;
 
-pub use self::buf::Buf;
+pub use self::buf::{Buf, size_class};
 pub use self::directory::{Directory, NEVER, Segment, Spill, Walk};
 pub use self::hashed::Hashed;
 pub use self::position::{Span, cut_index, roundest, search_from};

@@ -11,6 +11,8 @@ use super::stamp::Stamp;
 
 /// Entries are 32 or 40 bytes, so an insert moves about half a kilobyte.
 const BUCKET_ENTRIES: usize = 32;
+/// Entries around a guess that are searched first: five cache lines.
+const WINDOW: usize = 8;
 /// What fits in 24 bytes beside the position, the stamp and the length.
 const INLINE: usize = 16;
 
@@ -87,11 +89,36 @@ impl<V: Expiring> Bucket<V> {
     }
 
     #[inline]
+    fn guess(&self, position: u64, span: Span) -> usize {
+        if self.len > WINDOW { span.within(Span::HASHES).guess(position, self.len) } else { 0 }
+    }
+
+    /// Where the entries that are searched first start.
+    #[inline]
+    fn window(&self, guess: usize) -> usize {
+        guess.saturating_sub(WINDOW / 2).min(self.len.saturating_sub(WINDOW))
+    }
+
+    /// The first index whose position is not below `position`.
+    #[inline]
+    fn rank(&self, position: u64, guess: usize) -> usize {
+        let (entries, start) = (&self.entries[..self.len], self.window(guess));
+        let is_below = |(name, _): &(Name, V)| name.position() < position;
+        let Some(window) = entries[start..].first_chunk::<WINDOW>() else {
+            return entries.iter().filter(|entry| is_below(entry)).count();
+        };
+        // Counting needs no branch, and a guess is seldom further off.
+        let below = window.iter().filter(|entry| is_below(entry)).count();
+        if (below > 0 || start == 0) && (below < WINDOW || start + WINDOW == self.len) {
+            return start + below;
+        }
+        search_from(guess, self.len, |index| is_below(&entries[index]))
+    }
+
+    #[inline]
     fn search(&self, name: Hashed, span: Span) -> Result<usize, usize> {
         let (entries, position) = (&self.entries[..self.len], name.position());
-        let guess =
-            if self.len > 1 { span.within(Span::HASHES).guess(position, self.len) } else { 0 };
-        let mut index = search_from(guess, self.len, |i| entries[i].0.position() < position);
+        let mut index = self.rank(position, self.guess(position, span));
         while let Some((found, _)) = entries.get(index)
             && found.position() == position
         {
@@ -130,6 +157,28 @@ impl<V: Expiring> Segment for Bucket<V> {
     }
 }
 
+/// A lookup whose entries are on their way into the cache.
+pub struct Approach<'a, V> {
+    bucket: &'a Bucket<V>,
+    position: u64,
+    guess: usize,
+}
+
+impl<'a, V: Expiring> Approach<'a, V> {
+    /// The value, unless another name has the same position. It starts loading the name.
+    #[inline]
+    pub fn likely_value(&self) -> Option<&'a V> {
+        let (name, value) = self.bucket.entries.get(self.bucket.rank(self.position, self.guess))?;
+        if name.position() != self.position {
+            return None;
+        }
+        if let Name::Heap { bytes, .. } = name {
+            bytes.prefetch(0..INLINE * 2);
+        }
+        Some(value)
+    }
+}
+
 #[derive(Clone, Default)]
 pub struct Table<V: Expiring>(Directory<Bucket<V>>);
 
@@ -157,6 +206,17 @@ impl<V: Expiring> Table<V> {
         let (bucket, span) = self.0.find(name.position());
         let (name, value) = &bucket.entries[bucket.search(name, span).ok()?];
         Some((value, name.stamp()))
+    }
+
+    /// Starts a lookup, without waiting for memory.
+    #[inline]
+    pub fn approach(&self, name: Hashed) -> Approach<'_, V> {
+        let position = name.position();
+        let (bucket, span) = self.0.find(position);
+        let guess = bucket.guess(position, span);
+        let start = bucket.window(guess);
+        bucket.entries.prefetch(start..start + WINDOW + 1);
+        Approach { bucket, position, guess }
     }
 
     /// Lets `update` read, fill, change or empty the slot of `name`.

@@ -15,7 +15,7 @@ mod table;
 use std::io;
 use std::sync::Arc;
 
-pub use self::dispatch::{Dispatcher, LARGE_REPLY, Lookahead, Replayer};
+pub use self::dispatch::{Batches, Dispatcher, Halt, LARGE_REPLY, Replayer};
 pub use self::handler::{CommandError, Session};
 use crate::config::Config;
 use crate::keyspace::Clock;

@@ -1,5 +1,6 @@
 //! What one command or transaction leaves for others: commands that repeat it, and notices.
 
+use std::cell::Cell;
 use std::ops::Range;
 
 use super::Key;
@@ -16,21 +17,34 @@ pub enum Reach {
     Nobody,
 }
 
+/// Most commands leave nothing, so this is small, and its body comes with the first effect.
 #[derive(Default)]
 pub struct Effects {
     /// There is a journal that wants the commands.
     pub(super) is_on: bool,
     pub(super) reach: Reach,
     pub(super) interest: Interest,
+    pub(super) body: Option<Box<Body>>,
+}
+
+#[derive(Default)]
+pub(super) struct Body {
     bytes: Vec<u8>,
-    pub(super) count: usize,
+    pub count: usize,
     /// The database of the first effect, and of the last.
-    pub(super) dbs: (usize, usize),
+    pub dbs: (usize, usize),
     /// The parts of `bytes` that are not for all.
     limited: Vec<(Range<usize>, Reach)>,
     /// Commands for the replicas alone, which follow the others.
-    pub(super) announced: Vec<u8>,
-    pub(super) notices: Option<Box<Notices>>,
+    pub announced: Vec<u8>,
+    pub notices: Notices,
+}
+
+/// A body that has held no more than this serves the thread's next command.
+const KEPT_BYTES: usize = 4096;
+
+thread_local! {
+    static SPARE: Cell<Option<Box<Body>>> = const { Cell::new(None) };
 }
 
 /// A point to which effects can be taken back.
@@ -48,50 +62,20 @@ pub(super) fn push_select(out: &mut Vec<u8>, db: usize) {
     push_request(out, &[b"SELECT", itoa::Buffer::new().format(db).as_bytes()]);
 }
 
-impl Effects {
-    #[inline]
-    pub(super) fn new(is_on: bool, interest: Interest) -> Self {
-        Self { is_on, interest, ..Self::default() }
-    }
-
-    #[inline]
-    pub(super) fn has_commands(&self) -> bool {
+impl Body {
+    pub fn has_commands(&self) -> bool {
         self.count > 0 || !self.announced.is_empty()
     }
 
-    pub(super) fn heap_bytes(&self) -> usize {
-        let notices = self.notices.as_deref().map_or(0, Notices::heap_bytes);
-        self.bytes.len() + self.announced.len() + size_of_val(&self.limited[..]) + notices
-    }
-
-    pub(super) fn push<'a>(
-        &mut self,
-        db: usize,
-        head: &[&[u8]],
-        rest: impl ExactSizeIterator<Item = &'a [u8]>,
-    ) {
-        if !self.is_on {
-            return;
-        }
-        if self.count == 0 {
-            self.dbs.0 = db;
-            self.bytes.reserve(128);
-        } else if self.dbs.1 != db {
-            push_select(&mut self.bytes, db);
-        }
-        self.dbs.1 = db;
-        self.count += 1;
-        let start = self.bytes.len();
-        push_header(&mut self.bytes, b'*', head.len() + rest.len());
-        head.iter().for_each(|arg| push_bulk(&mut self.bytes, arg));
-        rest.for_each(|arg| push_bulk(&mut self.bytes, arg));
-        if self.reach != Reach::All {
-            self.limited.push((start..self.bytes.len(), self.reach));
-        }
+    pub fn heap_bytes(&self) -> usize {
+        self.bytes.capacity()
+            + self.announced.capacity()
+            + size_of_val(&self.limited[..])
+            + self.notices.heap_bytes()
     }
 
     /// Appends the commands that are for `reader`.
-    pub(super) fn copy_to(&self, out: &mut Vec<u8>, reader: Reach) {
+    pub fn copy_to(&self, out: &mut Vec<u8>, reader: Reach) {
         let mut start = 0;
         for (withheld, _) in self.limited.iter().filter(|(_, reach)| *reach != reader) {
             out.extend_from_slice(&self.bytes[start..withheld.start]);
@@ -100,8 +84,88 @@ impl Effects {
         out.extend_from_slice(&self.bytes[start..]);
     }
 
+    pub fn mark(&self) -> EffectsMark {
+        EffectsMark {
+            bytes: self.bytes.len(),
+            count: self.count,
+            dbs: self.dbs,
+            limited: self.limited.len(),
+            announced: self.announced.len(),
+            notices: self.notices.len(),
+        }
+    }
+
+    pub fn rewind(&mut self, mark: EffectsMark) {
+        self.bytes.truncate(mark.bytes);
+        self.count = mark.count;
+        self.dbs = mark.dbs;
+        self.limited.truncate(mark.limited);
+        self.announced.truncate(mark.announced);
+        self.notices.truncate(mark.notices);
+    }
+
+    pub fn recycle(mut self: Box<Self>) {
+        if self.heap_bytes() <= KEPT_BYTES {
+            self.rewind(EffectsMark::default());
+            SPARE.set(Some(self));
+        }
+    }
+}
+
+impl Effects {
+    #[inline]
+    pub(super) fn new(is_on: bool, interest: Interest) -> Self {
+        Self { is_on, interest, ..Self::default() }
+    }
+
+    #[inline]
+    pub(super) fn count(&self) -> usize {
+        self.body.as_ref().map_or(0, |body| body.count)
+    }
+
+    pub(super) fn body(&mut self) -> &mut Body {
+        self.body.get_or_insert_with(|| SPARE.take().unwrap_or_default())
+    }
+
+    #[inline]
+    pub(super) fn push<'a>(
+        &mut self,
+        db: usize,
+        head: &[&[u8]],
+        rest: impl ExactSizeIterator<Item = &'a [u8]>,
+    ) {
+        if self.is_on {
+            self.record(db, head, rest);
+        }
+    }
+
+    #[inline(never)]
+    fn record<'a>(
+        &mut self,
+        db: usize,
+        head: &[&[u8]],
+        rest: impl ExactSizeIterator<Item = &'a [u8]>,
+    ) {
+        let reach = self.reach;
+        let body = self.body();
+        if body.count == 0 {
+            body.dbs.0 = db;
+        } else if body.dbs.1 != db {
+            push_select(&mut body.bytes, db);
+        }
+        body.dbs.1 = db;
+        body.count += 1;
+        let start = body.bytes.len();
+        push_header(&mut body.bytes, b'*', head.len() + rest.len());
+        head.iter().for_each(|arg| push_bulk(&mut body.bytes, arg));
+        rest.for_each(|arg| push_bulk(&mut body.bytes, arg));
+        if reach != Reach::All {
+            body.limited.push((start..body.bytes.len(), reach));
+        }
+    }
+
     pub(super) fn notices(&mut self) -> &mut Notices {
-        self.notices.get_or_insert_default()
+        &mut self.body().notices
     }
 
     #[inline]
@@ -121,28 +185,6 @@ impl Effects {
     pub(super) fn note_all_changed(&mut self) {
         if self.interest.wants_changes() {
             self.notices().push(Notice::AllChanged, b"", b"");
-        }
-    }
-
-    pub(super) fn mark(&self) -> EffectsMark {
-        EffectsMark {
-            bytes: self.bytes.len(),
-            count: self.count,
-            dbs: self.dbs,
-            limited: self.limited.len(),
-            announced: self.announced.len(),
-            notices: self.notices.as_deref().map_or(0, Notices::len),
-        }
-    }
-
-    pub(super) fn rewind(&mut self, mark: EffectsMark) {
-        self.bytes.truncate(mark.bytes);
-        self.count = mark.count;
-        self.dbs = mark.dbs;
-        self.limited.truncate(mark.limited);
-        self.announced.truncate(mark.announced);
-        if let Some(notices) = &mut self.notices {
-            notices.truncate(mark.notices);
         }
     }
 }

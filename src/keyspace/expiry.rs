@@ -195,8 +195,7 @@ impl Keyspace {
         {
             return false;
         }
-        let mut locked =
-            Locked::new(self, Held::Shards([(index, guard)].into_iter().collect()), &[]);
+        let mut locked = Locked::new(self, Held::One(index, guard), &[]);
         let any_key = Key { bytes: &[], hash: index as u64 };
         if self.follows_primary() { locked.sweep_own(any_key) } else { locked.sweep_all(any_key) }
     }

@@ -116,6 +116,7 @@ impl Dataset {
 impl Locked<'_> {
     pub(super) fn shards(&self) -> impl Iterator<Item = &Shard> {
         let (guards, private) = match &self.held {
+            Held::One(_, guard) => (&[][..], std::slice::from_ref(&**guard)),
             Held::Shards(guards) => (&guards[..], &[][..]),
             Held::Private(shards) => (&[][..], &**shards),
         };
@@ -124,6 +125,7 @@ impl Locked<'_> {
 
     pub(super) fn shards_mut(&mut self) -> impl Iterator<Item = &mut Shard> {
         let (guards, private) = match &mut self.held {
+            Held::One(_, guard) => (&mut [][..], std::slice::from_mut(&mut **guard)),
             Held::Shards(guards) => (&mut guards[..], &mut [][..]),
             Held::Private(shards) => (&mut [][..], &mut **shards),
         };

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::Backlog;
-use super::effects::{Effects, Reach, push_select};
+use super::effects::{Body, Reach, push_select};
 use crate::resp::push_request;
 
 /// Effects on their way to one reader, who needs to be told when the database changes.
@@ -20,7 +20,7 @@ pub struct Feed {
 
 impl Feed {
     /// `own` is what this feed is: the log, or the replicas.
-    fn append(&mut self, effects: &Effects, own: Reach) {
+    fn append(&mut self, effects: &Body, own: Reach) {
         if effects.count == 0 {
             return;
         }
@@ -61,7 +61,7 @@ impl Journal {
         self.active.load(Ordering::Relaxed)
     }
 
-    pub(super) fn append(&self, effects: &Effects) {
+    pub(super) fn append(&self, effects: &Body) {
         let feeds = &mut *self.feeds.lock();
         if let Some(log) = feeds.log.as_mut().filter(|_| effects.count > 0) {
             log.append(effects, Reach::Log);

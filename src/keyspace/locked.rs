@@ -9,7 +9,7 @@ use super::notices::{Event, Notice};
 use super::shard::{Shard, Watch};
 use super::usage::Touch;
 use super::value::{Value, WrongType};
-use super::{Effects, Key, Keyspace, Reach, shard_index};
+use super::{Effects, Key, Keyspace, MAX_SHARDS, Reach, shard_index};
 use crate::collections::Stamp;
 use crate::resp::{Args, OwnedArgs, push_request};
 use crate::set::{Deadline, IntsetLimit, Set};
@@ -28,12 +28,19 @@ pub struct Claim<'a> {
 impl<'a> Key<'a> {
     #[inline]
     pub fn among(claims: &[Claim], bytes: &'a [u8]) -> Self {
-        let known = claims.iter().take(16).find(|claim| std::ptr::eq(claim.key.bytes, bytes));
+        // A request's claims are in the order of its bytes.
+        let place = match claims.len() {
+            0 | 1 => 0,
+            _ => claims.partition_point(|claim| claim.key.bytes.as_ptr() < bytes.as_ptr()),
+        };
+        let known = claims.get(place).filter(|claim| std::ptr::eq(claim.key.bytes, bytes));
         known.map_or_else(|| Key::new(bytes), |claim| Key { bytes, hash: claim.key.hash })
     }
 }
 
 pub(super) enum Held<'a> {
+    /// With its index.
+    One(usize, MutexGuard<'a, Shard>),
     /// In index order.
     Shards(SmallVec<[(usize, MutexGuard<'a, Shard>); 4]>),
     /// Keys that were taken out of their shards: some in one, or all in as many as there are.
@@ -72,21 +79,40 @@ pub struct Locked<'a> {
     pub(super) missed: Cell<Option<Box<OwnedArgs>>>,
 }
 
+fn place_of(key: Key, guards: &[(usize, MutexGuard<Shard>)], keyspace: &Keyspace) -> usize {
+    let index = shard_index(key, keyspace.shards.len());
+    guards.binary_search_by_key(&index, |guard| guard.0).expect("the key was claimed")
+}
+
 impl Keyspace {
     /// Locks the shards of `claims`. Call `Locked::prepare` before using the keys.
-    #[inline]
+    #[inline(always)]
     pub fn lock<'a>(&'a self, claims: &'a [Claim<'a>]) -> Locked<'a> {
-        let index_of = |claim: &Claim| shard_index(claim.key, self.shards.len());
+        let held = match claims {
+            [claim] => {
+                let index = shard_index(claim.key, self.shards.len());
+                Held::One(index, self.lock_shard(index))
+            }
+            _ => self.lock_several(claims),
+        };
+        Locked::new(self, held, claims)
+    }
+
+    fn lock_several(&self, claims: &[Claim]) -> Held<'_> {
         let mut guards = SmallVec::new();
-        if let [claim] = claims {
-            guards.push((index_of(claim), self.lock_shard(index_of(claim))));
-        } else {
-            let mut indices: SmallVec<[usize; 16]> = claims.iter().map(index_of).collect();
-            indices.sort_unstable();
-            indices.dedup();
-            guards.extend(indices.into_iter().map(|index| (index, self.lock_shard(index))));
+        let mut wanted = [0u64; MAX_SHARDS / 64];
+        for claim in claims {
+            let index = shard_index(claim.key, self.shards.len());
+            wanted[index / 64] |= 1 << (index % 64);
         }
-        Locked::new(self, Held::Shards(guards), claims)
+        for (word, &(mut bits)) in wanted[..self.shards.len() / 64].iter().enumerate() {
+            while bits != 0 {
+                let index = word * 64 + bits.trailing_zeros() as usize;
+                guards.push((index, self.lock_shard(index)));
+                bits &= bits - 1;
+            }
+        }
+        Held::Shards(guards)
     }
 
     pub fn lock_all(&self) -> Locked<'_> {
@@ -114,7 +140,7 @@ impl<'a> Locked<'a> {
         }
     }
 
-    /// The argument as a key, hashed again only if it is not among the first that were claimed.
+    /// The argument as a key, hashed again only if it was not claimed.
     #[inline]
     pub fn key<'b>(&self, bytes: &'b [u8]) -> Key<'b> {
         Key::among(self.claims, bytes)
@@ -125,33 +151,37 @@ impl<'a> Locked<'a> {
     }
 
     #[inline]
-    fn guard_index(&self, key: Key) -> usize {
-        match &self.held {
-            Held::Shards(guards) if guards.len() > 1 => {
-                let index = shard_index(key, self.keyspace.shards.len());
-                guards.binary_search_by_key(&index, |guard| guard.0).expect("the key was claimed")
-            }
-            Held::Shards(_) => 0,
-            Held::Private(shards) => shard_index(key, shards.len()),
-        }
-    }
-
-    #[inline]
     pub(super) fn shard(&self, key: Key) -> &Shard {
         match &self.held {
-            Held::Shards(guards) => &guards[self.guard_index(key)].1,
-            Held::Private(shards) => &shards[self.guard_index(key)],
+            Held::One(_, guard) => guard,
+            Held::Shards(guards) => &guards[place_of(key, guards, self.keyspace)].1,
+            Held::Private(shards) => &shards[shard_index(key, shards.len())],
         }
     }
 
     /// The key's shard, and the effects, which are often needed together.
     #[inline]
     pub(super) fn shard_mut(&mut self, key: Key) -> (&mut Shard, &mut Effects) {
-        let index = self.guard_index(key);
-        match &mut self.held {
-            Held::Shards(guards) => (&mut guards[index].1, &mut self.effects),
-            Held::Private(shards) => (&mut shards[index], &mut self.effects),
-        }
+        let shard = match &mut self.held {
+            Held::One(_, guard) => guard,
+            Held::Shards(guards) => {
+                let place = place_of(key, guards, self.keyspace);
+                &mut *guards[place].1
+            }
+            Held::Private(shards) => &mut shards[shard_index(key, shards.len())],
+        };
+        (shard, &mut self.effects)
+    }
+
+    /// Spares `now` a reading of the clock, if the caller has a recent one.
+    #[inline]
+    pub fn assume_time(&mut self, now: Option<u64>) {
+        self.now.set(now);
+    }
+
+    #[inline]
+    pub fn time_if_read(&self) -> Option<u64> {
+        self.now.get()
     }
 
     /// Unix milliseconds. Time stands still for a command or a transaction.
@@ -324,7 +354,7 @@ impl<'a> Locked<'a> {
     /// Sends replicas a command that changes no data, after the writes of this transaction.
     pub fn announce(&mut self, request: &[&[u8]]) {
         if self.keyspace.journal.is_active() {
-            push_request(&mut self.effects.announced, request);
+            push_request(&mut self.effects.body().announced, request);
         }
     }
 
@@ -333,14 +363,17 @@ impl<'a> Locked<'a> {
         self.effects.notices().push(Notice::Message { is_sharded }, channel, message);
     }
 
-    /// Hands over the effects so far, before a change of role decides otherwise where they go.
-    pub fn journal_so_far(&mut self) {
-        if self.effects.has_commands() {
-            self.keyspace.journal.append(&self.effects);
+    /// Gives the journal and the listeners the effects so far. A change of role cannot wait for the end.
+    #[inline(never)]
+    pub fn hand_over(&mut self) {
+        let Some(body) = self.effects.body.take() else { return };
+        if body.has_commands() {
+            self.keyspace.journal.append(&body);
         }
-        let notices = self.effects.notices.take();
-        self.effects.rewind(Default::default());
-        self.effects.notices = notices;
+        if body.notices.len() > 0 {
+            self.keyspace.audience.tell(&body.notices, self.caller.id);
+        }
+        body.recycle();
     }
 
     pub fn set_reach(&mut self, reach: Reach) {
@@ -349,7 +382,7 @@ impl<'a> Locked<'a> {
 
     /// What is kept until the command ends.
     pub fn pending_bytes(&self) -> usize {
-        self.effects.heap_bytes()
+        self.effects.body.as_ref().map_or(0, |body| body.heap_bytes())
     }
 
     pub fn is_hiding(&self) -> bool {
@@ -362,23 +395,19 @@ impl<'a> Locked<'a> {
 
     /// Changes made and effects emitted so far; a command that adds only changes is its own effect.
     pub fn progress(&self) -> (usize, usize) {
-        (self.changes, self.effects.count)
+        (self.changes, self.effects.count())
     }
 }
 
 impl Drop for Locked<'_> {
     #[inline]
     fn drop(&mut self) {
+        if self.effects.body.is_some() && !matches!(self.held, Held::Private(_)) {
+            self.hand_over();
+        }
         let first = match &mut self.held {
-            Held::Shards(guards) => {
-                if self.effects.has_commands() {
-                    self.keyspace.journal.append(&self.effects);
-                }
-                if let Some(notices) = &self.effects.notices {
-                    self.keyspace.audience.tell(notices, self.caller.id);
-                }
-                guards.first_mut().map(|guard| &mut *guard.1)
-            }
+            Held::One(_, guard) => Some(&mut **guard),
+            Held::Shards(guards) => guards.first_mut().map(|guard| &mut *guard.1),
             Held::Private(shards) => shards.first_mut(),
         };
         if let Some(shard) = first {

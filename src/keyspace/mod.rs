@@ -21,6 +21,7 @@ mod undo;
 mod usage;
 mod value;
 mod waiters;
+mod warm;
 mod workers;
 
 use std::sync::Arc;
@@ -47,6 +48,7 @@ pub use self::undo::Undo;
 pub use self::usage::Usage;
 pub use self::value::{Entry, Value, WrongType};
 pub use self::waiters::{Place, Waiters};
+pub use self::warm::Probe;
 pub use self::workers::Workers;
 use crate::collections::{Hashed, Table};
 use crate::memory::Budget;
@@ -57,6 +59,7 @@ pub type Key<'a> = Hashed<'a>;
 
 /// Enough shards that two threads seldom want the same one.
 const SHARDS_PER_THREAD: usize = 16;
+const MAX_SHARDS: usize = 1024;
 
 /// On a cache line of its own, so that taking one lock does not slow its neighbours.
 #[derive(Default)]
@@ -96,7 +99,7 @@ fn shard_index(key: Key, shards: usize) -> usize {
 
 impl Keyspace {
     pub fn new(databases: usize, threads: usize, clock: Clock) -> std::io::Result<Self> {
-        let shards = (threads * SHARDS_PER_THREAD).next_power_of_two().clamp(64, 1024);
+        let shards = (threads * SHARDS_PER_THREAD).next_power_of_two().clamp(64, MAX_SHARDS);
         Ok(Self {
             shards: (0..shards).map(|_| ShardLock::default()).collect(),
             databases,
@@ -117,6 +120,7 @@ impl Keyspace {
         })
     }
 
+    #[inline]
     fn lock_shard(&self, index: usize) -> MutexGuard<'_, Shard> {
         self.shards[index].0.lock()
     }

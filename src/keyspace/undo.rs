@@ -83,8 +83,13 @@ impl Before {
 impl Locked<'_> {
     /// Takes one more shard if that needs no waiting, which out of order could deadlock.
     pub fn try_also_lock(&mut self, key: Key) -> bool {
-        let Held::Shards(guards) = &mut self.held else { return true };
         let index = shard_index(key, self.keyspace.shards.len());
+        if matches!(self.held, Held::One(own, _) if own != index)
+            && let Held::One(own, guard) = std::mem::replace(&mut self.held, Held::Private(&mut []))
+        {
+            self.held = Held::Shards([(own, guard)].into_iter().collect());
+        }
+        let Held::Shards(guards) = &mut self.held else { return true };
         let Err(place) = guards.binary_search_by_key(&index, |guard| guard.0) else { return true };
         let Some(guard) = self.keyspace.shards[index].0.try_lock() else { return false };
         guards.insert(place, (index, guard));
@@ -95,7 +100,7 @@ impl Locked<'_> {
 
     /// Ends with `keep` or `roll_back`.
     pub fn begin(&mut self, undo: &mut Undo) {
-        undo.effects = self.effects.mark();
+        undo.effects = self.effects.body.as_ref().map(|body| body.mark()).unwrap_or_default();
         if let Held::Private(shards) = &self.held {
             undo.shards = shards.to_vec();
         }
@@ -137,7 +142,7 @@ impl Locked<'_> {
 
     pub fn roll_back(&mut self, undo: &mut Undo) {
         let (keyspace, limit) = (self.keyspace, self.intset_limit());
-        self.effects.rewind(undo.effects);
+        self.effects.body().rewind(undo.effects);
         self.lookups.take();
         self.missed.take();
         if let Held::Private(shards) = &mut self.held {

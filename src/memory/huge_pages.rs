@@ -18,7 +18,10 @@ const LEAST_ARENA: usize = 32 << 20;
 /// A pass starts once this share of the resident memory is new.
 const NEW_SHARE: usize = 64;
 /// One step takes about this long at most.
-const STEP_TIME: Duration = Duration::from_millis(20);
+const STEP_TIME: Duration = Duration::from_millis(80);
+/// After each page, which takes about a millisecond. It may share its core with the connections,
+/// and their page faults wait for it.
+const REST: Duration = Duration::from_millis(2);
 
 /// The process forbade huge pages itself, and the system has them turned on.
 static MAY_COLLAPSE: AtomicBool = AtomicBool::new(false);
@@ -65,7 +68,11 @@ impl HugePages {
             && started.elapsed() < STEP_TIME
         {
             if system::missing_pages(arena.start) <= MOST_MISSING {
+                let collapsing = Instant::now();
                 system::collapse(arena.start);
+                if collapsing.elapsed() > REST / 20 {
+                    std::thread::sleep(REST);
+                }
             }
             arena.start += HUGE_BYTES;
             self.arenas.pop_if(|arena| arena.start == arena.end);

@@ -90,7 +90,11 @@ pub(super) struct Extras<'a> {
 impl Persistence {
     /// The job that the settings, a request or a failure call for now. It does not block.
     pub fn due(&self) -> Option<Job> {
-        let (config, changes) = (self.settings.get(), self.keyspace.changes());
+        let config = self.settings.get();
+        // Counting takes every shard in turn, so it waits until a save point is old enough.
+        let age = self.keyspace.clock.seconds().saturating_sub(self.status.lock().last_save);
+        let is_old = config.save.iter().any(|&(seconds, _)| age >= seconds);
+        let changes = if is_old { self.keyspace.changes() } else { 0 };
         let needs_snapshot = self.log.needs_snapshot();
         let pause = if self.refusal(&config).is_some() { URGENT_RETRY } else { RETRY };
         let status = self.status.lock();
@@ -98,7 +102,6 @@ impl Persistence {
             return None;
         }
         let changes = changes.saturating_sub(status.saved_changes).max(status.is_unsaved.into());
-        let age = self.keyspace.clock.seconds().saturating_sub(status.last_save);
         let is_reached = |&(seconds, least): &(u64, u64)| age >= seconds && changes >= least;
         let wants_save = config.save.iter().any(is_reached)
             || (self.has_save_failed() && !config.save.is_empty());

@@ -14,6 +14,7 @@ impl<'a> Args<'a> {
         Self { bytes, spans }
     }
 
+    #[inline]
     pub fn is_empty(&self) -> bool {
         self.spans.is_empty()
     }
@@ -30,6 +31,7 @@ impl<'a> Args<'a> {
     }
 
     /// The arguments from `index` on.
+    #[inline]
     pub fn from(&self, index: usize) -> Self {
         Self { bytes: self.bytes, spans: self.spans.get(index..).unwrap_or_default() }
     }
@@ -42,6 +44,7 @@ impl<'a> Args<'a> {
     }
 
     /// Takes the next argument if it is `keyword`, in any letter case.
+    #[inline]
     pub fn keyword(&mut self, keyword: &str) -> bool {
         let found = self.get(0).is_some_and(|arg| arg.eq_ignore_ascii_case(keyword.as_bytes()));
         *self = Self::from(self, usize::from(found));
@@ -59,6 +62,7 @@ impl<'a> Iterator for Args<'a> {
         Some(&self.bytes[span.clone()])
     }
 
+    #[inline]
     fn size_hint(&self) -> (usize, Option<usize>) {
         (self.spans.len(), Some(self.spans.len()))
     }
@@ -77,6 +81,18 @@ impl OwnedArgs {
     pub fn push(&mut self, arg: &[u8]) {
         self.spans.push(self.bytes.len()..self.bytes.len() + arg.len());
         self.bytes.extend_from_slice(arg);
+    }
+
+    pub fn with_capacity(count: usize, bytes: usize) -> Self {
+        Self { bytes: Vec::with_capacity(bytes), spans: Vec::with_capacity(count) }
+    }
+
+    /// Copies the arguments in one piece, with what lies between them.
+    pub fn append(&mut self, args: Args) {
+        let Some(first) = args.spans.first() else { return };
+        let moved = |offset: usize| offset - first.start + self.bytes.len();
+        self.spans.extend(args.spans.iter().map(|span| moved(span.start)..moved(span.end)));
+        self.bytes.extend_from_slice(&args.bytes[first.start..][..args.extent()]);
     }
 
     /// Keeps the first `count`.

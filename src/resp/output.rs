@@ -117,9 +117,15 @@ impl Output {
         self.tail.bytes.reserve(FIRST_CAPACITY + self.last_batch.min(4 * CHUNK));
     }
 
+    /// Whether a reply that can be a stream should be one, however short.
+    #[inline]
+    pub fn is_crowded(&self) -> bool {
+        self.held() > EAGER_LIMIT
+    }
+
     pub fn stream(&mut self, mut stream: impl Stream + 'static) {
-        let is_crowded = self.held() > EAGER_LIMIT;
-        let room = if is_crowded { (stream.weight() + PART_OVERHEAD).min(CHUNK) } else { CHUNK };
+        let room =
+            if self.is_crowded() { (stream.weight() + PART_OVERHEAD).min(CHUNK) } else { CHUNK };
         if !stream.fill(&mut self.tail, room) {
             self.defer(stream.weight(), Part::Stream(Box::new(stream)));
         }

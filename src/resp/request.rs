@@ -2,6 +2,8 @@
 //!
 //! It keeps offsets, not bytes, so its memory follows what has arrived and never what is declared.
 
+use std::ops::Range;
+
 use super::{Args, OwnedArgs, split_words};
 
 /// The longest inline request or length line, as in Redis.
@@ -55,6 +57,8 @@ pub struct Parser {
     /// How much of the unfinished request is parsed, and how many arguments it still lacks.
     at: usize,
     missing: usize,
+    /// Where its spans start. Those before belong to the earlier requests of a batch.
+    first: usize,
 }
 
 /// The number on a line such as `$12\r\n`, if it is one, and the line's length.
@@ -84,6 +88,45 @@ fn number_line(
     }
 }
 
+/// Where the bytes of the argument at the start of `input` lie, once it is whole.
+#[inline(always)]
+fn argument(input: &[u8], limits: Limits) -> Result<Option<Range<usize>>, ProtocolError> {
+    let digit = |byte: u8| usize::from(byte - b'0');
+    // No limit is as low as two digits.
+    let (len, start) = match *input {
+        [b'$', ones @ b'0'..=b'9', b'\r', b'\n', ..] => (digit(ones), 4),
+        [b'$', tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', b'\n', ..] => {
+            (digit(tens) * 10 + digit(ones), 5)
+        }
+        _ => match length_line(input, limits)? {
+            Some(found) => found,
+            None => return Ok(None),
+        },
+    };
+    match input.get(start + len..start + len + 2) {
+        None => Ok(None),
+        Some(b"\r\n") => Ok(Some(start..start + len)),
+        Some(_) => Err(ProtocolError::BadTerminator),
+    }
+}
+
+/// An argument's length, and that of the line that gives it.
+#[inline(never)]
+fn length_line(input: &[u8], limits: Limits) -> Result<Option<(usize, usize)>, ProtocolError> {
+    let Some((len, used)) = number_line(input, ProtocolError::LengthLineTooBig)? else {
+        return Ok(None);
+    };
+    if input[0] != b'$' {
+        return Err(ProtocolError::NotBulk(input[0]));
+    }
+    let len = len.and_then(|len| usize::try_from(len).ok());
+    let len = len.filter(|&len| len <= limits.bulk_len).ok_or(ProtocolError::BadLength)?;
+    if len > Limits::GUEST_BULK_LEN && !limits.authenticated {
+        return Err(ProtocolError::GuestLength);
+    }
+    Ok(Some((len, used)))
+}
+
 impl Parser {
     /// Parses the request at the start of `input`, and returns its length once it is whole. Until
     /// then, call again with the same bytes and more.
@@ -91,6 +134,27 @@ impl Parser {
     pub fn parse(&mut self, input: &[u8], limits: Limits) -> Result<Option<usize>, ProtocolError> {
         if self.missing == 0 {
             self.request.spans.clear();
+        }
+        self.first = 0;
+        self.resume(input, limits)
+    }
+
+    /// Parses a further request, and keeps the arguments of those since `parse`. Anything but a
+    /// whole array is left for `parse` to find again.
+    #[inline]
+    pub fn parse_more(&mut self, input: &[u8], limits: Limits) -> Option<usize> {
+        if self.inline || input.first() != Some(&b'*') {
+            return None;
+        }
+        self.first = self.request.spans.len();
+        let length = self.resume(input, limits).ok().flatten();
+        self.missing = 0;
+        length
+    }
+
+    #[inline(always)]
+    fn resume(&mut self, input: &[u8], limits: Limits) -> Result<Option<usize>, ProtocolError> {
+        if self.missing == 0 {
             match input.first() {
                 None => return Ok(None),
                 Some(b'*') => self.inline = false,
@@ -105,31 +169,25 @@ impl Parser {
             }
             (self.at, self.missing) = (used, count.max(0) as usize);
         }
-        while self.missing > 0 {
-            let rest = &input[self.at..];
-            let Some((len, used)) = number_line(rest, ProtocolError::LengthLineTooBig)? else {
-                return Ok(None);
+        let (mut at, mut missing) = (self.at, self.missing);
+        let outcome = loop {
+            if missing == 0 {
+                break Ok(Some(at));
+            }
+            let span = match argument(&input[at..], limits) {
+                Ok(Some(span)) => at + span.start..at + span.end,
+                Ok(None) => break Ok(None),
+                Err(error) => break Err(error),
             };
-            if rest[0] != b'$' {
-                return Err(ProtocolError::NotBulk(rest[0]));
-            }
-            let len = len.and_then(|len| usize::try_from(len).ok());
-            let len = len.filter(|&len| len <= limits.bulk_len).ok_or(ProtocolError::BadLength)?;
-            if len > Limits::GUEST_BULK_LEN && !limits.authenticated {
-                return Err(ProtocolError::GuestLength);
-            }
-            match rest.get(used + len..used + len + 2) {
-                None => return Ok(None),
-                Some(b"\r\n") => {}
-                Some(_) => return Err(ProtocolError::BadTerminator),
-            }
-            self.request.spans.push(self.at + used..self.at + used + len);
-            self.at += used + len + 2;
-            self.missing -= 1;
-        }
-        Ok(Some(self.at))
+            at = span.end + 2;
+            missing -= 1;
+            self.request.spans.push(span);
+        };
+        (self.at, self.missing) = (at, missing);
+        outcome
     }
 
+    #[cold]
     fn parse_inline(&mut self, input: &[u8]) -> Result<Option<usize>, ProtocolError> {
         match memchr::memchr(b'\n', &input[..input.len().min(MAX_LINE)]) {
             None if input.len() > MAX_LINE => Err(ProtocolError::InlineTooBig),
@@ -142,22 +200,21 @@ impl Parser {
         }
     }
 
-    /// The arguments of the request that `parse` just found in `input`. There may be none.
+    /// The arguments of the request that was just found at the start of `input`. There may be none.
     #[inline]
     pub fn args<'a>(&'a self, input: &'a [u8]) -> Args<'a> {
-        Args::new(if self.inline { &self.request.bytes } else { input }, &self.request.spans)
+        self.args_at(input, self.place())
     }
 
-    /// The same, if there are exactly `N` and they lie in `input` as they are.
+    /// Where those are kept, until the next `parse`.
     #[inline]
-    pub fn exactly<'a, const N: usize>(&self, input: &'a [u8]) -> Option<[&'a [u8]; N]> {
-        let spans: &[_; N] = self.request.spans[..].try_into().ok().filter(|_| !self.inline)?;
-        Some(spans.each_ref().map(|span| &input[span.clone()]))
+    pub fn place(&self) -> Range<usize> {
+        self.first..self.request.spans.len()
     }
 
-    /// Forgets the unfinished request.
-    pub fn reset(&mut self) {
-        self.missing = 0;
+    #[inline]
+    pub fn args_at<'a>(&'a self, input: &'a [u8], place: Range<usize>) -> Args<'a> {
+        Args::new(if self.inline { &self.request.bytes } else { input }, &self.request.spans[place])
     }
 
     /// What the parser holds for the unfinished request.
@@ -170,6 +227,7 @@ impl Parser {
         let large = self.request.spans.capacity() > KEPT_SPANS || self.request.bytes.capacity() > 0;
         if large && self.missing == 0 {
             self.request = OwnedArgs::default();
+            self.first = 0;
         }
     }
 }

@@ -22,6 +22,7 @@ pub fn push_header(out: &mut Vec<u8>, kind: u8, number: usize) {
     }
 }
 
+#[inline]
 fn push_line(out: &mut Vec<u8>, kind: u8, text: &[u8]) {
     out.push(kind);
     out.extend_from_slice(text);
@@ -92,6 +93,7 @@ impl Writer {
     }
 
     /// `text` is ours, and has no line break.
+    #[inline]
     pub fn status(&mut self, text: &str) {
         push_line(&mut self.bytes, b'+', text.as_bytes());
     }

@@ -1,66 +1,12 @@
-//! Replies to Lua's values, and Lua's values to replies, by Redis's rules.
+//! Lua's values to replies, by Redis's rules.
 
-use mlua::{Lua, LuaString, Table, Value};
+use mlua::{LuaString, Table, Value};
 
 use super::{current, number};
 use crate::resp::{Protocol, Writer, push_header};
-use crate::set::parse_int;
 
 /// Deeper than this, a table is answered with an error in its place.
 const MAX_DEPTH: usize = 1000;
-
-/// A table with one field, which is how a script sees the types that Lua lacks.
-pub fn tagged(lua: &Lua, tag: &str, value: impl mlua::IntoLua) -> mlua::Result<Value> {
-    let table = lua.create_table_with_capacity(0, 1)?;
-    table.raw_set(tag, value)?;
-    Ok(Value::Table(table))
-}
-
-fn take<'a>(input: &mut &'a [u8], len: usize) -> &'a [u8] {
-    let taken = input.get(..len).unwrap_or_default();
-    *input = input.get(len + 2..).unwrap_or_default();
-    taken
-}
-
-/// Takes one of the server's own replies from `input`.
-pub fn read_reply(lua: &Lua, input: &mut &[u8]) -> mlua::Result<Value> {
-    let line = take(input, memchr::memchr(b'\r', input).unwrap_or(0));
-    let Some((&kind, text)) = line.split_first() else { return Ok(Value::Nil) };
-    let number = || parse_int(text).unwrap_or(0);
-    let len = || number() as usize;
-    match kind {
-        b':' => Ok(Value::Number(number() as f64)),
-        b'+' => tagged(lua, "ok", LuaString::wrap(text)),
-        b'-' => tagged(lua, "err", LuaString::wrap(text)),
-        b'$' | b'*' if number() < 0 => Ok(Value::Boolean(false)),
-        b'$' => lua.create_string(take(input, len())).map(Value::String),
-        b'=' => {
-            let (format, text) = take(input, len()).split_at_checked(4).unwrap_or_default();
-            let format = format.strip_suffix(b":").unwrap_or_default();
-            let fields = [("format", format), ("string", text)];
-            let fields = fields.map(|(name, text)| (name, LuaString::wrap(text)));
-            tagged(lua, "verbatim_string", lua.create_table_from(fields)?)
-        }
-        b'*' | b'>' => {
-            let items = lua.create_table_with_capacity(len(), 0)?;
-            for index in 1..=len() {
-                items.raw_seti(index, read_reply(lua, input)?)?;
-            }
-            Ok(Value::Table(items))
-        }
-        b'~' | b'%' => {
-            let entries = lua.create_table_with_capacity(0, len())?;
-            for _ in 0..len() {
-                let key = read_reply(lua, input)?;
-                let value =
-                    if kind == b'%' { read_reply(lua, input)? } else { Value::Boolean(true) };
-                entries.raw_set(key, value)?;
-            }
-            tagged(lua, if kind == b'%' { "map" } else { "set" }, entries)
-        }
-        _ => Ok(Value::Nil),
-    }
-}
 
 /// As C converts on x86, which is what scripts have come to see.
 pub fn truncate(number: f64) -> i64 {

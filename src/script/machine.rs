@@ -4,10 +4,11 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 
 use mlua::chunk::ChunkMode;
-use mlua::{Function, Lua, LuaOptions, LuaString, StdLib, Table, Value};
+use mlua::{Function, Lua, LuaOptions, StdLib, Table, Value};
 
 use super::current::{self, Current};
 use super::source::{self, Script};
+use super::stack::Stack;
 use super::{Host, convert, library};
 use crate::resp::{Args, OwnedArgs, Protocol, Writer};
 
@@ -39,6 +40,8 @@ struct Machine {
     globals: Table,
     /// By `Script::id`.
     functions: HashMap<u64, Function>,
+    /// The one that ran last is kept apart from the others.
+    latest: Option<(u64, Function)>,
     request: OwnedArgs,
 }
 
@@ -74,26 +77,47 @@ impl Machine {
         // Lets Luau look up `redis.call` and the like once, when it loads a script.
         globals.set_safeenv(true);
         current::install_interrupt(&lua)?;
-        Ok(Self { lua, runner, globals, functions: HashMap::new(), request: OwnedArgs::default() })
+        Ok(Self {
+            lua,
+            runner,
+            globals,
+            functions: HashMap::new(),
+            latest: None,
+            request: OwnedArgs::default(),
+        })
     }
 
-    fn function(&mut self, script: &Script) -> mlua::Result<Function> {
-        if let Some(function) = self.functions.get(&script.id) {
-            return Ok(function.clone());
+    fn load(&mut self, script: &Script) -> mlua::Result<()> {
+        if self.latest.as_ref().is_some_and(|(id, _)| *id == script.id) {
+            return Ok(());
         }
-        self.lua.set_memory_limit(0)?;
-        let function = load(&self.lua, &script.bytecode, "user_script", self.globals.clone())?;
-        self.functions.insert(script.id, function.clone());
-        Ok(function)
+        self.functions.extend(self.latest.take());
+        let function = match self.functions.remove(&script.id) {
+            Some(function) => function,
+            None => {
+                self.lua.set_memory_limit(0)?;
+                load(&self.lua, &script.bytecode, "user_script", self.globals.clone())?
+            }
+        };
+        self.latest = Some((script.id, function));
+        Ok(())
     }
 
     fn call(&mut self, invocation: &Invocation, out: &mut Writer) -> mlua::Result<Ending> {
-        let function = self.function(invocation.script)?;
+        self.load(invocation.script)?;
         let lua = &self.lua;
         lua.set_memory_limit(lua.used_memory().saturating_add(invocation.memory_limit))?;
-        let list = |args: Args| lua.create_sequence_from(args.map(LuaString::wrap));
-        let inputs = (function, list(invocation.keys)?, list(invocation.args)?);
-        let (result, line): (Value, Option<i64>) = self.runner.call(inputs)?;
+        let functions = (&self.runner, self.latest.as_ref().map(|(_, function)| function));
+        let start = out.bytes.len();
+        // SAFETY: `exec_raw` protects the call, with the two functions on the stack.
+        let (result, line): (Value, Option<i64>) = unsafe {
+            lua.exec_raw(functions, |state| {
+                Stack::new(state).run(invocation.keys, invocation.args, out)
+            })?
+        };
+        if out.bytes.len() > start {
+            return Ok(Ending::Replied);
+        }
         if let Some(line) = line {
             let text = result.as_string().map(|text| text.as_bytes().to_vec());
             return Ok(Ending::Failed(text.unwrap_or_default(), line));

@@ -6,7 +6,7 @@
 //! | `running` | the scripts that run long, for `BUSY` and `SCRIPT KILL` |
 //! | `machine`, `sandbox.luau` | each thread's interpreter, and what a script sees in it |
 //! | `current` | the way from the interpreter back to the host |
-//! | `convert`, `number` | between replies and Lua's values |
+//! | `stack`, `convert`, `number` | between replies and Lua's values |
 //! | `library` | `redis`, `cjson`, `cmsgpack` and `struct` |
 
 mod cache;
@@ -17,6 +17,7 @@ mod machine;
 mod number;
 mod running;
 mod source;
+mod stack;
 
 pub use self::cache::{Cache, Keep};
 pub use self::machine::{Ending, Invocation, run};

@@ -20,6 +20,13 @@ pub fn push_rounded(out: &mut impl Extend<u8>, number: f64, digits: u8) {
     out.extend(text.into_iter().take(len as usize));
 }
 
+pub fn with_shortest<R>(number: f64, read: impl FnOnce(&[u8]) -> R) -> R {
+    if number.abs() <= (1u64 << 62) as f64 && number as i64 as f64 == number {
+        return read(itoa::Buffer::new().format(number as i64).as_bytes());
+    }
+    read(shortest(number).as_bytes())
+}
+
 /// The shortest form that reads back the same, which a command's argument takes.
 pub fn shortest(number: f64) -> String {
     if number.is_nan() {

@@ -84,19 +84,6 @@ end
 
 local function redis_library(): Library
 	local redis = table.clone(native.redis_constants)
-	local call = native.call
-
-	function redis.call(...: any): any
-		local reply, failed = call(...)
-		if failed then
-			error(reply)
-		end
-		return reply
-	end
-
-	function redis.pcall(...: any): any
-		return (call(...))
-	end
 
 	for name, procedure in native.redis do
 		redis[name] = function(...: any): any

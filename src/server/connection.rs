@@ -5,15 +5,15 @@ use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 
 use crate::clients::Client;
-use crate::command::{CommandError, Dispatcher, LARGE_REPLY, Lookahead, Session};
+use crate::command::{Batches, CommandError, Dispatcher, Halt, LARGE_REPLY, Session};
 use crate::node::{Node, Phase};
-use crate::resp::{Chunk, Output, Parser};
+use crate::resp::{Chunk, Limits, Output, Parser};
 
 /// Room for a read. A buffer that a read fills gets four times as much for the next.
 const READ_BYTES: usize = 8 * 1024;
@@ -107,54 +107,42 @@ impl<S: Socket> Connection<S> {
 
     async fn run_requests(&mut self) {
         let Self { node, session, parser, input, out, .. } = self;
-        let started = Instant::now();
-        (session.clock, session.waits_for_replicas) = (started, false);
+        session.restart_clock();
+        let started = session.clock;
+        session.turn_ends = started + TIME_SLICE;
+        session.waits_for_replicas = false;
         session.refresh_config(node);
         out.prepare();
         // An invalidation that was due before these requests came goes out before their replies.
         if session.client.has_mail() && out.has_room() {
             session.client.collect_mail(out);
         }
-        let (mut used, mut lookahead) = (0, Lookahead::default());
-        while out.has_room()
-            && session.unsent.is_none()
-            && !session.closing
-            && !session.client.is_killed()
-        {
-            lookahead.advance(node, session, input, used);
-            let rest = &input[used..];
-            let parsed = parser.parse(rest, session.limits());
-            let mut dispatcher = Dispatcher { node, session, out };
-            match parsed {
-                Ok(Some(length)) => {
-                    let request = parser.args(rest);
-                    if !request.is_empty() && !dispatcher.try_run(request) {
-                        // The replies so far go out first, since the wait may be long.
-                        if used > 0 {
-                            break;
-                        }
-                        Box::pin(dispatcher.run(request)).await;
-                    }
-                    used += length;
-                }
-                Ok(None) => {
+        let mut batches = Batches::new();
+        let mut dispatcher = Dispatcher { node, session, out };
+        while batches.used < input.len() && dispatcher.may_go_on() {
+            let halt = batches.run(&mut dispatcher, parser, input);
+            dispatcher.session.lap(node);
+            match halt {
+                Halt::Done => {}
+                Halt::Incomplete => {
                     self.has_requests = false;
                     break;
                 }
-                Err(error) => {
-                    dispatcher.fail(CommandError::Protocol(error));
-                    session.closing = true;
+                // The replies so far go out first, since the wait may be long.
+                Halt::Blocked if batches.used > 0 => break,
+                Halt::Blocked => {
+                    let Ok(Some(length)) = parser.parse(input, Limits::TRUSTED) else { break };
+                    Box::pin(dispatcher.run(parser.args(input))).await;
+                    dispatcher.session.lap(node);
+                    batches.used = length;
                 }
             }
-            if session.clock - started > TIME_SLICE {
-                break;
-            }
         }
-        input.advance(used);
+        input.advance(batches.used);
         self.has_requests &= !input.is_empty();
         self.busy += session.clock - started;
         parser.trim();
-        session.publish(node, out.protocol, input.len());
+        session.publish(out.protocol, input.len());
     }
 
     /// Holds back the replies to writes until the writes are as safe as promised.

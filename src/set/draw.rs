@@ -6,9 +6,10 @@ use std::collections::HashSet;
 
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
+use smallvec::SmallVec;
 
-use super::Set;
 use super::member::Member;
+use super::{Intent, Set};
 
 /// Lets work that starts over draw what it drew before. Fresh draws would not be fair, since
 /// whether it starts over may depend on who was drawn.
@@ -55,11 +56,12 @@ pub fn random_rank(len: usize) -> usize {
 
 impl Set {
     pub fn random(&self) -> Option<Member<'_>> {
-        (!self.is_empty()).then(|| self.nth(self.next_rank()))
+        (!self.is_empty()).then(|| self.nth(self.next_rank(Intent::Read)))
     }
 
-    pub fn pop_random(&mut self) -> Option<Vec<u8>> {
-        let member = self.random()?.to_vec();
+    pub fn pop_random(&mut self) -> Option<SmallVec<[u8; 48]>> {
+        let drawn = (!self.is_empty()).then(|| self.nth(self.next_rank(Intent::Remove)))?;
+        let member = drawn.with_bytes(SmallVec::from_slice);
         self.remove(Member::Bytes(&member));
         Some(member)
     }

@@ -22,7 +22,7 @@ pub use self::kernels::{INSTRUCTION_SETS, cap_instruction_set, instruction_set};
 use self::large::Large;
 pub use self::large::deadline::Deadline;
 use self::large::ints::{self, Store, value_at};
-pub use self::large::warm::{Intent, WARM_BATCH};
+pub use self::large::warm::{Intent, WARM_BATCH, warm_members};
 pub use self::member::{Member, parse_int};
 pub use self::parts::{Assembly, BLOCK_WORDS, Part};
 pub use self::scan::Cursor;

@@ -63,8 +63,12 @@ fn a_failover_that_cannot_finish_leaves_the_primary_as_it_was() {
     redis.expect("WAIT 1 0", 1);
     replica.signal(libc::SIGSTOP);
     eventually("every thread to stop", || {
-        let mut threads = std::fs::read_dir(format!("/proc/{}/task", replica.id())).unwrap().flatten();
-        threads.all(|it| std::fs::read_to_string(it.path().join("status")).is_ok_and(|it| it.contains("State:\tT")))
+        let mut threads =
+            std::fs::read_dir(format!("/proc/{}/task", replica.id())).unwrap().flatten();
+        threads.all(|it| {
+            std::fs::read_to_string(it.path().join("status"))
+                .is_ok_and(|it| it.contains("State:\tT"))
+        })
     });
     redis.expect("FAILOVER", OK);
     writer.send("INCR n");

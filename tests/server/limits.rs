@@ -243,7 +243,17 @@ fn running_out_of_file_descriptors_is_survived() {
     redis.expect("CONFIG GET maxclients", array(["maxclients", "32"]));
     let lower = libc::rlimit { rlim_cur: 24, rlim_max: 64 };
     // SAFETY: the call only reads the limit, and the process is this test's own.
-    assert_eq!(unsafe { libc::prlimit(server.server.id() as i32, libc::RLIMIT_NOFILE, &lower, std::ptr::null_mut()) }, 0);
+    assert_eq!(
+        unsafe {
+            libc::prlimit(
+                server.server.id() as i32,
+                libc::RLIMIT_NOFILE,
+                &lower,
+                std::ptr::null_mut(),
+            )
+        },
+        0
+    );
     let crowd: Vec<_> = (0..100).map(|_| server.connect()).collect();
     eventually("the shortage", || server.server.output().contains("Cannot accept connections"));
     redis.expect("SADD s a", 1);

@@ -1,6 +1,15 @@
-//! Takes one request from its name to its reply.
+//! Takes a request from its bytes to its reply.
+//!
+//! | step | file |
+//! | --- | --- |
+//! | parse, and warm the cache | `batch` |
+//! | admit | `handler::admission` |
+//! | lock, or wait | `schedule`; `transaction` and `rehearse` for several commands as one |
+//! | run | `handler::invoke` |
+//! | account | `account` |
 
-mod lookahead;
+mod account;
+mod batch;
 mod rehearse;
 mod replay;
 mod schedule;
@@ -8,18 +17,18 @@ mod transaction;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Instant;
 
-pub use self::lookahead::Lookahead;
+use self::account::Timing;
+pub use self::batch::{Batches, Halt, Request};
 pub use self::replay::Replayer;
-use self::schedule::{Gains, Needs, Ran, ReadyKeys, Wait};
+use self::schedule::{Gains, Needs, Ran, Wait};
 use super::handler::session::{Replies, Unconfirmed};
-use super::handler::{Call, Claims, Command, CommandError, Session, admission, flags, redacted};
+use super::handler::{Call, Claims, Command, CommandError, Keys, Session, admission, flags};
 use super::table::TABLE;
 use crate::acl::Renamed;
-use crate::keyspace::{Locked, Room};
+use crate::keyspace::{Claim, Key, Locked, Room};
 use crate::node::Node;
-use crate::resp::{Args, Output, OwnedArgs};
+use crate::resp::{Args, Output};
 
 /// A reply that holds more than this draws on the memory budget until it is sent.
 pub const LARGE_REPLY: usize = 256 * 1024;
@@ -34,8 +43,19 @@ pub struct Dispatcher<'a> {
 impl<'a> Dispatcher<'a> {
     /// Runs a request that has a name, unless it would have to wait; says whether it ran.
     #[inline]
-    pub fn try_run(&mut self, request: Args) -> bool {
+    pub fn try_run(&mut self, request: Request) -> bool {
         self.attempt(request, None).is_ok()
+    }
+
+    /// Whether the connection may run its next request now.
+    #[inline]
+    pub fn may_go_on(&self) -> bool {
+        let session = &*self.session;
+        self.out.has_room()
+            && session.unsent.is_none()
+            && !session.closing
+            && session.clock <= session.turn_ends
+            && !session.client.is_killed()
     }
 
     /// Runs the request, unless the client is killed while it waits.
@@ -43,8 +63,8 @@ impl<'a> Dispatcher<'a> {
         let (node, client) = (self.node, self.session.client.clone());
         let may_be_killed = !self.session.replaying;
         let retries = schedule::retry_until_run(&node.keyspace, |gains| {
-            self.session.clock = Instant::now();
-            let outcome = self.attempt(request, Some(gains));
+            self.session.restart_clock();
+            let outcome = self.attempt(request.into(), Some(gains));
             client.is_waiting.store(matches!(outcome, Err(Wait::Pause)), Ordering::Relaxed);
             outcome
         });
@@ -56,12 +76,12 @@ impl<'a> Dispatcher<'a> {
     }
 
     #[inline]
-    fn attempt(&mut self, request: Args, gains: Option<&mut Gains<'a>>) -> Result<(), Wait> {
+    fn attempt(&mut self, request: Request, gains: Option<&mut Gains<'a>>) -> Result<(), Wait> {
         let start = self.out.mark();
         self.session.refresh_config(self.node);
         let wrote = match self.node.acl.renames.is_empty() || self.session.replaying {
             true => self.route(request, gains)?,
-            false => self.route_renamed(request, gains)?,
+            false => self.route_renamed(request.args, gains)?,
         };
         let session = &mut *self.session;
         if let Some(tracked) = session.tracking.as_mut().filter(|_| session.transaction.is_none()) {
@@ -85,19 +105,21 @@ impl<'a> Dispatcher<'a> {
 
     /// Says whether a writing command ran.
     #[inline]
-    fn route(&mut self, request: Args, gains: Option<&mut Gains<'a>>) -> Result<bool, Wait> {
-        let command = match TABLE.resolve(request) {
+    fn route(&mut self, request: Request, gains: Option<&mut Gains<'a>>) -> Result<bool, Wait> {
+        let Request { args: request, command, hashed } = request;
+        let command = match command.map_or_else(|| TABLE.resolve(request), Ok) {
             Ok(command) => command,
             Err(error) => {
                 self.refuse_unknown(request, error);
                 return Ok(false);
             }
         };
-        self.node.stats.switch(&mut self.session.tally, command.index, command.name);
-        if self.node.keyspace.budget.is_full() {
+        self.session.tally.name = Some(command.name);
+        let keyspace = &self.node.keyspace;
+        if keyspace.budget.is_full() {
             self.make_room(command)?;
         }
-        let as_replica = self.node.keyspace.follows_primary();
+        let as_replica = keyspace.follows_primary();
         if let Err(error) = admission::check(self.node, self.session, self.out, command, request) {
             self.refuse(command, error);
             return Ok(false);
@@ -107,44 +129,82 @@ impl<'a> Dispatcher<'a> {
                 return transaction::execute(self, command, request, as_replica, gains);
             }
             if !command.flags.has(flags::IMMEDIATE) {
-                if schedule::is_paused(&self.node.keyspace, self.session, command.flags) {
-                    return Err(Wait::Pause);
-                }
-                match self.session.queue(command, request) {
-                    Ok(()) => self.out.status("QUEUED"),
-                    Err(error) => self.refuse(command, error),
-                }
-                return Ok(false);
+                return self.queue(command, request).map(|()| false);
             }
         }
-        let (node, session, out) = (self.node, &mut *self.session, &mut *self.out);
-        let (keyspace, args, mut claims) =
-            (&node.keyspace, request.from(command.words), Claims::new());
-        command.claim(args, session.db, keyspace.databases, &mut claims);
-        let needs =
-            Needs { claims: &claims, scope: command.scope(args), flags: command.flags, as_replica };
+        let (args, db) = (request.from(command.words), self.session.db);
+        let (single, mut several);
+        let claims = if let (Keys::First, &[key]) = (command.keys, hashed) {
+            single = [Claim { db, key, writes: command.flags.has(flags::WRITE) }];
+            &single[..]
+        } else {
+            let known = |bytes| hashed.iter().copied().find(|key| std::ptr::eq(key.bytes, bytes));
+            several = Claims::new();
+            command.claim_hashing(
+                args,
+                db,
+                keyspace.databases,
+                |bytes| known(bytes).unwrap_or_else(|| Key::new(bytes)),
+                &mut several,
+            );
+            &several[..]
+        };
+        let needs = Needs { claims, scope: command.scope(args), flags: command.flags, as_replica };
         if command.flags.has(flags::SCRIPT) {
             return self.run_script(command, request, needs, gains);
         }
-        let cost = |keys: &mut Locked| command.cost_of(keys, args);
+        self.run_command(command, request, needs, gains)
+    }
+
+    #[inline]
+    fn run_command(
+        &mut self,
+        command: &'static Command,
+        request: Args,
+        needs: Needs,
+        mut gains: Option<&mut Gains<'a>>,
+    ) -> Result<bool, Wait> {
+        let (node, session, out) = (self.node, &mut *self.session, &mut *self.out);
+        let args = request.from(command.words);
+        let mut keys = needs.lock(&node.keyspace, session);
+        needs.prepare(&node.keyspace, &mut keys, session, &mut gains)?;
+        let cost = if needs.may_leave() { command.cost_of(&keys, args) } else { 0 };
         let memory = |keys: &mut Locked| command.memory_of(keys, args);
-        let ready = ReadyKeys::take(keyspace, session, needs, gains, cost, memory)?;
+        let leave = needs.leave(&node.keyspace, &mut keys, gains, cost, memory)?;
         if admission::is_short_of_memory(node, session, command.flags)
-            && command.would_unshare(&ready.keys, args)
+            && command.would_unshare(&keys, args)
         {
-            drop(ready);
+            drop((keys, leave));
             self.refuse(command, CommandError::SharedAndFull);
             return Ok(false);
         }
         if command.flags.has(flags::READ) {
-            session.track(node, &claims);
+            session.track(node, needs.claims);
         }
-        let ran = ready.run(request, |keys| {
-            Call { keys, session, node, out, catalog: &TABLE, command }.invoke(request);
-        });
-        charge_reply(node, session, out, ran);
-        self.account(command, request);
+        let timing = Timing::start(node, session, command.is_brief && leave.is_none(), cost);
+        if let Some(leave) = leave {
+            let ran = leave.run(keys, request, |keys| {
+                Call::new(keys, session, node, out, &TABLE, command).invoke(request)
+            });
+            charge_reply(node, session, out, ran);
+        } else {
+            Call::new(&mut keys, session, node, out, &TABLE, command).invoke(request);
+            session.now = keys.time_if_read();
+            drop(keys);
+        }
+        timing.finish(node, session, command, request);
         Ok(command.flags.has(flags::WRITE))
+    }
+
+    fn queue(&mut self, command: &'static Command, request: Args) -> Result<(), Wait> {
+        if schedule::is_paused(&self.node.keyspace, self.session, command.flags) {
+            return Err(Wait::Pause);
+        }
+        match self.session.queue(command, request) {
+            Ok(()) => self.out.status("QUEUED"),
+            Err(error) => self.refuse(command, error),
+        }
+        Ok(())
     }
 
     #[inline(never)]
@@ -154,8 +214,8 @@ impl<'a> Dispatcher<'a> {
         gains: Option<&mut Gains<'a>>,
     ) -> Result<bool, Wait> {
         match self.node.acl.renames.apply(request) {
-            Renamed::Same => self.route(request, gains),
-            Renamed::To(real) => self.route(real.args(), gains),
+            Renamed::Same => self.route(request.into(), gains),
+            Renamed::To(real) => self.route(real.args().into(), gains),
             Renamed::Unknown => {
                 self.refuse_unknown(request, CommandError::unknown_command(request));
                 Ok(false)
@@ -176,6 +236,7 @@ impl<'a> Dispatcher<'a> {
         if must_wait { Err(Wait::Moment) } else { Ok(()) }
     }
 
+    #[inline(never)]
     fn run_script(
         &mut self,
         command: &'static Command,
@@ -184,10 +245,11 @@ impl<'a> Dispatcher<'a> {
         gains: Option<&mut Gains<'a>>,
     ) -> Result<bool, Wait> {
         let node = self.node;
+        let timing = Timing::start(node, self.session, false, 0);
         let outcome = self.rehearse(needs, &[], gains, |keys, session, out| {
-            Call { keys, session, node, out, catalog: &TABLE, command }.invoke(request);
+            Call::new(keys, session, node, out, &TABLE, command).invoke(request);
         })?;
-        self.account(command, request);
+        timing.finish(node, self.session, command, request);
         Ok(outcome.unwrap_or_else(|error| {
             self.fail(error);
             false
@@ -225,41 +287,6 @@ impl<'a> Dispatcher<'a> {
 
     pub fn fail(&mut self, error: CommandError) {
         self.session.fail(self.node, error, self.out);
-    }
-
-    /// Counts a command that has run, and logs it if it was slow.
-    #[inline]
-    pub(super) fn account(&mut self, command: &'static Command, request: Args) {
-        account(self.node, self.session, command, request);
-    }
-}
-
-#[inline]
-pub(super) fn account(
-    node: &Node,
-    session: &mut Session,
-    command: &'static Command,
-    request: Args,
-) {
-    let now = Instant::now();
-    let nanos = (now - std::mem::replace(&mut session.clock, now)).as_nanos() as u64;
-    if let Some(rehearsal) = session.rehearsing() {
-        let tally = rehearsal.tally(command.index);
-        tally.calls += 1;
-        tally.nanos += nanos;
-    } else {
-        node.stats.switch(&mut session.tally, command.index, command.name);
-        session.tally.calls += 1;
-        session.tally.nanos += nanos;
-    }
-    let config = &session.config;
-    if nanos / 1000 >= config.slowlog_slower_than as u64
-        && !command.flags.has(flags::ENDS_TRANSACTION)
-    {
-        let (seconds, keep) = (node.keyspace.clock.seconds(), config.slowlog_max_len);
-        let shown = redacted(command, request);
-        let shown = shown.as_ref().map_or(request, OwnedArgs::args);
-        node.slowlog.record(seconds, nanos / 1000, shown, &session.client, keep);
     }
 }
 

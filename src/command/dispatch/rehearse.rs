@@ -1,6 +1,6 @@
 //! Runs a script, or a transaction with one, at the stage that its rehearsal has reached.
 
-use super::schedule::{Gains, Needs, ReadyKeys, Wait};
+use super::schedule::{Gains, Needs, Wait};
 use super::{Dispatcher, charge_reply};
 use crate::command::handler::rehearsal::{Rehearsal, Setback, Stage, order_of};
 use crate::command::handler::{Claims, CommandError, Keys, Session, flags};
@@ -12,6 +12,9 @@ use crate::resp::{Args, Output};
 fn merge<'a>(declared: &[Claim<'a>], learned: impl Iterator<Item = Claim<'a>>) -> Claims<'a> {
     let mut claims = Claims::from_slice(declared);
     claims.extend(learned);
+    if claims.len() < 2 {
+        return claims;
+    }
     claims.sort_unstable_by_key(order_of);
     claims.dedup_by(|next, kept| {
         let is_same = order_of(next) == order_of(kept);
@@ -65,7 +68,7 @@ impl<'a> Dispatcher<'a> {
         &mut self,
         needs: Needs,
         watches: &[Watch],
-        gains: Option<&mut Gains<'a>>,
+        mut gains: Option<&mut Gains<'a>>,
         job: impl FnOnce(&mut Locked, &mut Session, &mut Output) + Send,
     ) -> Result<Result<bool, CommandError>, Wait> {
         let (node, session, out) = (self.node, &mut *self.session, &mut *self.out);
@@ -91,18 +94,24 @@ impl<'a> Dispatcher<'a> {
             Stage::Exclusive => Keys::Whole,
         };
         let needs = Needs { claims: &claims, scope, ..needs };
-        let cost = |_: &mut Locked| if stage == Stage::Detached { usize::MAX } else { 0 };
-        let ready = ReadyKeys::take(&node.keyspace, session, needs, gains, cost, estimated_bytes)?;
-        if watches.iter().any(|watch| ready.keys.has_changed(watch)) {
+        let mut keys = needs.lock(&node.keyspace, session);
+        needs.prepare(&node.keyspace, &mut keys, session, &mut gains)?;
+        let cost = if stage == Stage::Detached { usize::MAX } else { 0 };
+        let leave = needs.leave(&node.keyspace, &mut keys, gains, cost, estimated_bytes)?;
+        if watches.iter().any(|watch| keys.has_changed(watch)) {
             out.null_array();
+            drop(keys);
         } else if stage == Stage::Exclusive {
-            ready.keys.run_exclusively(|keys| attempt(keys, session, out, job));
-        } else {
-            if stage == Stage::Detached && has_keys {
+            keys.run_exclusively(|keys| attempt(keys, session, out, job));
+        } else if let Some(leave) = leave {
+            if has_keys {
                 session.track(node, &claims);
             }
-            let ran = ready.run(Args::default(), |keys| attempt(keys, session, out, job));
+            let ran = leave.run(keys, Args::default(), |keys| attempt(keys, session, out, job));
             charge_reply(node, session, out, ran);
+        } else {
+            attempt(&mut keys, session, out, job);
+            drop(keys);
         }
         let rehearsal = session.rehearsal.get_or_insert_default();
         let outcome = match rehearsal.setback.take() {

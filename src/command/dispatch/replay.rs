@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use super::Dispatcher;
+use super::{Dispatcher, Request};
 use crate::clients::Client;
-use crate::command::handler::{Session, flags};
+use crate::command::handler::{Command, Session, flags};
 use crate::command::table::TABLE;
 use crate::node::Node;
 use crate::persist::Replay;
@@ -12,6 +12,11 @@ use crate::resp::{Args, Output};
 
 /// What a stream may hold beside writes. Nothing else is run, so a primary cannot administer us.
 const PLUMBING: &[&str] = &["select", "multi", "exec", "ping", "publish", "spublish"];
+
+fn is_replayed(command: &Command) -> bool {
+    (command.flags.has(flags::WRITE) && !command.flags.has(flags::CALLS_OUT))
+        || PLUMBING.contains(&command.name)
+}
 
 pub struct Replayer {
     node: Arc<Node>,
@@ -29,19 +34,19 @@ impl Replayer {
 impl Replay for Replayer {
     fn apply(&mut self, request: Args) -> Result<(), String> {
         let name = request.get(0).unwrap_or_default();
-        if !self.knows(name) {
+        let Some(command) = TABLE.find(name).filter(|command| is_replayed(command)) else {
             return Err(format!("'{}' is no write", name[..name.len().min(64)].escape_ascii()));
-        }
+        };
         let Self { node, session, out } = self;
-        session.clock = std::time::Instant::now();
+        session.restart_clock();
         let mut dispatcher = Dispatcher { node, session, out };
-        if !dispatcher.try_run(request) {
+        if !dispatcher.try_run(Request { args: request, command: Some(command), hashed: &[] }) {
             node.runtime.block_on(dispatcher.run(request));
         }
         if let Some(publishing) = session.publishing.take() {
             _ = publishing.blocking_recv();
         }
-        node.stats.flush(&mut session.tally);
+        session.lap(node);
         out.clear();
         session.unconfirmed = None;
         session
@@ -51,15 +56,12 @@ impl Replay for Replayer {
     }
 
     fn knows(&self, name: &[u8]) -> bool {
-        TABLE.find(name).is_some_and(|it| {
-            (it.flags.has(flags::WRITE) && !it.flags.has(flags::CALLS_OUT))
-                || PLUMBING.contains(&it.name)
-        })
+        TABLE.find(name).is_some_and(is_replayed)
     }
 
     fn has_command(&self, name: &[u8]) -> bool {
- TABLE.find(name).is_some()
-}
+        TABLE.find(name).is_some()
+    }
 
     fn is_in_transaction(&self) -> bool {
         self.session.transaction.is_some()

@@ -118,74 +118,84 @@ pub fn is_paused(keyspace: &Keyspace, session: &Session, flags: Flags) -> bool {
 }
 
 /// What a heavy command runs with.
-struct Leave<'a> {
+pub struct Leave<'a> {
     seat: Seat<'a>,
     grant: Option<Grant<'a>>,
     journaled: Journaled,
 }
 
-/// A command's keys: locked, not reserved, and free of anything expired.
-pub struct ReadyKeys<'a> {
-    pub keys: Locked<'a>,
-    leave: Option<Box<Leave<'a>>>,
-}
-
 /// What a heavy command leaves with its connection, until that has counted its reply.
 pub type Ran<'a> = Option<Box<Grant<'a>>>;
 
-impl<'a> ReadyKeys<'a> {
-    /// `cost` estimates nanoseconds, and `memory` bytes. A first try has no `gains`.
-    #[inline]
-    pub fn take<'k: 'a>(
-        keyspace: &'k Keyspace,
-        session: &Session,
-        needs: Needs<'a>,
-        gains: Option<&mut Gains<'k>>,
-        cost: impl FnOnce(&mut Locked) -> usize,
-        memory: impl FnOnce(&mut Locked) -> usize,
-    ) -> Result<Self, Wait> {
-        let everything = matches!(needs.scope, Keys::Whole | Keys::Census);
-        let mut keys = if everything { keyspace.lock_all() } else { keyspace.lock(needs.claims) };
-        keys.db = session.db;
-        keys.caller = session.caller();
-        let is_killed = session.client.is_killed() && !session.replaying;
-        if is_killed || keyspace.follows_primary() != needs.as_replica {
-            return Err(Wait::Moment);
-        }
-        if is_paused(keyspace, session, needs.flags) {
-            return Err(Wait::Pause);
-        }
-        if needs.scope == Keys::Whole && keys.has_reservations() {
-            return Err(Wait::Keyspace);
-        }
-        match keys.prepare(needs.claims) {
-            Err(Obstacle::Reserved) => return Err(wait_for_keys(keyspace, needs, gains)),
-            Err(Obstacle::Expiring) => return Err(Wait::Moment),
-            Ok(()) if everything || needs.claims.is_empty() => {
-                return Ok(Self { keys, leave: None });
-            }
-            Ok(()) => {}
-        }
-        let (cost, heavy) = (cost(&mut keys), keyspace.threshold(HEAVY));
-        keys.db = session.db;
-        // A watch belongs in the key's real shard, never in a private copy.
-        if cost <= heavy || needs.flags.has(flags::IMMEDIATE) {
-            return Ok(Self { keys, leave: None });
-        }
-        let is_limited = keyspace.budget.has_limit() && !session.replaying;
-        let bytes = is_limited.then(|| memory(&mut keys));
-        let leave = get_leave(keyspace, &keys, needs, gains, cost / heavy, bytes)?;
-        Ok(Self { keys, leave: Some(Box::new(leave)) })
+// A command takes these steps in order. A first try has no `gains`.
+impl<'a> Needs<'a> {
+    fn wants_all(&self) -> bool {
+        matches!(self.scope, Keys::Whole | Keys::Census)
     }
 
-    /// `request` is the command, or `EXEC`.
+    #[inline(always)]
+    pub fn lock(&self, keyspace: &'a Keyspace, session: &Session) -> Locked<'a> {
+        let mut keys =
+            if self.wants_all() { keyspace.lock_all() } else { keyspace.lock(self.claims) };
+        keys.db = session.db;
+        keys.caller = session.caller();
+        keys.assume_time(session.now);
+        keys
+    }
+
+    /// Afterwards no key is reserved, and none holds anything expired.
+    #[inline(always)]
+    pub fn prepare<'k>(
+        &self,
+        keyspace: &'k Keyspace,
+        keys: &mut Locked,
+        session: &Session,
+        gains: &mut Option<&mut Gains<'k>>,
+    ) -> Result<(), Wait> {
+        let is_killed = session.client.is_killed() && !session.replaying;
+        if is_killed || keyspace.follows_primary() != self.as_replica {
+            return Err(Wait::Moment);
+        }
+        if is_paused(keyspace, session, self.flags) {
+            return Err(Wait::Pause);
+        }
+        if self.scope == Keys::Whole && keys.has_reservations() {
+            return Err(Wait::Keyspace);
+        }
+        // The batch has seen to two keys of a command, and to those of a transaction that came with it.
+        if self.claims.len() > 2 && self.scope != Keys::None {
+            keys.warm(self.claims);
+        }
+        keys.prepare(self.claims).map_err(|obstacle| match obstacle {
+            Obstacle::Reserved => wait_for_keys(keyspace, *self, gains.as_deref_mut()),
+            Obstacle::Expiring => Wait::Moment,
+        })
+    }
+
+    /// A watch belongs in the key's real shard, never in a private copy.
     #[inline]
-    pub fn run(mut self, request: Args, job: impl FnOnce(&mut Locked) + Send) -> Ran<'a> {
-        let Some(leave) = self.leave else {
-            job(&mut self.keys);
-            return None;
-        };
-        run_detached(self.keys, *leave, request, job)
+    pub fn may_leave(&self) -> bool {
+        !self.wants_all() && !self.claims.is_empty() && !self.flags.has(flags::IMMEDIATE)
+    }
+
+    /// `None` for work that is light. `cost` estimates nanoseconds, and `memory` bytes.
+    #[inline(always)]
+    pub fn leave<'k>(
+        &self,
+        keyspace: &'k Keyspace,
+        keys: &mut Locked,
+        gains: Option<&mut Gains<'k>>,
+        cost: usize,
+        memory: impl FnOnce(&mut Locked) -> usize,
+    ) -> Result<Option<Box<Leave<'k>>>, Wait> {
+        let heavy = keyspace.threshold(HEAVY);
+        if cost <= heavy {
+            return Ok(None);
+        }
+        let is_limited = keyspace.budget.has_limit() && !keys.caller.is_replaying;
+        let bytes = is_limited.then(|| memory(keys));
+        get_leave(keyspace, keys, *self, gains, cost / heavy, bytes)
+            .map(|leave| Some(Box::new(leave)))
     }
 }
 
@@ -241,18 +251,21 @@ fn get_leave<'k>(
     Ok(Leave { seat, grant, journaled })
 }
 
-#[cold]
-fn run_detached<'a>(
-    mut keys: Locked<'a>,
-    Leave { seat, grant, journaled }: Leave<'a>,
-    request: Args,
-    job: impl FnOnce(&mut Locked) + Send,
-) -> Ran<'a> {
-    if journaled == Journaled::Before {
-        keys.emit(&[], request);
+impl<'a> Leave<'a> {
+    /// `request` is needed only of a command that is journaled before it runs.
+    #[cold]
+    pub fn run(
+        self,
+        mut keys: Locked,
+        request: Args,
+        job: impl FnOnce(&mut Locked) + Send,
+    ) -> Ran<'a> {
+        if self.journaled == Journaled::Before {
+            keys.emit(&[], request);
+        }
+        let workers = &keys.keyspace().workers;
+        let mut detached = keys.detach(self.journaled);
+        workers.run(self.seat.lane, move || detached.run(job));
+        self.grant.map(Box::new)
     }
-    let workers = &keys.keyspace().workers;
-    let mut detached = keys.detach(journaled);
-    workers.run(seat.lane, move || detached.run(job));
-    grant.map(Box::new)
 }

@@ -1,7 +1,7 @@
 //! A queued transaction, which runs as one command that claims all its keys.
 
-use super::schedule::{Gains, Needs, ReadyKeys, Wait};
-use super::{Dispatcher, account, charge_reply};
+use super::schedule::{Gains, Needs, Wait};
+use super::{Dispatcher, Timing, charge_reply};
 use crate::acl::Context;
 use crate::command::handler::{
     Call, Claims, Command, CommandError, Keys, Session, Transaction, admission, flags,
@@ -11,6 +11,9 @@ use crate::command::table::TABLE;
 use crate::keyspace::{Claim, Locked, Watch};
 use crate::node::Node;
 use crate::resp::{Args, Output};
+
+/// What the estimate of a small command comes to, in nanoseconds.
+const STEP_COST: usize = 400;
 
 /// `EXEC`. Says whether a writing command ran.
 pub fn execute<'a>(
@@ -36,7 +39,7 @@ pub fn execute<'a>(
         Needs { claims: &claims, scope: transaction.scope(), flags: transaction.flags, as_replica };
     let outcome = if transaction.flags.has(flags::SCRIPT) {
         let outcome = dispatcher.rehearse(needs, &watches, gains, |keys, session, out| {
-            run_steps(&transaction, keys, node, session, out);
+            run_steps(&transaction, keys, node, session, out, None);
         });
         outcome.inspect(|_| watches.iter().for_each(|watch| keyspace.unwatch(watch)))
     } else if transaction.flags.has(flags::CHANGES_ROLE) {
@@ -53,7 +56,7 @@ pub fn execute<'a>(
     match outcome {
         Ok(Ok(wrote)) => {
             show_monitors(node, session, exec, request);
-            dispatcher.account(exec, request);
+            session.tally.count(exec.index);
             Ok(wrote)
         }
         Ok(Err(refusal)) => {
@@ -74,18 +77,21 @@ fn run_once<'a>(
     transaction: &Transaction,
     needs: Needs,
     watches: &[Watch],
-    gains: Option<&mut Gains<'a>>,
+    mut gains: Option<&mut Gains<'a>>,
 ) -> Result<Result<bool, CommandError>, Wait> {
     let (node, session, out) = (dispatcher.node, &mut *dispatcher.session, &mut *dispatcher.out);
-    let cost = |keys: &mut Locked| transaction.cost(keys, needs.claims);
+    let mut keys = needs.lock(&node.keyspace, session);
+    needs.prepare(&node.keyspace, &mut keys, session, &mut gains)?;
+    let cost = if needs.may_leave() { transaction.cost(&mut keys, needs.claims) } else { 0 };
+    keys.db = session.db;
     let memory = |keys: &mut Locked| transaction.sum(keys, Command::memory_of);
-    let mut ready = ReadyKeys::take(&node.keyspace, session, needs, gains, cost, memory)?;
-    let has_changed = watches.iter().any(|watch| ready.keys.has_changed(watch));
-    watches.iter().for_each(|watch| ready.keys.unwatch(watch));
+    let leave = needs.leave(&node.keyspace, &mut keys, gains, cost, memory)?;
+    let has_changed = watches.iter().any(|watch| keys.has_changed(watch));
+    watches.iter().for_each(|watch| keys.unwatch(watch));
     let unshares =
         |command: &Command, keys: &Locked, args: Args| command.would_unshare(keys, args).into();
     if admission::is_short_of_memory(node, session, transaction.flags)
-        && transaction.sum(&mut ready.keys, unshares) > 0
+        && transaction.sum(&mut keys, unshares) > 0
     {
         return Ok(Err(CommandError::SharedAndFull));
     }
@@ -96,8 +102,14 @@ fn run_once<'a>(
     if session.tracking.is_some() {
         track_reads(transaction, node, session);
     }
-    let ran = ready.run(Args::default(), |keys| run_steps(transaction, keys, node, session, out));
-    charge_reply(node, session, out, ran);
+    if let Some(leave) = leave {
+        let ran = leave.run(keys, Args::default(), |keys| {
+            run_steps(transaction, keys, node, session, out, None)
+        });
+        charge_reply(node, session, out, ran);
+    } else {
+        run_steps(transaction, &mut keys, node, session, out, needs.may_leave().then_some(cost));
+    }
     Ok(Ok(transaction.flags.has(flags::WRITE)))
 }
 
@@ -117,12 +129,14 @@ fn track_reads(transaction: &Transaction, node: &Node, session: &mut Session) {
     }
 }
 
+/// `cost` is that of the whole, if it is light.
 fn run_steps(
     transaction: &Transaction,
     keys: &mut Locked,
     node: &std::sync::Arc<Node>,
     session: &mut Session,
     out: &mut Output,
+    cost: Option<usize>,
 ) {
     let (mut start, limit) = (out.mark(), session.class().output_limit(&session.config).hard);
     let is_rehearsed = transaction.flags.has(flags::SCRIPT);
@@ -141,15 +155,18 @@ fn run_steps(
             }
         }
         let rights = session.authorize(node, step.command, step.args(), Context::Transaction);
-        let mut call = Call { keys, session, node, out, catalog: &TABLE, command: step.command };
-        if is_rehearsed && call.admit_to_rehearsal(step.args()).is_err() {
+        let each =
+            cost.map_or(usize::MAX, |cost| cost.saturating_sub(transaction.count() * STEP_COST));
+        let timing = Timing::start(node, session, step.command.is_brief, each);
+        let mut call = Call::new(keys, session, node, out, &TABLE, step.command);
+        if is_rehearsed && call.admit_to_rehearsal(step.args(), &mut Claims::new()).is_err() {
             break;
         }
         match rights {
             Ok(()) => call.invoke(step.request),
             Err(denial) => session.fail(node, CommandError::rights_changed(&denial), out),
         }
-        account(node, session, step.command, step.request);
+        timing.finish(node, session, step.command, step.request);
         // The rest still runs, for a transaction is whole or nothing; only its replies are dropped.
         if session.replaying {
             out.clear();

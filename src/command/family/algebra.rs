@@ -1,5 +1,7 @@
 //! Set algebra. Every command here is one expression, given to one evaluator.
 
+use std::borrow::Cow;
+
 use smallvec::SmallVec;
 
 use super::prelude::*;
@@ -71,11 +73,15 @@ const PIECE_BYTES: usize = 512 * 1024;
 /// No member takes more than this in a result, since a longer one is shared.
 const MOST_MEMBER_BYTES: usize = 256;
 
+enum Formula {
+    /// One operator over all the keys.
+    Over(Op),
+    Parsed(Expr),
+}
+
 struct Request<'a> {
-    /// The operator, if there is just one and it has too many operands for one query.
-    wide: Option<Op>,
     keys: Args<'a>,
-    expr: Expr,
+    expr: Formula,
     limit: usize,
     draws: Option<usize>,
 }
@@ -89,8 +95,8 @@ impl<'a> Request<'a> {
             input.args.split_off(count).ok_or(CommandError::TooFewKeys)?
         };
         let expr = match form {
-            Form::Plain(op) | Form::Card(op) => Expr::over(op, keys.len()),
-            _ => algebra::parse(input.take()?, keys.len())?,
+            Form::Plain(op) | Form::Card(op) => Formula::Over(op),
+            _ => Formula::Parsed(algebra::parse(input.take()?, keys.len())?),
         };
         let (mut limit, mut draws) = (None, None);
         while !input.is_empty() && form != Form::QueryStore {
@@ -107,28 +113,41 @@ impl<'a> Request<'a> {
             }
         }
         input.finish()?;
-        let wide = match form {
-            Form::Plain(op) | Form::Card(op) if keys.len() > WIDEST => Some(op),
-            _ => None,
-        };
-        Ok(Self { wide, keys, expr, limit: limit.filter(|&n| n > 0).unwrap_or(usize::MAX), draws })
+        Ok(Self { keys, expr, limit: limit.filter(|&n| n > 0).unwrap_or(usize::MAX), draws })
+    }
+
+    fn expr(&self) -> Cow<'_, Expr> {
+        match &self.expr {
+            Formula::Over(op) => Cow::Owned(Expr::over(*op, self.keys.len())),
+            Formula::Parsed(expr) => Cow::Borrowed(expr),
+        }
+    }
+
+    /// The whole result, if the operands are too small for a plan, or too many.
+    fn without_plan(&self, sets: &[Option<&Set>], keys: &Locked) -> Option<Set> {
+        match self.expr {
+            Formula::Over(op) if sets.len() > WIDEST => {
+                Some(algebra::fold(op, sets, keys.intset_limit()))
+            }
+            Formula::Over(op) => algebra::evaluate_small(op, sets, keys.intset_limit()),
+            Formula::Parsed(_) => None,
+        }
     }
 
     fn evaluate(&self, sets: &[Option<&Set>], keys: &Locked) -> Set {
-        match self.wide {
-            Some(op) => algebra::fold(op, sets, keys.intset_limit()),
-            None => Query::new(&self.expr, sets).evaluate(self.limit, keys.intset_limit()),
-        }
+        let planned = || Query::new(&self.expr(), sets).evaluate(self.limit, keys.intset_limit());
+        self.without_plan(sets, keys).unwrap_or_else(planned)
     }
 
     fn list(self, sets: &[Option<&Set>], keys: &Locked) -> Listing {
         if let Some(count) = self.draws {
             return Listing::drawn(self.evaluate(sets, keys), count).in_array();
         }
-        if self.wide.is_some() {
-            return Listing::all(self.evaluate(sets, keys));
+        if let Some(result) = self.without_plan(sets, keys) {
+            return Listing::all(result);
         }
-        let query = Query::new(&self.expr, sets);
+        let expr = self.expr().into_owned();
+        let query = Query::new(&expr, sets);
         let piece_bytes = keys.keyspace().threshold(PIECE_BYTES);
         let mut piece = usize::MAX;
         if query.bound() > piece_bytes / MOST_MEMBER_BYTES {
@@ -141,7 +160,7 @@ impl<'a> Request<'a> {
             return Listing::first(start, self.limit);
         }
         let (count, is_heavy) = (query.count(self.limit), query.cost() > HEAVY);
-        Listing::in_pieces(Pieces::new(self.expr, sets, piece), count, is_heavy)
+        Listing::in_pieces(Pieces::new(expr, sets, piece), count, is_heavy)
     }
 }
 
@@ -149,7 +168,11 @@ fn operands<'v>(
     names: Args,
     look_up: impl Fn(&[u8]) -> Option<&'v Value>,
 ) -> Result<SmallVec<[Option<&'v Set>; 4]>> {
-    names.map(|name| Ok(look_up(name).map(Value::as_set).transpose()?)).collect()
+    let mut sets = SmallVec::new();
+    for name in names {
+        sets.push(look_up(name).map(Value::as_set).transpose()?);
+    }
+    Ok(sets)
 }
 
 fn cost(keys: &Locked, args: Args, form: Form) -> usize {
@@ -163,7 +186,7 @@ fn cost(keys: &Locked, args: Args, form: Form) -> usize {
         }
         let request = Request::parse(Input::new(args, &[]), form)?;
         let sets = operands(request.keys, |name| keys.peek(keys.key(name)))?;
-        Ok(Query::new(&request.expr, &sets).cost())
+        Ok(Query::new(&request.expr(), &sets).cost())
     };
     estimate().unwrap_or(0)
 }
@@ -183,8 +206,8 @@ fn store(keys: &mut Locked, (destination, input): (Key, Input), form: Form) -> R
 fn count(keys: &mut Locked, input: Input, form: Form) -> Result<usize> {
     let request = Request::parse(input, form)?;
     let sets = operands(request.keys, |name| keys.get(keys.key(name)))?;
-    Ok(match request.wide {
-        Some(_) => request.evaluate(&sets, keys).len().min(request.limit),
-        None => Query::new(&request.expr, &sets).count(request.limit),
+    Ok(match request.without_plan(&sets, keys) {
+        Some(result) => result.len().min(request.limit),
+        None => Query::new(&request.expr(), &sets).count(request.limit),
     })
 }

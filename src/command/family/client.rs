@@ -64,7 +64,7 @@ fn setinfo(call: &mut Call, (attribute, value): (&[u8], &[u8])) -> Result<Done> 
 }
 
 fn info(call: &mut Call, (): ()) -> Result<Verbatim> {
-    call.session.publish(call.node, call.out.protocol, 0);
+    call.session.publish(call.out.protocol, 0);
     let mut line = String::new();
     call.session.client.describe(&mut line);
     Ok(Verbatim(line))
@@ -83,7 +83,7 @@ fn retain_type(clients: &mut Vec<Arc<Client>>, name: &[u8]) -> Result<()> {
 }
 
 fn list(call: &mut Call, mut input: Input) -> Result<Verbatim> {
-    call.session.publish(call.node, call.out.protocol, 0);
+    call.session.publish(call.out.protocol, 0);
     let mut clients = call.node.clients.list();
     if input.args.len() == 2
         && let Some(name) = input.option("type")
@@ -102,7 +102,7 @@ fn list(call: &mut Call, mut input: Input) -> Result<Verbatim> {
 }
 
 fn kill(call: &mut Call, mut input: Input) -> Result<()> {
-    call.session.publish(call.node, call.out.protocol, 0);
+    call.session.publish(call.out.protocol, 0);
     let (mut clients, own_id) = (call.node.clients.list(), call.session.client.id);
     let only_address = input.args.len() == 1;
     let mut spares_self = !only_address;

@@ -1,6 +1,7 @@
 //! The commands that open and guard a transaction. `transaction` runs it.
 
 use super::prelude::*;
+use crate::command::handler::Transaction;
 
 commands! {
     /// Starts queueing commands, for EXEC to run as one.
@@ -21,7 +22,7 @@ fn multi(call: &mut Call, (): ()) -> Result<Done> {
     if call.session.transaction.is_some() {
         return Err(CommandError::NestedMulti);
     }
-    call.session.transaction = Some(Box::default());
+    call.session.transaction = Some(Box::new(Transaction::new()));
     Ok(Done)
 }
 
@@ -35,7 +36,7 @@ fn watch(call: &mut Call, names: Args) -> Result<Done> {
         return Err(CommandError::WatchInMulti);
     }
     call.session.afford(names)?;
-    names.for_each(|name| call.session.add_watch(call.keys.watch(Key::new(name))));
+    names.for_each(|name| call.session.add_watch(call.keys.watch(call.keys.key(name))));
     Ok(Done)
 }
 

@@ -41,7 +41,7 @@ fn replicaof(call: &mut Call, (host, port): (&[u8], &[u8])) -> Result<impl Reply
     let (node, names_one) = (call.node.clone(), primary.is_some());
     // In a transaction, the commands that follow have to see the new role.
     let has_changed = call.session.holds_role.then(|| {
-        call.keys.journal_so_far();
+        call.keys.hand_over();
         node.replication.switch(primary.clone(), node.replayers(), None)
     });
     Ok(Later(async move {

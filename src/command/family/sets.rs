@@ -2,7 +2,7 @@
 
 use super::prelude::*;
 use super::scan::{ScanOptions, cursor};
-use crate::command::handler::listing::Listing;
+use crate::command::handler::listing::{Listing, write_members};
 use crate::command::handler::matching::retain_matching;
 use crate::keyspace::Value;
 use crate::resp::{Output, OwnedArgs};
@@ -21,9 +21,9 @@ commands! {
     /// Tells whether a set has a member.
     "sismember" "key member", 3, READ | FAST | LOOKUP, First(Look) => keyed!(sismember);
     /// Tells, for each of several members, whether a set has it.
-    "smismember" "key member...", -3, READ | FAST, First => keyed!(smismember);
+    "smismember" "key member...", -3, READ | FAST, First => direct!(smismember);
     /// Lists a whole set.
-    "smembers" "key", 2, READ, First => keyed!(smembers);
+    "smembers" "key", 2, READ, First => direct!(smembers);
     /// Takes a member out of one set and puts it in another.
     "smove" "source destination member", 4, WRITE | FAST | MEMBERWISE | SHRINKS,
         FirstTwo(Take, Insert) => keyed!(smove);
@@ -80,13 +80,24 @@ fn sismember(keys: &mut Locked, (key, member): (Key, &[u8])) -> Result<bool> {
     Ok(keys.set(key)?.is_some_and(|set| set.contains(member.into())))
 }
 
-fn smismember(keys: &mut Locked, (key, members): (Key, Args)) -> Result<Vec<bool>> {
-    let set = keys.set(key)?;
-    Ok(members.map(|member| set.is_some_and(|set| set.contains(member.into()))).collect())
+fn smismember(call: &mut Call, (key, members): (Key, Args)) -> Result<()> {
+    let set = call.keys.set(key)?;
+    call.out.array(members.len());
+    for (index, member) in members.enumerate() {
+        if let Some(set) = set.filter(|_| index % WARM_BATCH == 0 && members.len() > 2) {
+            set.warm(members.from(index), Intent::Read);
+        }
+        set.is_some_and(|set| set.contains(member.into())).write(call.out);
+    }
+    Ok(())
 }
 
-fn smembers(keys: &mut Locked, key: Key) -> Result<Listing> {
-    Ok(Listing::all(keys.set(key)?.cloned().unwrap_or_default()))
+fn smembers(call: &mut Call, key: Key) -> Result<()> {
+    match call.keys.set(key)? {
+        Some(set) => write_members(set, call.out),
+        None => call.out.set(0),
+    }
+    Ok(())
 }
 
 fn smove(keys: &mut Locked, (from, to, member): (Key, Key, &[u8])) -> Result<bool> {
@@ -225,7 +236,7 @@ fn sscan(call: &mut Call, (key, from, options): (Key, &[u8], Input)) -> Result<(
 }
 
 fn page(set: &Set, from: Cursor, count: usize) -> (Cursor, Vec<Member<'_>>) {
-    let mut found = Vec::new();
+    let mut found = Vec::with_capacity(set.len().min(128));
     let next = set.scan(from, count, |member| found.push(member));
     (next, found)
 }

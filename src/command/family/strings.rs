@@ -2,7 +2,7 @@
 
 use super::key_expiry::{Time, expire_at, expire_now, persist};
 use super::prelude::*;
-use crate::command::handler::reply::Text;
+use crate::command::handler::reply::{Text, write_text};
 use crate::keyspace::{Claim, Entry, Event, Value};
 use crate::set::{Deadline, Member};
 
@@ -21,14 +21,15 @@ commands! {
     /// Puts strings in several keys at once.
     "mset" "(key value)...", -3, WRITE | GROWS, Pairs(Replace) => keyed!(mset);
     /// Reads a string.
-    "get" "key", 2, READ | FAST, First => keyed!(get);
+    "get" "key", 2, READ | FAST, First =>
+        direct!(|call: &mut Call, key| write_text(call.keys.get(key), call.out));
     /// Reads a string, and deletes its key.
     "getdel" "key", 2, WRITE | FAST, First(Take) => keyed!(getdel);
     /// Reads a string, and changes its key's deadline.
     "getex" "key [EX seconds|PX milliseconds|EXAT unix-time-seconds|PXAT unix-time-milliseconds|PERSIST]",
         -2, WRITE | FAST, First(Edit) => keyed!(getex);
     /// Reads several strings. A key that holds none gives null.
-    "mget" "key...", -2, READ | FAST, All => keyed!(mget);
+    "mget" "key...", -2, READ | FAST, All => direct!(mget);
     /// Puts a string in a key, and gives the one that it held.
     "getset" "key value", 3, WRITE | GROWS | FAST, First(Edit) => keyed!(getset);
     /// Puts strings in several keys, unless one of those exists.
@@ -349,6 +350,11 @@ fn getex(keys: &mut Locked, (key, mut options): (Key, Input)) -> Result<Option<T
     Ok(text)
 }
 
-fn mget(keys: &mut Locked, names: Args) -> Result<Vec<Option<Text>>> {
-    Ok(names.map(|name| get(keys, keys.key(name)).unwrap_or(None)).collect())
+fn mget(call: &mut Call, names: Args) -> Result<()> {
+    call.out.array(names.len());
+    for name in names {
+        let value = call.keys.get(call.keys.key(name));
+        write_text(value.filter(|value| value.as_set().is_err()), call.out)?;
+    }
+    Ok(())
 }

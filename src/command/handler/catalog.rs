@@ -2,7 +2,7 @@
 
 use std::ops::Deref;
 
-use super::{CommandError, Echo, Row, flags};
+use super::{CommandError, Echo, Keys, Row, flags};
 use crate::acl::{Term, Vocabulary};
 use crate::config::EventClasses;
 use crate::keyspace::{Event, Locked};
@@ -19,6 +19,8 @@ pub struct Command {
     pub words: usize,
     /// What listeners are told of its changes, unless its handler names another event.
     pub event: Event,
+    /// It takes about as long as its cost says, which holds for no command on the whole server.
+    pub is_brief: bool,
 }
 
 impl Deref for Command {
@@ -83,11 +85,17 @@ impl Catalog {
             "string" => EventClasses::STRING,
             _ => EventClasses::GENERIC,
         };
+        let is_brief = match row.keys {
+            Keys::None => row.flags.has(flags::FAST),
+            Keys::Whole | Keys::Census | Keys::Sorted | Keys::Scripted => false,
+            _ => true,
+        };
         self.commands.push(Command {
             row,
             index,
             group,
             words,
+            is_brief,
             event: Event::new(class, row.name),
         });
         if words == 1 {

@@ -95,6 +95,18 @@ impl Keys {
         }
     }
 
+    /// The arguments that are keys, if they stand together and are quick to find.
+    #[inline]
+    pub fn leading(self, mut args: Args) -> Args {
+        match self {
+            Keys::First | Keys::Pairs => args.split_off(1).unwrap_or_default(),
+            Keys::FirstTwo | Keys::All | Keys::Store => args,
+            Keys::Counted => counted(args),
+            Keys::Scripted => counted(args.from(1)),
+            _ => Args::default(),
+        }
+    }
+
     pub fn is_store(self) -> bool {
         matches!(self, Keys::Store | Keys::CountedStore)
     }
@@ -118,11 +130,23 @@ impl Command {
     }
 
     /// Adds what the command will use when it runs in `db`.
-    #[inline]
     pub fn claim<'a>(&self, args: Args<'a>, db: usize, databases: usize, claims: &mut Claims<'a>) {
+        self.claim_hashing(args, db, databases, Key::new, claims);
+    }
+
+    /// The same, for a caller that knows some of the hashes.
+    #[inline]
+    pub fn claim_hashing<'a>(
+        &self,
+        args: Args<'a>,
+        db: usize,
+        databases: usize,
+        hash: impl Fn(&'a [u8]) -> Key<'a>,
+        claims: &mut Claims<'a>,
+    ) {
         let writes = self.flags.has(flags::WRITE);
         self.keys.visit(args, |key, is_source| {
-            claims.push(Claim { db, key: Key::new(key), writes: writes && !is_source });
+            claims.push(Claim { db, key: hash(key), writes: writes && !is_source });
         });
         let other = match self.keys {
             Keys::Move => args.get(1),

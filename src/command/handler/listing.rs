@@ -10,6 +10,8 @@ const DRAWS_PER_CHUNK: usize = 2048;
 /// About what a frozen view comes to keep for itself when what it froze is next written.
 pub const COPIED_BY_A_WRITE: usize = 16 * 1024;
 const MEMBER_BYTES: usize = 32;
+/// So many members of a small set are less than a chunk.
+const MAX_AT_ONCE: usize = 1024;
 
 enum Order {
     /// As stored, from this rank on.
@@ -118,8 +120,33 @@ impl Stream for Listing {
     }
 }
 
+/// Lists a whole set. A small one is written from where it lies.
+#[inline]
+pub fn write_members(set: &Set, out: &mut Output) {
+    if set.is_large() || set.len() > MAX_AT_ONCE || out.is_crowded() {
+        return Listing::all(set.clone()).write_as_stream(out);
+    }
+    out.set(set.len());
+    set.for_each(|member| member.with_bytes(|bytes| out.bulk(bytes)));
+}
+
 impl Reply for Listing {
+    #[inline]
     fn write(self, out: &mut Output) {
+        match self.order {
+            Order::Stored(0)
+                if self.is_set && self.left == self.set.len() && !self.set.is_large() =>
+            {
+                write_members(&self.set, out)
+            }
+            _ => self.write_as_stream(out),
+        }
+    }
+}
+
+impl Listing {
+    #[inline(never)]
+    fn write_as_stream(self, out: &mut Output) {
         if self.is_set {
             out.set(self.left);
         } else {

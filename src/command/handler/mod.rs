@@ -36,7 +36,7 @@ pub use self::row::Row;
 pub(super) use self::row::{commands, direct, keyed};
 pub use self::script_host::run_script;
 pub use self::session::Session;
-use crate::keyspace::Locked;
+use crate::keyspace::{Claim, Locked};
 use crate::node::Node;
 use crate::resp::{Args, Output};
 
@@ -51,11 +51,25 @@ pub struct Call<'a, 'k> {
     pub out: &'a mut Output,
     pub catalog: &'static Catalog,
     pub command: &'static Command,
+    /// Keys that have been hashed, among them the command's own.
+    pub claims: &'a [Claim<'a>],
 }
 
-impl<'a> Call<'a, '_> {
+impl<'a, 'k> Call<'a, 'k> {
+    #[inline]
+    pub fn new(
+        keys: &'a mut Locked<'k>,
+        session: &'a mut Session,
+        node: &'a Arc<Node>,
+        out: &'a mut Output,
+        catalog: &'static Catalog,
+        command: &'static Command,
+    ) -> Self {
+        Self { claims: keys.claims(), keys, session, node, out, catalog, command }
+    }
+
     #[inline]
     pub fn parse<T: Parse<'a>>(&self, args: Args<'a>) -> Result<T, CommandError> {
-        Input::new(args, self.keys.claims()).take()
+        Input::new(args, self.claims).take()
     }
 }

@@ -34,6 +34,15 @@ impl<'a> Step<'a> {
 }
 
 impl Transaction {
+    /// With room for a few small commands.
+    pub fn new() -> Self {
+        Self {
+            args: OwnedArgs::with_capacity(32, 512),
+            commands: Vec::with_capacity(12),
+            ..Self::default()
+        }
+    }
+
     pub fn count(&self) -> usize {
         self.commands.len()
     }
@@ -98,7 +107,7 @@ impl Session {
         if bytes > self.config.query_buffer_limit && !self.replaying {
             return Err(CommandError::TransactionLimit);
         }
-        request.for_each(|arg| transaction.args.push(arg));
+        transaction.args.append(request);
         transaction.commands.push((command, request.len()));
         transaction.flags = transaction.flags | command.flags;
         match command.scope(request.from(command.words)) {

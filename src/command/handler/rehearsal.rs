@@ -287,17 +287,33 @@ impl Rehearsal {
 }
 
 impl Call<'_, '_> {
-    /// Call it before a command of a script, or of a transaction with one.
-    pub fn admit_to_rehearsal(&mut self, args: Args) -> Result<(), Stop> {
+    /// Call it before a command of a script, or of a transaction with one. It finds its `claims`.
+    pub fn admit_to_rehearsal<'r>(
+        &mut self,
+        args: Args<'r>,
+        claims: &mut Claims<'r>,
+    ) -> Result<(), Stop> {
         let Some(rehearsal) = self.session.rehearsing() else { return Ok(()) };
         if rehearsal.setback.is_some() {
             return Err(Stop);
         }
-        let mut claims = Claims::new();
-        self.command.claim(args, self.keys.db, self.keys.databases(), &mut claims);
-        rehearsal.admit(self.keys, self.command, args, &claims)?;
+        let declared = self
+            .keys
+            .claims()
+            .iter()
+            .take(4)
+            .map(|claim| claim.key)
+            .filter(|key| !key.bytes.is_empty());
+        let hash = |bytes| {
+            declared
+                .clone()
+                .find(|key| key.bytes == bytes)
+                .map_or_else(|| Key::new(bytes), |key| Key { bytes, hash: key.hash })
+        };
+        self.command.claim_hashing(args, self.keys.db, self.keys.databases(), hash, claims);
+        rehearsal.admit(self.keys, self.command, args, claims)?;
         if self.command.flags.has(flags::READ) && !self.command.flags.has(flags::SCRIPT) {
-            self.session.track(self.node, &claims);
+            self.session.track(self.node, claims);
         }
         Ok(())
     }

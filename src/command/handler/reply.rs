@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 use super::{Call, CommandError};
 use crate::collections::Buf;
 use crate::keyspace::Value;
-use crate::resp::{Output, Stream, Writer, push_header};
+use crate::resp::{CHUNK, Output, Stream, Writer, push_header};
 use crate::set::Member;
 
 pub trait Reply {
@@ -152,6 +152,18 @@ impl Text {
             Value::Set(_) => Err(CommandError::WrongType),
         }
     }
+}
+
+/// Sends a string value. A short one is copied from where it lies.
+#[inline]
+pub fn write_text(value: Option<&Value>, out: &mut Output) -> Result<(), CommandError> {
+    match value {
+        Some(Value::Text(bytes)) if bytes.len() <= CHUNK && !out.is_crowded() => {
+            out.bulk(&bytes[..])
+        }
+        value => value.map(Text::of).transpose()?.write(out),
+    }
+    Ok(())
 }
 
 /// A string, and the part of it that is left to send.

@@ -4,7 +4,7 @@ use std::future::poll_fn;
 use std::time::{Duration, Instant};
 
 use super::rehearsal::Rehearsal;
-use super::{Call, Command, CommandError, Echo, admission, flags};
+use super::{Call, Claims, Command, CommandError, Echo, admission, flags};
 use crate::acl::{Context, Renamed};
 use crate::keyspace::Reach;
 use crate::resp::{Args, Chunk, Output, Protocol};
@@ -210,8 +210,10 @@ impl Host for ScriptHost<'_, '_, '_> {
         }
         let Call { keys, session, node, catalog, .. } = self.call;
         keys.db = session.db;
-        let mut inner = Call { keys, session, node, out: &mut self.replies, catalog, command };
-        inner.admit_to_rehearsal(request.from(command.words))?;
+        let mut claims = Claims::new();
+        let mut inner = Call::new(keys, session, node, &mut self.replies, catalog, command);
+        inner.admit_to_rehearsal(request.from(command.words), &mut claims)?;
+        inner.claims = &claims;
         inner.keys.set_reach(self.reach);
         inner.invoke(request);
         inner.keys.set_reach(Reach::All);
@@ -223,10 +225,10 @@ impl Host for ScriptHost<'_, '_, '_> {
     }
 
     fn permits(&mut self, request: Args) -> Result<bool, &'static str> {
-        let unknown = |_| "Invalid command passed to redis.acl_check_cmd()";
+        let unknown = |_| "ERR Invalid command passed to redis.acl_check_cmd()";
         let command = self.call.catalog.resolve(request).map_err(unknown)?;
         if !command.accepts(request.len()) {
-            return Err("Wrong number of args for redis.acl_check_cmd()");
+            return Err("ERR Wrong number of args for redis.acl_check_cmd()");
         }
         Ok(self.call.session.user.check(&command.demand(request.from(command.words))).is_ok())
     }

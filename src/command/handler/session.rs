@@ -92,8 +92,13 @@ pub struct Session {
     /// Ends when a message whose patterns are slow to match has gone. Later ones wait for it.
     pub publishing: Option<oneshot::Receiver<()>>,
     pub tally: Tally,
-    /// When the last command ended, or the batch began.
+    /// When the tally was last empty.
     pub clock: Instant,
+    /// The time in Unix milliseconds, once a command since then has asked for it. All of these
+    /// commands had arrived by then, so none can tell that they share one reading.
+    pub now: Option<u64>,
+    /// Its turn on the thread is over when `clock` passes this.
+    pub turn_ends: Instant,
 }
 
 impl Session {
@@ -134,6 +139,8 @@ impl Session {
             publishing: None,
             tally: Tally::default(),
             clock: Instant::now(),
+            now: None,
+            turn_ends: Instant::now(),
         }
     }
 
@@ -297,9 +304,23 @@ impl Session {
         }
     }
 
+    /// Reads the clock, and gives the time since the last reading to the commands since then.
+    pub fn lap(&mut self, node: &Node) -> u64 {
+        let now = Instant::now();
+        let nanos = (now - std::mem::replace(&mut self.clock, now)).as_nanos() as u64;
+        self.now = None;
+        node.stats.flush(&mut self.tally, nanos);
+        nanos
+    }
+
+    /// Starts a reckoning of time, after a wait.
+    pub fn restart_clock(&mut self) {
+        self.clock = Instant::now();
+        self.now = None;
+    }
+
     /// Tells other connections what this one is doing.
-    pub fn publish(&mut self, node: &Node, protocol: Protocol, input_bytes: usize) {
-        node.stats.flush(&mut self.tally);
+    pub fn publish(&mut self, protocol: Protocol, input_bytes: usize) {
         let mut status = self.client.status.lock();
         (status.class, status.db, status.protocol) = (self.class(), self.db, protocol);
         status.subscriptions = self.subscriptions.each_ref().map(BTreeSet::len);

@@ -145,7 +145,6 @@ pub fn natives(lua: &Lua) -> mlua::Result<Table> {
     natives.set("OUT_OF_MEMORY", OUT_OF_MEMORY)?;
     natives.set("outgrew_memory", lua.create_function(outgrew)?)?;
     natives.set("compile", lua.create_function(compile)?)?;
-    natives.set("call", lua.create_function(redis::call)?)?;
     natives.set("redis", redis::library(lua)?)?;
     natives.set("redis_constants", redis::constants(lua)?)?;
     natives.set("math", random::library(lua)?)?;

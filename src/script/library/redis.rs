@@ -2,11 +2,11 @@
 
 use mlua::{Lua, LuaString, MultiValue, Table, Value};
 
-use super::{Arguments, Failure, Library, Outcome, refuse};
+use super::{Arguments, Library, Outcome, refuse};
 use crate::keyspace::Reach;
-use crate::resp::{OwnedArgs, Protocol};
+use crate::resp::Protocol;
 use crate::script::source::sha1_hex;
-use crate::script::{REDIS_VERSION, convert, current, number};
+use crate::script::{REDIS_VERSION, current, stack};
 
 const LOG_LEVELS: [&str; 4] = ["LOG_DEBUG", "LOG_VERBOSE", "LOG_NOTICE", "LOG_WARNING"];
 /// Each by its number.
@@ -17,52 +17,10 @@ const REACHES: [(&str, Reach); 4] = [
     ("REPL_ALL", Reach::All),
 ];
 
-fn gather(values: &MultiValue, request: &mut OwnedArgs) -> Result<(), &'static str> {
-    request.truncate(0);
-    if values.is_empty() {
-        return Err("Please specify at least one argument for this redis lib call");
-    }
-    for value in values {
-        match *value {
-            Value::String(ref text) => request.push(&text.as_bytes()),
-            Value::Integer(whole) if whole.unsigned_abs() <= 1 << 62 => {
-                request.push(itoa::Buffer::new().format(whole).as_bytes());
-            }
-            _ => {
-                let bad = "Lua redis lib command arguments must be strings or integers";
-                request.push(number::shortest(convert::as_number(value).ok_or(bad)?).as_bytes());
-            }
-        }
-    }
-    Ok(())
-}
-
-/// One string can be named many times, so a request may be far larger than the heap.
+/// One string can be named many times, so a line may be far larger than the heap.
 fn check_size(values: &MultiValue) -> mlua::Result<()> {
     let len = |value: &Value| value.as_string().map_or(0, |text| text.as_bytes().len());
     current::tick_building(values.iter().map(len).sum())
-}
-
-/// Gives the reply, and whether it is an error.
-pub fn call(lua: &Lua, values: MultiValue) -> mlua::Result<(Value, bool)> {
-    check_size(&values)?;
-    current::with(|current| {
-        if let Err(why) = gather(&values, current.request) {
-            return Ok(convert::tagged(lua, "err", format!("ERR {why}")).map(|it| (it, true)));
-        }
-        let mut reply = current.host.call(current.request.args(), current.protocol)?;
-        let is_error = reply.starts_with(b"-");
-        Ok(convert::read_reply(lua, &mut reply).map(|value| (value, is_error)))
-    })?
-}
-
-fn acl_check_cmd(arguments: &Arguments) -> Outcome<bool> {
-    check_size(&arguments.values)?;
-    let verdict = current::with(|current| {
-        let gathered = gather(&arguments.values, current.request);
-        Ok(gathered.and_then(|()| current.host.permits(current.request.args())))
-    })?;
-    verdict.map_err(|why| Failure::Refused(why.into()))
 }
 
 fn sha1hex(arguments: &Arguments) -> Outcome<LuaString> {
@@ -128,7 +86,6 @@ fn set_repl(arguments: &Arguments) -> Outcome<()> {
 
 pub fn library(lua: &Lua) -> mlua::Result<Table> {
     let library = Library::new(lua)?;
-    library.add("acl_check_cmd", acl_check_cmd)?;
     library.add("sha1hex", sha1hex)?;
     library.add("log", log)?;
     library.add("setresp", setresp)?;
@@ -136,6 +93,7 @@ pub fn library(lua: &Lua) -> mlua::Result<Table> {
     Ok(library.table)
 }
 
+/// What needs no wrapping.
 pub fn constants(lua: &Lua) -> mlua::Result<Table> {
     let levels = LOG_LEVELS.into_iter().zip(0..);
     let reaches = REACHES.into_iter().map(|(name, _)| name).zip(0..);
@@ -143,5 +101,11 @@ pub fn constants(lua: &Lua) -> mlua::Result<Table> {
     let parts = REDIS_VERSION.split('.').flat_map(str::parse::<u32>);
     constants.set("REDIS_VERSION", REDIS_VERSION)?;
     constants.set("REDIS_VERSION_NUM", parts.fold(0, |number, part| number << 8 | part))?;
+    let functions: [(&str, mlua::lua_CFunction); 3] =
+        [("call", stack::call), ("pcall", stack::pcall), ("acl_check_cmd", stack::acl_check_cmd)];
+    for (name, function) in functions {
+        // SAFETY: each keeps to the rules of Lua's stack, as its file explains.
+        constants.set(name, unsafe { lua.create_c_function(function)? })?;
+    }
     Ok(constants)
 }

@@ -4,6 +4,7 @@ mod parse;
 mod pieces;
 mod plan;
 mod probe;
+mod small;
 mod stream;
 mod wide;
 
@@ -18,6 +19,7 @@ pub use self::parse::{MAX_DEPTH, MAX_LENGTH, ParseError, parse};
 pub use self::pieces::Pieces;
 use self::plan::Plan;
 pub use self::plan::worst_cost;
+pub use self::small::evaluate_small;
 pub use self::wide::{WIDEST, fold};
 use super::large::Large;
 use super::large::sorted::{Sorted, directory_of_placed};

@@ -4,15 +4,17 @@ use std::cell::RefCell;
 
 use smallvec::SmallVec;
 
+use super::ints::position_of;
 use super::sorted::Sorted;
 use super::text::Text;
-use crate::collections::{Directory, Hashed, Segment};
-use crate::set::{Draws, Form, Set, random_rank};
+use crate::collections::{Directory, Hashed, Segment, prefetch};
+use crate::set::{Draws, Form, Member, Set, random_rank};
 
 /// About as many misses as a core can have in flight.
 pub const WARM_BATCH: usize = 16;
 /// Fewer strings than this stay in the cache by themselves.
 const COLD_STRINGS: usize = 30_000;
+const COLD_INTEGERS: usize = 100_000;
 
 type Batch<T> = SmallVec<[T; WARM_BATCH]>;
 
@@ -35,6 +37,44 @@ thread_local! {
     static DRAWN: RefCell<Drawn> = RefCell::default();
 }
 
+/// Prepares for a batch of members, each in its set. False if there was no need.
+pub fn warm_members<'s, 'm>(lookups: impl Iterator<Item = (&'s Set, &'m [u8], Intent)>) -> bool {
+    // Each step is a short loop of its own, so that the processor has many misses in view.
+    let (mut texts, mut ints) = (Batch::new(), Batch::new());
+    for (set, member, intent) in lookups {
+        let Form::Large(large) = &set.0 else { continue };
+        match Member::from(member).classified() {
+            Member::Int(value) if large.ints.len() > COLD_INTEGERS => {
+                ints.push((&large.ints, position_of(value), intent))
+            }
+            Member::Bytes(bytes) if large.texts.len() > COLD_STRINGS => {
+                texts.push((&large.texts, Hashed::new(bytes).position(), intent));
+            }
+            _ => {}
+        }
+    }
+    for &(directory, position, intent) in &ints {
+        let (segment, span) = directory.find(position);
+        segment.warm(position, span, intent != Intent::Read);
+    }
+    let found: Batch<_> =
+        texts.iter().map(|&(directory, position, _)| directory.find(position)).collect();
+    for (&(_, position, _), &(segment, span)) in texts.iter().zip(&found) {
+        segment.warm_entries(position, span);
+    }
+    for (&(_, position, intent), &(segment, span)) in texts.iter().zip(&found) {
+        let index = segment.rank(position, span);
+        let is_there = index < segment.len() && segment.position(index) == position;
+        if is_there {
+            segment.warm_member(index);
+        }
+        if intent == if is_there { Intent::Remove } else { Intent::Insert } {
+            segment.warm_edit(index);
+        }
+    }
+    !texts.is_empty() || !ints.is_empty()
+}
+
 impl Set {
     fn cold_strings(&self) -> Option<&Directory<Text>> {
         match &self.0 {
@@ -43,31 +83,26 @@ impl Set {
         }
     }
 
-    /// Prepares to look up, or to change, the first `WARM_BATCH` members; false if there is no need.
+    /// Starts loading the first `bytes` of what the set owns.
     #[inline]
-    pub fn warm<'a>(&self, members: impl Iterator<Item = &'a [u8]>, intent: Intent) -> bool {
-        let Some(texts) = self.cold_strings() else { return false };
-        // Each step is a short loop of its own, so that the processor has many misses in view.
-        let positions: Batch<_> =
-            members.take(WARM_BATCH).map(|it| Hashed::new(it).position()).collect();
-        let found: Batch<_> = positions.iter().map(|&position| texts.find(position)).collect();
-        let all = || positions.iter().zip(&found);
-        all().for_each(|(&position, &(segment, span))| _ = segment.warm_entries(position, span));
-        for (&position, &(segment, span)) in all() {
-            let index = segment.rank(position, span);
-            let is_there = index < segment.len() && segment.position(index) == position;
-            if is_there {
-                segment.warm_member(index);
-            }
-            if intent == if is_there { Intent::Remove } else { Intent::Insert } {
-                segment.warm_edit(index);
-            }
+    pub fn prefetch(&self, bytes: usize) {
+        match &self.0 {
+            Form::Intset(set) => set.prefetch(bytes),
+            Form::Packed(set) => set.prefetch(bytes),
+            Form::Large(large) => prefetch(std::slice::from_ref(&**large)),
         }
-        true
+    }
+
+    /// Prepares to look up, or to change, the first `WARM_BATCH` members.
+    #[inline]
+    pub fn warm<'a>(&self, members: impl Iterator<Item = &'a [u8]>, intent: Intent) {
+        if self.len() > COLD_STRINGS {
+            warm_members(members.take(WARM_BATCH).map(|member| (self, member, intent)));
+        }
     }
 
     /// A uniform rank. A thread that keeps drawing from one large set draws several at a time.
-    pub(in crate::set) fn next_rank(&self) -> usize {
+    pub(in crate::set) fn next_rank(&self, intent: Intent) -> usize {
         let Some(texts) = self.cold_strings().filter(|_| !Draws::are_repeating()) else {
             return random_rank(self.len());
         };
@@ -80,10 +115,12 @@ impl Set {
                 let found = strings
                     .map(|rank| texts.select(rank))
                     .inspect(|(segment, at)| segment.warm_entry(*at));
-                found
-                    .collect::<Batch<_>>()
-                    .into_iter()
-                    .for_each(|(segment, at)| segment.warm_member(at));
+                found.collect::<Batch<_>>().into_iter().for_each(|(segment, at)| {
+                    segment.warm_member(at);
+                    if intent == Intent::Remove {
+                        segment.warm_edit(at);
+                    }
+                });
             }
             ranks.pop().unwrap_or_else(|| random_rank(*len))
         })

@@ -3,7 +3,9 @@
 use smallvec::SmallVec;
 
 use crate::collections::Buf;
-use crate::set::large::ints::{Ints, position_of};
+use crate::set::kernels;
+use crate::set::large::ints::{Ints, position_of, value_at};
+use crate::set::op::Op;
 
 /// The width in bytes, then the values, little-endian and signed. Empty when there are none.
 #[derive(Clone, Default)]
@@ -98,8 +100,40 @@ impl Intset {
     }
 
     /// Visits the values from `index` until `visit` says false.
+    #[inline]
     pub fn visit(&self, index: usize, visit: impl FnMut(i64) -> bool) -> bool {
-        (index..self.len()).map(|index| self.nth(index)).all(visit)
+        let (width, bytes) = self.0.split_first().unwrap_or((&1, &[]));
+        let (width, spare) = (usize::from(*width), 64 - 8 * u32::from(*width));
+        // One loop for every width, so that `visit` is compiled once.
+        let value_at = |start: usize| match bytes[start..].first_chunk() {
+            Some(word) => i64::from_le_bytes(*word) << spare >> spare,
+            None => self.nth(start / width),
+        };
+        (index * width..bytes.len()).step_by(width).map(value_at).all(visit)
+    }
+
+    pub fn prefetch(&self, bytes: usize) {
+        self.0.prefetch(0..bytes);
+    }
+
+    fn lanes<T: Copy + Default>(&self, lane: impl Fn(i64) -> T) -> SmallVec<[T; 256]> {
+        let mut lanes = SmallVec::from_elem(T::default(), self.len());
+        by_width!(self, values => {
+            lanes.iter_mut().zip(values).for_each(|(slot, value)| *slot = lane(decode(value)));
+        });
+        lanes
+    }
+
+    /// The result of `op`, which may be oversized.
+    pub fn combine(&self, op: Op, right: &Self) -> Self {
+        if self.width().max(right.width()) > 4 {
+            let result = kernels::combine(op, &self.lanes(position_of), &right.lanes(position_of));
+            return Self::from_sorted(&result.into_iter().map(value_at).collect::<Vec<_>>());
+        }
+        let lane = |value: i64| value as u32 ^ 1 << 31;
+        let result = kernels::combine(op, &self.lanes(lane), &right.lanes(lane));
+        let values = result.into_iter().map(|lane| i64::from((lane ^ 1 << 31) as i32));
+        Self::from_sorted(&values.collect::<SmallVec<[i64; 128]>>())
     }
 
     /// All the values as one segment, which may be oversized.

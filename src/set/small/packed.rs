@@ -1,10 +1,13 @@
 //! A small set of short strings in one allocation, with two bytes of overhead each.
 
+use smallvec::SmallVec;
+
 use crate::collections::Buf;
 use crate::set::op::Op;
 
 /// Lookups scan a byte for each member, so this many stay within two cache lines.
 pub const MAX_MEMBERS: usize = 128;
+const ONES: u64 = u64::MAX / 0xFF;
 const MAX_LEN: usize = u8::MAX as usize;
 
 /// The count; a tag for each member; a length for each; then their bytes.
@@ -16,7 +19,10 @@ fn tag(member: &[u8]) -> u8 {
     let mix =
         |state: u64, word: u64| (state ^ word).wrapping_mul(0x9E37_79B9_7F4A_7C15).rotate_left(29);
     let (words, rest) = member.as_chunks::<8>();
-    let tail = rest.iter().fold(member.len() as u64, |tail, &byte| tail << 8 | u64::from(byte));
+    let tail = match member.last_chunk::<8>() {
+        Some(last) => u64::from_le_bytes(*last),
+        None => rest.iter().fold(member.len() as u64, |tail, &byte| tail << 8 | u64::from(byte)),
+    };
     let state = words.iter().fold(0, |state, word| mix(state, u64::from_le_bytes(*word)));
     (mix(mix(state, tail), 0) >> 21) as u8
 }
@@ -60,54 +66,78 @@ impl Packed {
         self.0.heap_bytes()
     }
 
-    fn find(&self, member: &[u8]) -> Option<usize> {
-        let (tags, lens, _) = self.parts();
-        memchr::memchr_iter(tag(member), tags)
-            .find(|&index| usize::from(lens[index]) == member.len() && self.nth(index) == member)
+    pub fn prefetch(&self, bytes: usize) {
+        self.0.prefetch(0..bytes);
+    }
+
+    #[inline]
+    fn find(&self, member: &[u8], tag: u8) -> Option<usize> {
+        let (tags, lens, bytes) = self.parts();
+        let is_match = |&index: &usize| {
+            usize::from(lens[index]) == member.len()
+                && bytes[total(&lens[..index])..][..member.len()] == *member
+        };
+        // Eight tags at a time. The bytes that follow them only make a few false candidates.
+        let Some(words) = self.0.get(1..1 + tags.len().next_multiple_of(8)) else {
+            return (0..tags.len()).find(|index| tags[*index] == tag && is_match(index));
+        };
+        for (word, start) in words.as_chunks::<8>().0.iter().zip((0..).step_by(8)) {
+            let others = u64::from_le_bytes(*word) ^ (ONES * u64::from(tag));
+            let mut candidates = others.wrapping_sub(ONES) & !others & ONES << 7;
+            while candidates != 0 {
+                let index = start + candidates.trailing_zeros() as usize / 8;
+                if index < tags.len() && is_match(&index) {
+                    return Some(index);
+                }
+                candidates &= candidates - 1;
+            }
+        }
+        None
     }
 
     pub fn contains(&self, member: &[u8]) -> bool {
-        self.find(member).is_some()
+        self.find(member, tag(member)).is_some()
     }
 
     /// Whether the member is new, or `None` if it is and does not fit.
     pub fn insert(&mut self, member: &[u8]) -> Option<bool> {
-        if self.contains(member) {
+        let (tag, count) = (tag(member), self.len());
+        if self.find(member, tag).is_some() {
             return Some(false);
         }
-        if self.len() == MAX_MEMBERS || member.len() > MAX_LEN {
+        if count == MAX_MEMBERS || member.len() > MAX_LEN {
             return None;
         }
-        let (tags, lens, bytes) = self.parts();
-        let (count, len) = (tags.len() as u8 + 1, member.len() as u8);
-        self.0 = Buf::concat(&[&[count], tags, &[tag(member)], lens, &[len], bytes, member]);
+        let (lens, bytes, end) = (1 + count, 1 + 2 * count, self.0.len().max(1));
+        self.0.grow(end + 2 + member.len(), 0);
+        let all = self.0.make_mut();
+        all.copy_within(bytes..end, bytes + 2);
+        all.copy_within(lens..bytes, lens + 1);
+        all[end + 2..].copy_from_slice(member);
+        (all[0], all[lens], all[bytes + 1]) = (count as u8 + 1, tag, member.len() as u8);
         Some(true)
     }
 
     pub fn remove(&mut self, member: &[u8]) -> bool {
-        let Some(index) = self.find(member) else { return false };
-        let (tags, lens, bytes) = self.parts();
-        let offset = total(&lens[..index]);
-        self.0 = Buf::concat(&[
-            &[tags.len() as u8 - 1],
-            &tags[..index],
-            &tags[index + 1..],
-            &lens[..index],
-            &lens[index + 1..],
-            &bytes[..offset],
-            &bytes[offset + member.len()..],
-        ]);
+        let Some(index) = self.find(member, tag(member)) else { return false };
+        let count = self.len();
+        let (own_tag, own_len) = (1 + index, 1 + count + index);
+        let own_bytes = 1 + 2 * count + total(&self.parts().1[..index]);
+        let all = self.0.make_mut();
+        all[0] -= 1;
+        all.copy_within(own_tag + 1..own_len, own_tag);
+        all.copy_within(own_len + 1..own_bytes, own_len - 1);
+        all.copy_within(own_bytes + member.len().., own_bytes - 2);
+        let len = all.len() - 2 - member.len();
+        self.0.truncate(len);
         true
     }
 
     /// A bit for each of its members, and for each of `other`'s, that both sets have.
     fn common(&self, other: &Self) -> (u128, u128) {
         let (mut own, mut others) = (0, 0);
-        let (tags, lens, _) = other.parts();
         for (index, (member, &tag)) in self.iter().zip(self.parts().0).enumerate() {
-            let is_match =
-                |&at: &usize| usize::from(lens[at]) == member.len() && other.nth(at) == member;
-            if let Some(at) = memchr::memchr_iter(tag, tags).find(is_match) {
+            if let Some(at) = other.find(member, tag) {
                 (own, others) = (own | 1 << index, others | 1 << at);
             }
         }
@@ -132,8 +162,10 @@ impl Packed {
         if count > MAX_MEMBERS {
             return None;
         }
-        let mut out = Vec::with_capacity(1 + self.0.len() + right.0.len());
-        out.resize(1 + 2 * count, count as u8);
+        if count == 0 {
+            return Some(Self::default());
+        }
+        let mut out = SmallVec::<[u8; 512]>::from_elem(count as u8, 1 + 2 * count);
         let mut placed = 0;
         for (set, mut wanted) in sides {
             let ((tags, lens, mut bytes), mut passed) = (set.parts(), 0);

@@ -115,6 +115,13 @@ fn search<T: Low>(values: &[T], position: u64, guess: usize) -> (usize, bool) {
 }
 
 impl Ints {
+    /// Starts loading the values around `position`, and for an edit all after it.
+    pub fn warm(&self, position: u64, span: Span, edits: bool) {
+        let guess = span.within(self.window()).guess(position, self.len);
+        let end = if edits { self.len + 1 } else { guess + 16 };
+        by_store!(&self.store, values => values.prefetch(guess.saturating_sub(16)..end), _ => {});
+    }
+
     /// From ascending low bits, and any position in their window.
     pub fn from_array<T: Low>(within: u64, values: &[T]) -> Self {
         let store = match T::store(values.into()) {

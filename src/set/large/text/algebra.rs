@@ -2,7 +2,7 @@
 
 use std::cmp::Ordering;
 
-use super::{CAPACITY, Entry, LONG, Text};
+use super::{CAPACITY, Entry, LONG, Long, Text};
 use crate::collections::{Buf, Span, prefetch, search_from};
 use crate::set::kernels::{Kernels, with_kernels};
 use crate::set::large::sorted::{Slice, Sorted};
@@ -132,7 +132,7 @@ fn pick(op: Op, left: &Slice<Text>, right: &Slice<Text>) -> Vec<Entry> {
 struct Gather {
     arena: Vec<u8>,
     used: usize,
-    long: Vec<Buf<u8>>,
+    long: Vec<Long>,
 }
 
 impl Gather {
@@ -213,7 +213,7 @@ impl Sorted for Text {
     }
 
     fn heap_bytes(&self) -> usize {
-        let long: usize = self.long.iter().map(Buf::heap_bytes).sum();
+        let long: usize = self.long.iter().map(Long::heap_bytes).sum();
         self.entries.heap_bytes() + self.arena.heap_bytes() + self.long.heap_bytes() + long
     }
 

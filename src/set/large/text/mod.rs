@@ -2,8 +2,10 @@
 
 mod algebra;
 
+use triomphe::Arc;
+
 use super::sorted::{Sorted, partition};
-use crate::collections::{Buf, Hashed, Segment, Span, Spill, search_from};
+use crate::collections::{Buf, Hashed, Segment, Span, Spill, search_from, size_class};
 
 /// A segment splits beyond this: an insert then moves about a kilobyte of entries.
 const CAPACITY: usize = 256;
@@ -39,12 +41,32 @@ impl Entry {
     }
 }
 
+/// A member's own allocation. Its count lies apart, so that a round length fits its size class.
+#[derive(Clone, Default)]
+struct Long(Option<Arc<Box<[u8]>>>);
+
+impl Long {
+    fn new(bytes: &[u8]) -> Self {
+        Self(Some(Arc::new(bytes.into())))
+    }
+
+    fn bytes(&self) -> &[u8] {
+        self.0.as_ref().map_or(&[], |bytes| bytes)
+    }
+
+    fn heap_bytes(&self) -> usize {
+        self.0
+            .as_ref()
+            .map_or(0, |bytes| size_class(bytes.len()) + size_class(size_of::<[usize; 3]>()))
+    }
+}
+
 #[derive(Clone, Default)]
 pub struct Text {
     /// Ordered by hash, then by bytes.
     entries: Buf<Entry>,
     arena: Buf<u8>,
-    long: Buf<Buf<u8>>,
+    long: Buf<Long>,
     /// Repeats the length of `entries`, so that a search need not wait for that cache line.
     len: u32,
     /// Arena bytes, and slots of `long`, that belong to removed members.
@@ -73,7 +95,7 @@ impl Text {
                 arena.extend_from_slice(member.bytes);
             } else {
                 entries.push(Entry::new(member.position(), long.len(), LONG));
-                long.push(Buf::from(member.bytes));
+                long.push(Long::new(member.bytes));
             }
         }
         let len = entries.len() as u32;
@@ -83,7 +105,7 @@ impl Text {
     #[inline]
     fn bytes(&self, entry: Entry) -> &[u8] {
         match entry.len() {
-            LONG => &self.long[entry.offset()],
+            LONG => self.long[entry.offset()].bytes(),
             len => &self.arena[entry.offset()..entry.offset() + len],
         }
     }
@@ -166,7 +188,7 @@ impl Text {
             Entry::new(member.position(), end, member.bytes.len())
         } else {
             let end = self.long.len();
-            self.long.insert(end, member.bytes.into());
+            self.long.insert(end, Long::new(member.bytes));
             Entry::new(member.position(), end, LONG)
         };
         self.entries.splice(index..index, &[entry]);
@@ -186,8 +208,8 @@ impl Text {
         self.entries.splice(index..index + 1, &[]);
         self.len -= 1;
         self.waste += if entry.len() == LONG {
-            self.long.make_mut()[entry.offset()] = Buf::default();
-            size_of::<Buf<u8>>() as u32
+            self.long.make_mut()[entry.offset()] = Long::default();
+            size_of::<Long>() as u32
         } else {
             entry.len() as u32
         };

@@ -1,0 +1,63 @@
+//! Counts the instructions of each everyday request under callgrind. Unlike a time, that is much
+//! the same from one run and one machine to the next.
+
+use std::io;
+use std::path::Path;
+use std::process::Command;
+
+use crate::Options;
+use crate::everyday::{DEPTH, SHAPES};
+use crate::server::{Contender, Cores, Server};
+
+const TOLERANCE: f64 = 1.03;
+/// The data and the requests are cut by this, since callgrind is slow.
+const SHRINK: usize = 10;
+
+/// The instructions since the last call, which was number `dumps`.
+fn take_count(server: &Server, dumps: &mut usize) -> io::Result<f64> {
+    Command::new("vgdb").arg(format!("--pid={}", server.id())).arg("dump").output()?;
+    *dumps += 1;
+    let dump =
+        std::fs::read_to_string(server.folder.path().join(format!("callgrind.out.{dumps}")))?;
+    let total = dump.lines().find_map(|line| line.strip_prefix("totals: ")?.parse().ok());
+    total.ok_or_else(|| io::Error::other("callgrind wrote no total"))
+}
+
+fn measure(options: &Options) -> io::Result<Vec<(&'static str, f64)>> {
+    let mut counts = Vec::new();
+    for shapes in SHAPES.chunk_by(|a, b| a.data == b.data) {
+        let (server, mut dumps) = (Contender::under_callgrind().start(Cores::One, &[]), 0);
+        let size = shapes[0].data.size(options).div_ceil(SHRINK);
+        shapes[0].data.load(size, &mut server.connect());
+        for shape in shapes {
+            let count = (options.scaled(shape.requests) / SHRINK + 1).next_multiple_of(DEPTH);
+            take_count(&server, &mut dumps)?;
+            server.drive((0..count).map(|n| (shape.request)(n, size)), DEPTH);
+            counts.push((shape.name, take_count(&server, &mut dumps)? / count as f64));
+        }
+    }
+    Ok(counts)
+}
+
+pub fn compare(options: &Options, saved: &Path) -> io::Result<()> {
+    let counts = measure(options)?;
+    if !saved.exists() {
+        let lines = counts.iter().map(|(name, count)| format!("{count:.0}\t{name}\n"));
+        std::fs::write(saved, lines.collect::<String>())?;
+    }
+    let saved = std::fs::read_to_string(saved)?;
+    let mut grown = Vec::new();
+    println!("| request | instructions | saved |\n| --- | ---: | ---: |");
+    for (name, count) in counts {
+        let before = saved.lines().find_map(|line| line.strip_suffix(name)?.trim().parse().ok());
+        let before: f64 = before.ok_or_else(|| io::Error::other(format!("{name} is not saved")))?;
+        println!("| {name} | {count:.0} | {before:.0} |");
+        grown.extend((count > before * TOLERANCE).then_some(name));
+    }
+    match grown.is_empty() {
+        true => Ok(()),
+        false => {
+            Err(io::Error::other(format!("these take more instructions: {}", grown.join("; "))))
+        }
+    }
+}
