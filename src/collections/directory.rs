@@ -6,16 +6,21 @@
 use triomphe::Arc;
 
 use super::position::Span;
+use super::prefetch::prefetch;
 
 /// The `due` of something that holds no deadline.
 pub const NEVER: u64 = u64::MAX;
 
 /// Short enough to scan and copy in well under a microsecond.
 const PAGE_SEGMENTS: usize = 64;
+/// Starts around a guess that are searched first.
+const WINDOW: usize = 8;
 
 pub trait Segment: Clone + Default {
     /// At or below this length a shrinking segment tries to join a neighbour.
     const SPARSE: usize;
+    /// Its positions are hashes, and so even enough for a place to be guessed.
+    const IS_HASHED: bool = false;
 
     fn len(&self) -> usize;
 
@@ -30,6 +35,13 @@ pub trait Segment: Clone + Default {
 
 /// The upper half of a segment that split, and where it starts.
 pub type Spill<S> = Option<(u64, S)>;
+
+/// Where a segment is, until the directory changes.
+#[derive(Clone, Copy, Default)]
+pub struct Place {
+    pub page: usize,
+    pub slot: usize,
+}
 
 #[derive(Clone)]
 pub enum Directory<S> {
@@ -90,11 +102,37 @@ fn index_of(starts: &[u64], position: u64) -> usize {
 }
 
 impl<S: Segment> Tree<S> {
+    #[inline]
     fn locate(&self, position: u64) -> (usize, usize) {
         let page = index_of(&self.starts, position);
-        (page, index_of(&self.pages[page].starts, position))
+        (page, self.slot_in(page, position))
     }
 
+    /// The first of the page's `WINDOW` slots that most likely cover `position`.
+    #[inline]
+    fn window_in(&self, page: usize, position: u64) -> usize {
+        let end = self.starts.get(page + 1).copied().unwrap_or(Span::HASHES.end);
+        let count = self.pages[page].starts.len();
+        let guess = Span { start: self.starts[page], end }.guess(position, count);
+        guess.saturating_sub(WINDOW / 2 - 1).min(count.saturating_sub(WINDOW))
+    }
+
+    #[inline]
+    fn slot_in(&self, page: usize, position: u64) -> usize {
+        let starts = &self.pages[page].starts;
+        if S::IS_HASHED {
+            let first = self.window_in(page, position);
+            if let Some(window) = starts[first..].first_chunk::<WINDOW>() {
+                let reached = window.iter().filter(|&&start| start <= position).count();
+                if reached > 0 && (reached < WINDOW || first + WINDOW == starts.len()) {
+                    return first + reached - 1;
+                }
+            }
+        }
+        index_of(starts, position)
+    }
+
+    #[inline]
     fn span(&self, page: usize, slot: usize) -> Span {
         let starts = &self.pages[page].starts;
         let next = starts.get(slot + 1).or(self.starts.get(page + 1));
@@ -115,8 +153,8 @@ impl<S: Segment> Tree<S> {
     }
 
     #[inline]
-    fn edit<R>(&mut self, position: u64, edit: impl FnOnce(&mut S, Span) -> (R, Spill<S>)) -> R {
-        let (index, slot) = self.locate(position);
+    fn edit<R>(&mut self, place: Place, edit: impl FnOnce(&mut S, Span) -> (R, Spill<S>)) -> R {
+        let Place { page: index, slot } = place;
         let span = self.span(index, slot);
         let page = Arc::make_mut(&mut self.pages[index]);
         let before = page.segments[slot].len();
@@ -248,12 +286,31 @@ impl<S: Segment> Directory<S> {
 
     #[inline]
     pub fn find(&self, position: u64) -> (&S, Span) {
+        let (segment, span, _) = self.locate(position);
+        (segment, span)
+    }
+
+    #[inline]
+    pub fn locate(&self, position: u64) -> (&S, Span, Place) {
+        self.route(position).arrive()
+    }
+
+    /// Starts to find a segment, without waiting for memory.
+    #[inline]
+    pub fn route(&self, position: u64) -> Route<'_, S> {
+        let mut page = 0;
+        if let Directory::Many(tree) = self {
+            page = index_of(&tree.starts, position);
+            prefetch(std::slice::from_ref(&*tree.pages[page]));
+        }
+        Route { directory: self, position, page }
+    }
+
+    #[inline]
+    pub fn at(&self, place: Place) -> Option<&S> {
         match self {
-            Directory::One(segment) => (segment, Span::ALL),
-            Directory::Many(tree) => {
-                let (page, slot) = tree.locate(position);
-                (&tree.pages[page].segments[slot], tree.span(page, slot))
-            }
+            Directory::One(segment) => Some(segment),
+            Directory::Many(tree) => tree.pages.get(place.page)?.segments.get(place.slot),
         }
     }
 
@@ -274,6 +331,15 @@ impl<S: Segment> Directory<S> {
         position: u64,
         edit: impl FnOnce(&mut S, Span) -> (R, Spill<S>),
     ) -> R {
+        self.edit_at(self.locate(position).2, edit)
+    }
+
+    #[inline]
+    pub fn edit_at<R>(
+        &mut self,
+        place: Place,
+        edit: impl FnOnce(&mut S, Span) -> (R, Spill<S>),
+    ) -> R {
         match self {
             Directory::One(segment) => {
                 let (result, spill) = edit(segment, Span::ALL);
@@ -283,7 +349,7 @@ impl<S: Segment> Directory<S> {
                 result
             }
             Directory::Many(tree) => {
-                let result = Arc::make_mut(tree).edit(position, edit);
+                let result = Arc::make_mut(tree).edit(place, edit);
                 if tree.segments == 1 {
                     *self = Directory::One(tree.pages[0].segments[0].clone());
                 }
@@ -365,6 +431,42 @@ impl<S: Segment> Directory<S> {
         }
         tree.due = tree.dues.iter().copied().min().unwrap_or(NEVER);
         None
+    }
+}
+
+/// The way to a segment, whose page is being loaded.
+pub struct Route<'a, S> {
+    directory: &'a Directory<S>,
+    position: u64,
+    page: usize,
+}
+
+impl<'a, S: Segment> Route<'a, S> {
+    pub fn position(&self) -> u64 {
+        self.position
+    }
+
+    /// Starts loading what `arrive` reads.
+    #[inline]
+    pub fn warm_segment(&self) {
+        let Directory::Many(tree) = self.directory else { return };
+        let (page, first) = (&tree.pages[self.page], tree.window_in(self.page, self.position));
+        if let Some(window) = page.starts.get(first..first + WINDOW) {
+            prefetch(&window[..1]);
+            prefetch(&window[WINDOW - 1..]);
+            prefetch(&page.segments[first + 1..first + WINDOW]);
+        }
+    }
+
+    #[inline]
+    pub fn arrive(&self) -> (&'a S, Span, Place) {
+        match self.directory {
+            Directory::One(segment) => (segment, Span::ALL, Place::default()),
+            Directory::Many(tree) => {
+                let (page, slot) = (self.page, tree.slot_in(self.page, self.position));
+                (&tree.pages[page].segments[slot], tree.span(page, slot), Place { page, slot })
+            }
+        }
     }
 }
 

@@ -3,13 +3,15 @@
 mod buf;
 mod directory;
 mod hashed;
+mod name;
 mod position;
 mod prefetch;
+mod recent;
 mod stamp;
 mod table;
 
 pub use self::buf::{Buf, size_class};
-pub use self::directory::{Directory, NEVER, Segment, Spill, Walk};
+pub use self::directory::{Directory, NEVER, Route, Segment, Spill, Walk};
 pub use self::hashed::Hashed;
 pub use self::position::{Span, cut_index, roundest, search_from};
 pub use self::prefetch::prefetch;

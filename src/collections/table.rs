@@ -1,72 +1,22 @@
 //! A map from byte strings to values, on the same directory as a set: it grows without a pause,
 //! freezes for free, scans by position, and knows where its deadlines are.
 
-use std::num::NonZeroU8;
-
 use super::buf::Buf;
-use super::directory::{Directory, NEVER, Segment};
+use super::directory::{Directory, NEVER, Place, Route, Segment};
 use super::hashed::Hashed;
+use super::name::{INLINE, Name};
 use super::position::{Span, cut_index, roundest, search_from};
+use super::recent::Recent;
 use super::stamp::Stamp;
 
 /// Entries are 32 or 40 bytes, so an insert moves about half a kilobyte.
 const BUCKET_ENTRIES: usize = 32;
 /// Entries around a guess that are searched first: five cache lines.
 const WINDOW: usize = 8;
-/// What fits in 24 bytes beside the position, the stamp and the length.
-const INLINE: usize = 16;
 
 pub trait Expiring: Clone + Default {
     /// No deadline in the value is earlier than this; `NEVER` if it has none.
     fn due(&self) -> u64;
-}
-
-#[derive(Clone)]
-enum Name {
-    /// `end` is one more than the length, which leaves zero to tell the variants apart.
-    Inline {
-        position: u32,
-        bytes: [u8; INLINE],
-        stamp: Stamp,
-        end: NonZeroU8,
-    },
-    Heap {
-        position: u32,
-        bytes: Buf<u8>,
-        stamp: Stamp,
-    },
-}
-
-const _: () = assert!(size_of::<Name>() == 24);
-
-impl Name {
-    fn new(name: Hashed, stamp: Stamp) -> Self {
-        let position = name.position() as u32;
-        let mut bytes = [0; INLINE];
-        let Some(prefix) = bytes.get_mut(..name.bytes.len()) else {
-            return Name::Heap { position, bytes: name.bytes.into(), stamp };
-        };
-        prefix.copy_from_slice(name.bytes);
-        let end = NonZeroU8::MIN.saturating_add(name.bytes.len() as u8);
-        Name::Inline { position, bytes, stamp, end }
-    }
-
-    fn position(&self) -> u64 {
-        let (Name::Inline { position, .. } | Name::Heap { position, .. }) = self;
-        (*position).into()
-    }
-
-    fn stamp(&self) -> &Stamp {
-        let (Name::Inline { stamp, .. } | Name::Heap { stamp, .. }) = self;
-        stamp
-    }
-
-    fn bytes(&self) -> &[u8] {
-        match self {
-            Name::Inline { end, bytes, .. } => &bytes[..usize::from(end.get() - 1)],
-            Name::Heap { bytes, .. } => bytes,
-        }
-    }
 }
 
 #[derive(Clone)]
@@ -142,6 +92,7 @@ impl<V: Expiring> Bucket<V> {
 
 impl<V: Expiring> Segment for Bucket<V> {
     const SPARSE: usize = BUCKET_ENTRIES / 4;
+    const IS_HASHED: bool = true;
 
     fn len(&self) -> usize {
         self.len
@@ -157,22 +108,49 @@ impl<V: Expiring> Segment for Bucket<V> {
     }
 }
 
-/// A lookup whose entries are on their way into the cache.
-pub struct Approach<'a, V> {
+/// A lookup in steps, none of which waits for what it starts loading.
+pub struct Approach<'a, V: Expiring> {
+    route: Route<'a, Bucket<V>>,
+    recent: &'a Recent,
+}
+
+/// One whose entries are on their way.
+pub struct Arrival<'a, V> {
     bucket: &'a Bucket<V>,
+    place: Place,
     position: u64,
     guess: usize,
+    recent: &'a Recent,
 }
 
 impl<'a, V: Expiring> Approach<'a, V> {
+    #[inline]
+    pub fn warm_bucket(&self) {
+        self.route.warm_segment();
+    }
+
+    #[inline]
+    pub fn arrive(&self) -> Arrival<'a, V> {
+        let position = self.route.position();
+        let (bucket, span, place) = self.route.arrive();
+        let guess = bucket.guess(position, span);
+        let start = bucket.window(guess);
+        bucket.entries.prefetch(start..start + WINDOW + 1);
+        Arrival { bucket, place, position, guess, recent: self.recent }
+    }
+}
+
+impl<'a, V: Expiring> Arrival<'a, V> {
     /// The value, unless another name has the same position. It starts loading the name.
     #[inline]
     pub fn likely_value(&self) -> Option<&'a V> {
-        let (name, value) = self.bucket.entries.get(self.bucket.rank(self.position, self.guess))?;
+        let index = self.bucket.rank(self.position, self.guess);
+        let (name, value) = self.bucket.entries.get(index)?;
         if name.position() != self.position {
             return None;
         }
-        if let Name::Heap { bytes, .. } = name {
+        self.recent.set(self.position, self.place, index);
+        if let Some(bytes) = name.heap() {
             bytes.prefetch(0..INLINE * 2);
         }
         Some(value)
@@ -180,7 +158,10 @@ impl<'a, V: Expiring> Approach<'a, V> {
 }
 
 #[derive(Clone, Default)]
-pub struct Table<V: Expiring>(Directory<Bucket<V>>);
+pub struct Table<V: Expiring> {
+    buckets: Directory<Bucket<V>>,
+    recent: Recent,
+}
 
 impl<V: Expiring> Table<V> {
     /// What one entry takes, beyond what its value owns.
@@ -189,7 +170,7 @@ impl<V: Expiring> Table<V> {
     }
 
     pub fn len(&self) -> usize {
-        self.0.len()
+        self.buckets.len()
     }
 
     pub fn is_empty(&self) -> bool {
@@ -203,20 +184,37 @@ impl<V: Expiring> Table<V> {
 
     #[inline]
     pub fn get_stamped(&self, name: Hashed) -> Option<(&V, &Stamp)> {
-        let (bucket, span) = self.0.find(name.position());
-        let (name, value) = &bucket.entries[bucket.search(name, span).ok()?];
-        Some((value, name.stamp()))
+        let (bucket, _, index) = self.search(name);
+        let (name, value) = &bucket.entries[index.ok()?];
+        Some((value, &name.stamp))
+    }
+
+    /// The name's bucket and its index there, or else the index at which it belongs.
+    #[inline]
+    fn search(&self, name: Hashed) -> (&Bucket<V>, Place, Result<usize, usize>) {
+        if let Some((place, index)) = self.recent.get(name.position())
+            && let Some(bucket) = self.buckets.at(place)
+            && bucket.entries.get(index).is_some_and(|(found, _)| found.bytes() == name.bytes)
+        {
+            return (bucket, place, Ok(index));
+        }
+        self.search_afresh(name)
+    }
+
+    #[inline(never)]
+    fn search_afresh(&self, name: Hashed) -> (&Bucket<V>, Place, Result<usize, usize>) {
+        let (bucket, span, place) = self.buckets.locate(name.position());
+        let found = bucket.search(name, span);
+        if let Ok(index) = found {
+            self.recent.set(name.position(), place, index);
+        }
+        (bucket, place, found)
     }
 
     /// Starts a lookup, without waiting for memory.
     #[inline]
     pub fn approach(&self, name: Hashed) -> Approach<'_, V> {
-        let position = name.position();
-        let (bucket, span) = self.0.find(position);
-        let guess = bucket.guess(position, span);
-        let start = bucket.window(guess);
-        bucket.entries.prefetch(start..start + WINDOW + 1);
-        Approach { bucket, position, guess }
+        Approach { route: self.buckets.route(name.position()), recent: &self.recent }
     }
 
     /// Lets `update` read, fill, change or empty the slot of `name`.
@@ -232,13 +230,13 @@ impl<V: Expiring> Table<V> {
         name: Hashed,
         update: impl FnOnce(&mut Option<V>, &Stamp) -> R,
     ) -> R {
-        self.0.edit(name.position(), |bucket, span| {
-            let found = bucket.search(name, span);
+        let (_, place, found) = self.search(name);
+        self.buckets.edit_at(place, |bucket, _| {
             let fresh = Stamp::default();
             let (mut slot, stamp) = match found {
                 Ok(index) => {
                     let (name, value) = &mut bucket.entries.make_mut()[index];
-                    (Some(std::mem::take(value)), name.stamp())
+                    (Some(std::mem::take(value)), &name.stamp)
                 }
                 Err(_) => (None, &fresh),
             };
@@ -264,27 +262,27 @@ impl<V: Expiring> Table<V> {
         rank: usize,
         only_due: bool,
     ) -> impl Iterator<Item = (&[u8], &V, &Stamp)> {
-        let (bucket, index) = self.0.select(rank);
+        let (bucket, index) = self.buckets.select(rank);
         let start = bucket.entries[index].0.position();
         let from = move |position: u64| {
-            let buckets = self.0.walk(position).map(|(bucket, _)| bucket);
+            let buckets = self.buckets.walk(position).map(|(bucket, _)| bucket);
             let buckets = buckets.filter(move |bucket| !only_due || bucket.due != NEVER);
             buckets.flat_map(|bucket| bucket.entries.iter())
         };
         let later = from(start).skip_while(move |(name, _)| name.position() < start);
         let earlier = from(0).take_while(move |(name, _)| name.position() < start);
-        later.chain(earlier).map(|(name, value)| (name.bytes(), value, name.stamp()))
+        later.chain(earlier).map(|(name, value)| (name.bytes(), value, &name.stamp))
     }
 
     pub fn nth(&self, rank: usize) -> (&[u8], &V) {
-        let (bucket, index) = self.0.select(rank);
+        let (bucket, index) = self.buckets.select(rank);
         let (name, value) = &bucket.entries[index];
         (name.bytes(), value)
     }
 
     /// Positions, names and values in order, from `start` on.
     pub fn iter_from(&self, start: u64) -> impl Iterator<Item = (u64, &[u8], &V)> {
-        self.0
+        self.buckets
             .walk(start)
             .flat_map(|(bucket, _)| bucket.entries.iter())
             .map(|(name, value)| (name.position(), name.bytes(), value))
@@ -297,20 +295,20 @@ impl<V: Expiring> Table<V> {
 
     /// No deadline in the table is earlier than this.
     pub fn due(&self) -> u64 {
-        self.0.due()
+        self.buckets.due()
     }
 
     /// The values that may hold a deadline at or before `now`.
     pub fn overdue(&self, now: u64) -> impl Iterator<Item = &V> {
-        let entries = self.0.overdue(now).flat_map(|bucket| bucket.entries.iter());
+        let entries = self.buckets.overdue(now).flat_map(|bucket| bucket.entries.iter());
         entries.map(|(_, value)| value).filter(move |value| value.due() <= now)
     }
 
     /// Shows `keep` the overdue entries of one bucket, and removes those that it refuses.
     /// False once nothing is overdue.
     pub fn sweep(&mut self, now: u64, mut keep: impl FnMut(&[u8], &mut V) -> bool) -> bool {
-        let Some(start) = self.0.next_overdue(now) else { return false };
-        self.0.edit(start, |bucket, _| {
+        let Some(start) = self.buckets.next_overdue(now) else { return false };
+        self.buckets.edit(start, |bucket, _| {
             let mut due = NEVER;
             for index in (0..bucket.len).rev() {
                 let (name, value) = &mut bucket.entries.make_mut()[index];
@@ -327,6 +325,6 @@ impl<V: Expiring> Table<V> {
 
     /// Heap bytes, without long names and what the values own.
     pub fn heap_bytes(&self) -> usize {
-        self.0.heap_bytes(|bucket| bucket.entries.heap_bytes())
+        self.buckets.heap_bytes(|bucket| bucket.entries.heap_bytes())
     }
 }

@@ -117,7 +117,24 @@ impl Locked<'_> {
         self.keyspace.workers.dispose(old);
     }
 
-    /// The same, for a key that listeners hear of as new even if it replaces one.
+    /// The same for a string. One that replaces another takes over its memory, which is warm.
+    #[inline]
+    pub fn put_string(&mut self, key: Key, bytes: &[u8], deadline: Option<Deadline>) {
+        if self.effects.interest.is_any() {
+            return self.put(key, Entry { value: Value::string(bytes), deadline });
+        }
+        let old = self.update(key, |slot| {
+            if slot.as_mut().is_some_and(|slot| slot.try_overwrite(bytes, deadline)) {
+                return (None, 1);
+            }
+            (slot.replace(Entry { value: Value::string(bytes), deadline }.into()), 1)
+        });
+        if let Some(old) = old {
+            self.keyspace.workers.dispose(old.into_entry());
+        }
+    }
+
+    /// Like `put`, for a key that listeners hear of as new even if it replaces one.
     pub fn put_anew(&mut self, key: Key, entry: Entry) {
         if self.effects.interest.wants(Event::NEW) && self.peek(key).is_some() {
             self.note(key, Event::NEW);

@@ -103,6 +103,27 @@ impl Slot {
         }
     }
 
+    /// Whether it could take the string in place.
+    #[inline]
+    pub fn try_overwrite(&mut self, bytes: &[u8], deadline: Option<Deadline>) -> bool {
+        let (text, own_deadline) = match (self, deadline) {
+            (Slot::Lasting(Value::Text(text)), None) => (text, None),
+            (Slot::Timed(timed), Some(_)) => match &mut **timed {
+                (Value::Text(text), own) => (text, Some(own)),
+                _ => return false,
+            },
+            _ => return false,
+        };
+        if !text.can_hold(bytes.len()) || parse_int(bytes).is_some() {
+            return false;
+        }
+        text.splice(0..text.len(), bytes);
+        if let Some((own, new)) = own_deadline.zip(deadline) {
+            *own = new;
+        }
+        true
+    }
+
     pub fn deadline(&self) -> Option<Deadline> {
         if let Slot::Timed(timed) = self { Some(timed.1) } else { None }
     }

@@ -1,6 +1,6 @@
 //! Loads into the cache what several lookups will need, so that they wait for memory together.
 //!
-//! Each stage is a short loop that starts one load for every key: its entry, its value, and then
+//! Each stage is a short loop that starts one load for every key: its page, bucket, entry and value, then
 //! the member's place in a large set. It changes nothing, and passes over a shard that is taken.
 
 use parking_lot::MutexGuard;
@@ -38,33 +38,42 @@ fn warm_value(value: &Value) {
 
 /// Says whether any of it was likely to be out of the cache.
 #[inline]
-fn warm<'s, 'k>(probes: impl Iterator<Item = (&'s Shard, usize, Probe<'k>)>) -> bool {
-    let mut is_cold = false;
-    let mut spots = Batch::new();
+fn warm<'s, 'k>(probes: impl Iterator<Item = (&'s Shard, usize, &'k Probe<'k>)>) -> bool {
+    let mut approaches = Batch::new();
+    let mut slots = Batch::new();
     for (shard, db, probe) in probes {
         let Some(table) = shard.dbs.get(db).map(|db| &db.table) else { continue };
-        is_cold |= table.len() > COLD_KEYS;
-        spots.push((table.approach(probe.key), probe.member, probe.intent));
+        if table.len() > COLD_KEYS {
+            approaches.push((table.approach(probe.key), probe));
+        } else if probe.member.is_some() {
+            slots.extend(table.get(probe.key).map(|slot| (slot, probe)));
+        }
     }
-    let mut slots = Batch::new();
-    for (spot, member, intent) in &spots {
-        let Some(slot) = spot.likely_value() else { continue };
+    for (approach, _) in &approaches {
+        approach.warm_bucket();
+    }
+    let mut arrivals = Batch::new();
+    for (approach, probe) in &approaches {
+        arrivals.push((approach.arrive(), *probe));
+    }
+    for (arrival, probe) in &arrivals {
+        let Some(slot) = arrival.likely_value() else { continue };
         match slot {
             Slot::Lasting(value) => warm_value(value),
             Slot::Timed(timed) => prefetch(std::slice::from_ref(&**timed)),
             Slot::Reserved => {}
         }
-        slots.push((slot, *member, *intent));
+        slots.push((slot, *probe));
     }
     for (slot, ..) in &slots {
         if let Slot::Timed(timed) = slot {
             warm_value(&timed.0);
         }
     }
-    let in_sets = slots.iter().filter_map(|&(slot, member, intent)| {
-        Some((slot.value()?.as_set().ok()?, member?, intent))
+    let in_sets = slots.iter().filter_map(|&(slot, probe)| {
+        Some((slot.value()?.as_set().ok()?, probe.member?, probe.intent))
     });
-    warm_members(in_sets) | is_cold
+    warm_members(in_sets) | !approaches.is_empty()
 }
 
 impl Keyspace {
@@ -84,18 +93,19 @@ impl Keyspace {
             };
             placed.extend(place.map(|place| (place, probe)));
         }
-        warm(placed.iter().map(|&(place, probe)| (&*guards[place].1, db, *probe)))
+        warm(placed.iter().map(|&(place, probe)| (&*guards[place].1, db, probe)))
     }
 }
 
 impl Locked<'_> {
     /// For a command with many keys. Later ones would only push the first out again.
     #[inline(never)]
-    pub fn warm(&self, claims: &[Claim]) {
+    pub fn warm<'k>(&self, claims: &[Claim<'k>]) {
         claims.chunks(2 * WARM_BATCH).take(16).all(|claims| {
-            warm(claims.iter().map(|&Claim { db, key, .. }| {
-                (self.shard(key), db, Probe { key, member: None, intent: Intent::Read })
-            }))
+            let probe =
+                |claim: &Claim<'k>| Probe { key: claim.key, member: None, intent: Intent::Read };
+            let probes: Batch<Probe> = claims.iter().map(probe).collect();
+            warm(claims.iter().zip(&probes).map(|(claim, it)| (self.shard(it.key), claim.db, it)))
         });
     }
 }

@@ -137,8 +137,10 @@ impl Batches {
             batch.push(found);
         }
         if self.is_cold && batch.len() > 1 {
-            let probes: SmallVec<[Probe; 2 * WARM_BATCH]> =
-                batch.iter().flat_map(Found::probes).collect();
+            let mut probes = SmallVec::<[Probe; 2 * WARM_BATCH]>::new();
+            for found in &batch {
+                found.probes().for_each(|probe| probes.push(probe));
+            }
             self.is_cold = dispatcher.node.keyspace.warm(dispatcher.session.db, &probes);
         }
         let mut halt = if batch.is_empty() { Halt::Incomplete } else { Halt::Done };

@@ -83,11 +83,9 @@ fn sismember(keys: &mut Locked, (key, member): (Key, &[u8])) -> Result<bool> {
 fn smismember(call: &mut Call, (key, members): (Key, Args)) -> Result<()> {
     let set = call.keys.set(key)?;
     call.out.array(members.len());
-    for (index, member) in members.enumerate() {
-        if let Some(set) = set.filter(|_| index % WARM_BATCH == 0 && members.len() > 2) {
-            set.warm(members.from(index), Intent::Read);
-        }
-        set.is_some_and(|set| set.contains(member.into())).write(call.out);
+    match set {
+        Some(set) => set.contains_each(members, |is_there| is_there.write(call.out)),
+        None => members.for_each(|_| false.write(call.out)),
     }
     Ok(())
 }

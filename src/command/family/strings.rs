@@ -3,7 +3,7 @@
 use super::key_expiry::{Time, expire_at, expire_now, persist};
 use super::prelude::*;
 use crate::command::handler::reply::{Text, write_text};
-use crate::keyspace::{Claim, Entry, Event, Value};
+use crate::keyspace::{Claim, Event, Value};
 use crate::set::{Deadline, Member};
 
 commands! {
@@ -188,7 +188,7 @@ impl<'a> SetOptions<'a> {
             (None, None) => put(keys, key, value),
             (None, Some(_)) => {
                 let deadline = keys.deadline(key);
-                keys.named("set").put(key, Entry { value: Value::string(value), deadline });
+                keys.named("set").put_string(key, value, deadline);
                 keys.emit(&[b"SET", key.bytes, value, b"KEEPTTL"], [].into_iter());
             }
         }
@@ -197,7 +197,7 @@ impl<'a> SetOptions<'a> {
 
 /// Its effect is a plain `SET`, which every kind of replica knows.
 fn put(keys: &mut Locked, key: Key, value: &[u8]) {
-    keys.named("set").put(key, Value::string(value));
+    keys.named("set").put_string(key, value, None);
     keys.emit(&[b"SET", key.bytes, value], [].into_iter());
 }
 
@@ -206,7 +206,7 @@ fn put_until(keys: &mut Locked, key: Key, value: &[u8], at: i64) {
         return expire_now(keys, key);
     }
     let deadline = Some(Deadline(at as u64));
-    keys.named("set").put(key, Entry { value: Value::string(value), deadline });
+    keys.named("set").put_string(key, value, deadline);
     keys.note(key, Event::EXPIRE);
     if keys.is_journaled() {
         let mut digits = itoa::Buffer::new();
@@ -267,7 +267,7 @@ fn pairs<'a>(args: Args<'a>, known: &'a [Claim]) -> impl Iterator<Item = (Key<'a
 
 fn put_all(keys: &mut Locked, args: Args) {
     for (key, value) in pairs(args, keys.claims()) {
-        keys.named("set").put(key, Value::string(value));
+        keys.named("set").put_string(key, value, None);
     }
     keys.emit(&[b"MSET"], args);
 }

@@ -7,8 +7,8 @@ use smallvec::SmallVec;
 use super::ints::position_of;
 use super::sorted::Sorted;
 use super::text::Text;
-use crate::collections::{Directory, Hashed, Segment, prefetch};
-use crate::set::{Draws, Form, Member, Set, random_rank};
+use crate::collections::{Directory, Hashed, Route, Segment, Span, prefetch};
+use crate::set::{Draws, Form, Member, Set, parse_int, random_rank};
 
 /// About as many misses as a core can have in flight.
 pub const WARM_BATCH: usize = 16;
@@ -16,7 +16,7 @@ pub const WARM_BATCH: usize = 16;
 const COLD_STRINGS: usize = 30_000;
 const COLD_INTEGERS: usize = 100_000;
 
-type Batch<T> = SmallVec<[T; WARM_BATCH]>;
+type Batch<T> = SmallVec<[T; 2 * WARM_BATCH]>;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Intent {
@@ -37,6 +37,21 @@ thread_local! {
     static DRAWN: RefCell<Drawn> = RefCell::default();
 }
 
+/// The segments at the ends of `routes`, whose entries are then being loaded.
+#[inline]
+fn arrive<'r, 's: 'r>(
+    routes: impl Iterator<Item = &'r Route<'s, Text>> + Clone,
+) -> Batch<(&'s Text, Span)> {
+    routes.clone().for_each(Route::warm_segment);
+    let mut found = Batch::new();
+    for route in routes {
+        let (segment, span, _) = route.arrive();
+        segment.warm_entries(route.position(), span);
+        found.push((segment, span));
+    }
+    found
+}
+
 /// Prepares for a batch of members, each in its set. False if there was no need.
 pub fn warm_members<'s, 'm>(lookups: impl Iterator<Item = (&'s Set, &'m [u8], Intent)>) -> bool {
     // Each step is a short loop of its own, so that the processor has many misses in view.
@@ -48,7 +63,7 @@ pub fn warm_members<'s, 'm>(lookups: impl Iterator<Item = (&'s Set, &'m [u8], In
                 ints.push((&large.ints, position_of(value), intent))
             }
             Member::Bytes(bytes) if large.texts.len() > COLD_STRINGS => {
-                texts.push((&large.texts, Hashed::new(bytes).position(), intent));
+                texts.push((large.texts.route(Hashed::new(bytes).position()), intent));
             }
             _ => {}
         }
@@ -57,12 +72,9 @@ pub fn warm_members<'s, 'm>(lookups: impl Iterator<Item = (&'s Set, &'m [u8], In
         let (segment, span) = directory.find(position);
         segment.warm(position, span, intent != Intent::Read);
     }
-    let found: Batch<_> =
-        texts.iter().map(|&(directory, position, _)| directory.find(position)).collect();
-    for (&(_, position, _), &(segment, span)) in texts.iter().zip(&found) {
-        segment.warm_entries(position, span);
-    }
-    for (&(_, position, intent), &(segment, span)) in texts.iter().zip(&found) {
+    let found = arrive(texts.iter().map(|(route, _)| route));
+    for (&(ref route, intent), &(segment, span)) in texts.iter().zip(&found) {
+        let position = route.position();
         let index = segment.rank(position, span);
         let is_there = index < segment.len() && segment.position(index) == position;
         if is_there {
@@ -73,6 +85,28 @@ pub fn warm_members<'s, 'm>(lookups: impl Iterator<Item = (&'s Set, &'m [u8], In
         }
     }
     !texts.is_empty() || !ints.is_empty()
+}
+
+/// A batch of lookups, in which no step is taken twice.
+fn look_up<'a>(
+    texts: &Directory<Text>,
+    members: impl Iterator<Item = &'a [u8]>,
+    answer: &mut impl FnMut(bool),
+) {
+    let members: Batch<Hashed> = members.map(Hashed::new).collect();
+    let routes: Batch<_> = members.iter().map(|member| texts.route(member.position())).collect();
+    let found = arrive(routes.iter());
+    let mut ranks = Batch::new();
+    for (member, &(segment, span)) in members.iter().zip(&found) {
+        let index = segment.rank(member.position(), span);
+        if index < segment.len() && segment.position(index) == member.position() {
+            segment.warm_member(index);
+        }
+        ranks.push(index);
+    }
+    for ((&member, &(segment, _)), index) in members.iter().zip(&found).zip(ranks) {
+        answer(segment.search_from(index, member).is_ok());
+    }
 }
 
 impl Set {
@@ -98,6 +132,29 @@ impl Set {
     pub fn warm<'a>(&self, members: impl Iterator<Item = &'a [u8]>, intent: Intent) {
         if self.len() > COLD_STRINGS {
             warm_members(members.take(WARM_BATCH).map(|member| (self, member, intent)));
+        }
+    }
+
+    /// Tells `answer` of each member in turn whether the set has it.
+    pub fn contains_each<'a>(
+        &self,
+        mut members: impl ExactSizeIterator<Item = &'a [u8]> + Clone,
+        mut answer: impl FnMut(bool),
+    ) {
+        while members.len() > 0 {
+            let count = members.len().div_ceil(members.len().div_ceil(2 * WARM_BATCH));
+            let is_text = |member: &[u8]| parse_int(member).is_none();
+            match self.cold_strings() {
+                Some(texts) if members.clone().take(count).all(is_text) => {
+                    look_up(texts, members.by_ref().take(count), &mut answer);
+                }
+                _ => {
+                    self.warm(members.clone(), Intent::Read);
+                    for member in members.by_ref().take(WARM_BATCH) {
+                        answer(self.contains(member.into()));
+                    }
+                }
+            }
         }
     }
 

@@ -162,7 +162,12 @@ impl Text {
 
     #[inline]
     fn search(&self, member: Hashed, span: Span) -> Result<usize, usize> {
-        let mut index = self.rank(member.position(), span);
+        self.search_from(self.rank(member.position(), span), member)
+    }
+
+    /// `index` is the rank of the member's position.
+    #[inline]
+    pub fn search_from(&self, mut index: usize, member: Hashed) -> Result<usize, usize> {
         while let Some(&entry) = self.entries.get(index)
             && entry.position() == member.position()
         {
@@ -228,6 +233,7 @@ impl Text {
 
 impl Segment for Text {
     const SPARSE: usize = 48;
+    const IS_HASHED: bool = true;
 
     fn len(&self) -> usize {
         self.len as usize

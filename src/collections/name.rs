@@ -1,0 +1,81 @@
+//! The name of a table's entry, in 24 bytes with its position and its stamp.
+//!
+//! As an enum, each variant had the position elsewhere, which doubled the cost of a search.
+
+use std::mem::ManuallyDrop;
+
+use super::buf::Buf;
+use super::hashed::Hashed;
+use super::stamp::Stamp;
+
+/// A longer name has an allocation of its own.
+pub const INLINE: usize = 16;
+const ON_HEAP: u8 = u8::MAX;
+
+union Spelling {
+    inline: [u8; INLINE],
+    heap: ManuallyDrop<Buf<u8>>,
+}
+
+pub struct Name {
+    /// It is `heap` exactly if `len` is `ON_HEAP`.
+    spelling: Spelling,
+    position: u32,
+    pub stamp: Stamp,
+    len: u8,
+}
+
+const _: () = assert!(size_of::<Name>() == 24);
+
+impl Name {
+    pub fn new(name: Hashed, stamp: Stamp) -> Self {
+        let position = name.position() as u32;
+        let mut inline = [0; INLINE];
+        let Some(prefix) = inline.get_mut(..name.bytes.len()) else {
+            let spelling = Spelling { heap: ManuallyDrop::new(name.bytes.into()) };
+            return Self { spelling, position, stamp, len: ON_HEAP };
+        };
+        prefix.copy_from_slice(name.bytes);
+        Self { spelling: Spelling { inline }, position, stamp, len: name.bytes.len() as u8 }
+    }
+
+    #[inline]
+    pub fn position(&self) -> u64 {
+        self.position.into()
+    }
+
+    #[inline]
+    pub fn heap(&self) -> Option<&Buf<u8>> {
+        // SAFETY: `len` says which field it is.
+        (self.len == ON_HEAP).then(|| unsafe { &*self.spelling.heap })
+    }
+
+    #[inline]
+    pub fn bytes(&self) -> &[u8] {
+        match self.heap() {
+            Some(bytes) => bytes,
+            // SAFETY: it is not on the heap.
+            None => unsafe { &self.spelling.inline[..self.len.into()] },
+        }
+    }
+}
+
+impl Clone for Name {
+    fn clone(&self) -> Self {
+        let spelling = match self.heap() {
+            Some(bytes) => Spelling { heap: ManuallyDrop::new(bytes.clone()) },
+            // SAFETY: it is not on the heap.
+            None => Spelling { inline: unsafe { self.spelling.inline } },
+        };
+        Self { spelling, position: self.position, stamp: self.stamp.clone(), len: self.len }
+    }
+}
+
+impl Drop for Name {
+    fn drop(&mut self) {
+        if self.len == ON_HEAP {
+            // SAFETY: it is on the heap, and is not used again.
+            unsafe { ManuallyDrop::drop(&mut self.spelling.heap) }
+        }
+    }
+}
