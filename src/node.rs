@@ -14,7 +14,7 @@ use crate::clients::{
     Announcer, Client, Clients, Monitors, PubSub, Slowlog, Stats, Topic, Tracking,
 };
 use crate::config::{Config, Endpoint, Settings, Stop};
-use crate::keyspace::{Clock, Keyspace};
+use crate::keyspace::{Clock, Keyspace, Urgency};
 use crate::persist::{Disk, Job, Persistence, Replay};
 use crate::remote::IdleRemotes;
 use crate::replication::{Replayers, Replication, Safety, random_id};
@@ -197,6 +197,11 @@ impl Node {
     pub fn replayers(self: &Arc<Self>) -> Replayers {
         let node = self.clone();
         Box::new(move |client, db| (node.commands.replayer)(node.clone(), client.clone(), db))
+    }
+
+    /// It blocks.
+    pub fn tend_dictionary(&self, urgency: Urgency) {
+        self.keyspace.tend_dictionary(self.settings.get().dictionary_min_members, urgency);
     }
 
     pub fn is_stopping(&self) -> bool {

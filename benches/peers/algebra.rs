@@ -9,6 +9,7 @@ use crate::client::{Client, Digest, Pipeline};
 use crate::data::Kind;
 use crate::report::{Figures, Unit, median};
 use crate::server::{Contender, Cores};
+use crate::shared::settle;
 
 pub const STORES: [&str; 3] = ["SINTERSTORE", "SUNIONSTORE", "SDIFFSTORE"];
 /// A figure is the median of at least this many runs, and of more while they take under a second.
@@ -44,6 +45,9 @@ fn timed_after(
 fn stores(options: &Options, client: &mut Client, kind: Kind, suffix: &str, figures: &mut Figures) {
     client.load(&["SADD", "a"], kind.members(0, options.scaled(1_000_000)));
     client.load(&["SADD", "b"], kind.members(1, options.scaled(1_000_000)));
+    if matches!(kind, Kind::Strings) {
+        settle(client);
+    }
     for store in STORES {
         let name = format!("{store}, 1M {}{suffix}", kind.name());
         let (seconds, _) =
@@ -80,11 +84,13 @@ pub fn generated(options: &Options, contender: &Contender, figures: &mut Figures
 }
 
 pub fn cores(options: &Options, contender: &Contender, figures: &mut Figures) {
-    for (cores, suffix) in [(Cores::One, ", one core"), (Cores::All, ", all cores")] {
+    for (cores, suffix) in [(Cores::One, " as text, one core"), (Cores::All, " as text, all cores")]
+    {
         if contender.is_ours {
             stores(
                 options,
-                &mut contender.start(cores, &[]).connect(),
+                // As text, which is long work.
+                &mut contender.start(cores, &["--dictionary-min-members", "0"]).connect(),
                 Kind::Strings,
                 suffix,
                 figures,
@@ -161,6 +167,9 @@ pub fn expressions(options: &Options, contender: &Contender, figures: &mut Figur
                     client.load(&["SADD", key], chosen.map(|id| format!("user:{id:0>11}")));
                 }
             }
+        }
+        if matches!(kind, Kind::Strings) {
+            settle(&mut client);
         }
         let (nothing, name) =
             (Pipeline::default(), format!("Count ($1 & $2) - ($3 or $4), 1M {}", kind.name()));

@@ -13,6 +13,7 @@ mod memory;
 mod report;
 mod requests;
 mod server;
+mod shared;
 mod stalls;
 
 use std::path::PathBuf;
@@ -31,7 +32,7 @@ pub struct Options {
     #[arg(long)]
     collection: Vec<PathBuf>,
     /// Names from the list below, or all, which leaves out only maximum
-    #[arg(long, value_delimiter = ',', default_value = "algebra,collections,everyday,requests,memory,stalls",
+    #[arg(long, value_delimiter = ',', default_value = "algebra,collections,days,everyday,requests,memory,stalls",
         long_help = format!("Any of: {}; or all, which leaves out only maximum", SUITES.map(|suite| suite.0).join(", ")))]
     suite: Vec<String>,
     /// Hold this server to an instruction set, as its max-instruction-set does
@@ -66,10 +67,12 @@ impl Options {
 
 type Suite = fn(&Options, &Contender, &mut Figures);
 
-const SUITES: [(&str, Suite); 20] = [
+const SUITES: [(&str, Suite); 22] = [
     ("algebra", algebra::generated),
     ("collections", algebra::collections),
     ("expressions", algebra::expressions),
+    ("churn", shared::algebra),
+    ("days", shared::days),
     ("cores", algebra::cores),
     ("everyday", everyday::suite),
     ("hot", everyday::hot_sets),

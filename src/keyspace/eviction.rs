@@ -126,7 +126,9 @@ impl Keyspace {
             }
             memory::settle();
             let used = memory::used();
-            let coming = self.eviction.freeing.load(Relaxed) + state.kept_by_views.max(0) as usize;
+            let coming = self.eviction.freeing.load(Relaxed)
+                + state.kept_by_views.max(0) as usize
+                + self.numbering.coming();
             if limit == 0 || used <= allowed + coming {
                 return Room::Enough;
             }
@@ -222,7 +224,8 @@ impl Keyspace {
     /// Returns what was freed at once, or will be by a frozen view.
     fn free_evicted(&self, value: Value) -> usize {
         let Value::Set(set) = &value else { return value.heap_bytes() };
-        let bytes = set.estimated_bytes();
+        let bytes = set.estimated_own_bytes();
+        self.numbering.note_evicted(set);
         if !is_slow_to_free(set) || (self.has_frozen_views() && set.shares_any()) {
             return bytes;
         }

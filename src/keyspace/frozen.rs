@@ -10,7 +10,7 @@ use super::usage::Touch;
 use super::value::{Entry, Slot, Value};
 use super::{Key, Keyspace, shard_index};
 use crate::collections::Stamp;
-use crate::set::{Cursor, Deadline, IntsetLimit, random_rank};
+use crate::set::{Cursor, Deadline, IntsetLimit, Set, random_rank};
 
 /// After this many draws of expired keys, `random_key` looks for any live one.
 const DRAWS: usize = 100;
@@ -57,6 +57,12 @@ impl Frozen {
         self.slots(db, Cursor(0))
             .filter(|(_, _, slot)| !slot.is_dead(self.now))
             .filter_map(|(_, key, slot)| Some((key, slot.value()?, slot.deadline())))
+    }
+
+    /// Those of every database.
+    pub fn sets(&self) -> impl Iterator<Item = &Set> {
+        let slots = self.shards.iter().flatten().flat_map(|db| db.table.iter());
+        slots.filter_map(|(_, slot)| slot.value()?.as_set().ok())
     }
 
     /// Visits keys from `cursor` on while `visit` asks for more, and returns where to go on, or

@@ -15,6 +15,7 @@ mod journal;
 mod locked;
 mod notes;
 mod notices;
+mod numbering;
 mod pause;
 mod shard;
 mod undo;
@@ -41,6 +42,7 @@ pub use self::gate::{Closed, Gate, Lane, Seat};
 pub use self::journal::{Feed, Journal};
 pub use self::locked::{Caller, Claim, Locked};
 pub use self::notices::{Audience, Event, Listener, Notice, Notices};
+pub use self::numbering::{Numbering, Urgency};
 pub use self::pause::{Pause, Paused};
 use self::shard::Shard;
 pub use self::shard::{Counters, Watch};
@@ -79,6 +81,7 @@ pub struct Keyspace {
     pub audience: Audience,
     pub usage: Usage,
     pub eviction: Eviction,
+    pub numbering: Numbering,
     /// Each `Frozen` holds a clone.
     frozen_views: Arc<()>,
     /// How often `threshold` halves.
@@ -113,6 +116,7 @@ impl Keyspace {
             audience: Audience::default(),
             usage: Usage::default(),
             eviction: Eviction::default(),
+            numbering: Numbering::default(),
             frozen_views: Arc::default(),
             halvings: AtomicU32::new(0),
             intset_limit: AtomicUsize::new(IntsetLimit::default().0),

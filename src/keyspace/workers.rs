@@ -81,6 +81,22 @@ impl Workers {
         result
     }
 
+    /// Runs long work on a thread of its own, below the connections, and waits.
+    pub(super) fn run_humbly(&self, work: impl FnOnce() + Send) {
+        let humbly = || {
+            lower_priority();
+            set::cap_instruction_set(self.instruction_set);
+            work();
+            memory::settle();
+        };
+        std::thread::scope(|scope| {
+            let thread = std::thread::Builder::new().name("dictionary".into());
+            if let Err(error) = thread.spawn_scoped(scope, humbly) {
+                tracing::warn!("Cannot start threads: {error}");
+            }
+        });
+    }
+
     pub fn running(&self) -> usize {
         self.running.load(Ordering::Relaxed)
     }

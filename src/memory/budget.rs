@@ -88,7 +88,8 @@ impl Budget {
         self.limit().is_some_and(|limit| used() > limit + Self::margin(limit))
     }
 
-    fn promise(&self, bytes: usize) -> Option<Promise<'_>> {
+    /// For background work, which waits for no turn.
+    pub fn promise(&self, bytes: usize) -> Option<Promise<'_>> {
         let limit = self.limit().unwrap_or(usize::MAX);
         let add = |promised: usize| {
             let total = promised.checked_add(bytes)?;

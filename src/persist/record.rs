@@ -2,8 +2,8 @@
 
 use std::io::{self, Read};
 
-/// The newest format that this release reads, and the one that it writes.
-const VERSION: u32 = 1;
+/// The newest format that this release reads. Only a snapshot with a dictionary needs it.
+pub const VERSION: u32 = 2;
 pub const HEADER_BYTES: usize = 36;
 pub const FRAME_BYTES: usize = 16;
 
@@ -71,8 +71,12 @@ fn is_intact(bytes: &[u8]) -> bool {
 
 impl Header {
     pub fn encode(self, kind: Kind) -> Vec<u8> {
+        self.encode_as(kind, 1)
+    }
+
+    pub fn encode_as(self, kind: Kind, version: u32) -> Vec<u8> {
         let mut bytes = kind.magic().to_vec();
-        bytes.extend(VERSION.to_le_bytes());
+        bytes.extend(version.to_le_bytes());
         bytes.extend(u32::from(self.continues).to_le_bytes());
         bytes.extend(self.generation.to_le_bytes());
         bytes.extend(self.lineage.to_le_bytes());

@@ -290,8 +290,9 @@ impl Persistence {
         drop(extras.instant);
 
         let header = Header { continues: false, ..header };
-        let write =
-            |out: &mut dyn Write| snapshot::write(Interruptible(out, self), &frozen, header, 0);
+        let write = |out: &mut dyn Write| {
+            snapshot::write(Interruptible(out, self), &frozen, header, 0, snapshot::Strings::Once)
+        };
         let bytes =
             disk::replace(&*self.disk, &self.files.snapshot(), write).inspect_err(|_| {
                 let is_provisional = plan == Some(Plan::StartAfresh);

@@ -15,6 +15,7 @@ use super::{Replication, random_id};
 use crate::clients::{Class, Client};
 use crate::keyspace::{Frozen, ReaderId};
 use crate::persist::record::Header;
+use crate::persist::snapshot::Strings;
 use crate::persist::{rdb, snapshot};
 use crate::resp::{Limits, Parser};
 use crate::set::parse_int;
@@ -28,6 +29,8 @@ pub struct SyncRequest {
     pub host: Option<String>,
     pub port: u16,
     pub takes_own_format: bool,
+    /// It reads format 2.
+    pub takes_dictionary: bool,
     /// The copy may end with a marker, so its length need not be known.
     pub takes_marker: bool,
     pub wants_only_copy: bool,
@@ -96,7 +99,10 @@ impl Copy {
     fn encode(&self, request: &SyncRequest, out: impl Write) -> io::Result<usize> {
         match request.takes_own_format {
             true => {
-                snapshot::write(out, &self.frozen, Header::default(), self.stream_db).map(|()| 0)
+                let strings =
+                    if request.takes_dictionary { Strings::Once } else { Strings::InFull };
+                snapshot::write(out, &self.frozen, Header::default(), self.stream_db, strings)
+                    .map(|()| 0)
             }
             false => rdb::write(out, &self.frozen, self.stream_db, self.now),
         }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use redis_protocol::resp2::types::{OwnedFrame, Resp2Frame};
 
-use super::OWN_FORMAT;
+use super::{OWN_FORMAT, OWN_FORMAT_2};
 use crate::clients::Clients;
 use crate::config::{Config, Endpoint};
 use crate::remote::Remote;
@@ -73,6 +73,8 @@ pub fn introduce(primary: &mut Remote, config: &Config) -> io::Result<()> {
         b"psync2",
         b"capa",
         OWN_FORMAT.as_bytes(),
+        b"capa",
+        OWN_FORMAT_2.as_bytes(),
     ])?;
     _ = primary.ask(&[b"REPLCONF", b"version", VALKEY_VERSION])?;
     Ok(())

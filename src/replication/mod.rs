@@ -27,6 +27,8 @@ use crate::persist::{Persistence, Replay};
 
 /// What a replica tells its primary, to get the first copy in our format.
 pub const OWN_FORMAT: &str = "redis-set";
+/// The same for one that reads format 2.
+pub const OWN_FORMAT_2: &str = "redis-set-2";
 
 /// Forty random hex digits, as Redis names a run or a history.
 pub fn random_id() -> String {

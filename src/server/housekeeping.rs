@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::keyspace::Room;
+use crate::keyspace::{Room, Urgency};
 use crate::memory;
 use crate::node::Node;
 
@@ -41,6 +41,26 @@ pub async fn enforce_limits(node: Arc<Node>) {
         }
         while node.tracking.shrink(&node.settings.get()) {
             tokio::task::yield_now().await;
+        }
+    }
+}
+
+/// Ends a long pass early when the server stops.
+struct Tending(Arc<Node>);
+
+impl Drop for Tending {
+    fn drop(&mut self) {
+        self.0.keyspace.numbering.stop();
+    }
+}
+
+pub async fn tend_dictionary(node: Arc<Node>) {
+    let _tending = Tending(node.clone());
+    loop {
+        tokio::time::sleep(TICK).await;
+        if node.keyspace.numbering.is_due() {
+            let node = node.clone();
+            _ = tokio::task::spawn_blocking(move || node.tend_dictionary(Urgency::Routine)).await;
         }
     }
 }

@@ -199,6 +199,7 @@ async fn run(
         node.persistence.finish_loading();
         tasks.spawn(housekeeping::sweep_expired(node.clone()));
         tasks.spawn(housekeeping::enforce_limits(node.clone()));
+        tasks.spawn(housekeeping::tend_dictionary(node.clone()));
         tasks.spawn(housekeeping::tend_memory(node.clone()));
         tasks.spawn(housekeeping::watch_over(node.clone()));
         tracing::info!(

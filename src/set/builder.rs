@@ -5,7 +5,7 @@ use super::large::ints::{Ints, position_of};
 use super::large::sorted::directory_of;
 use super::large::text::Text;
 use super::{IntsetLimit, Member, Set};
-use crate::collections::Hashed;
+use crate::collections::{Directory, Hashed};
 
 /// Strings are dealt into piles of about this many, each of which is then sorted in the cache.
 const PILE: usize = 8192;
@@ -14,60 +14,76 @@ const MAX_PILES: usize = 512;
 
 #[derive(Default)]
 struct Pile {
-    /// Hash and length of each member.
-    members: Vec<(u32, u32)>,
+    /// The position, the label and the length of each string.
+    members: Vec<(u32, u32, u32)>,
     bytes: Vec<u8>,
+}
+
+/// Strings, dealt by their hashes.
+pub struct Piles(Vec<Pile>);
+
+impl Piles {
+    pub fn new(expected: usize) -> Self {
+        let piles = (expected / PILE).clamp(1, MAX_PILES).next_power_of_two();
+        Self((0..piles).map(|_| Pile::default()).collect())
+    }
+
+    #[inline]
+    pub fn push(&mut self, bytes: &[u8], label: u32) {
+        let position = Hashed::new(bytes).position();
+        let index = (position * self.0.len() as u64) >> 32;
+        let pile = &mut self.0[index as usize];
+        pile.members.push((position as u32, label, bytes.len() as u32));
+        pile.bytes.extend_from_slice(bytes);
+    }
+
+    /// `placed` is told the label of each distinct string, in their final order.
+    pub fn into_texts(self, mut placed: impl FnMut(u32)) -> Directory<Text> {
+        let mut texts = Vec::new();
+        for pile in self.0 {
+            let mut rest = &pile.bytes[..];
+            let unpack = |&(position, label, len): &(u32, u32, u32)| {
+                let (bytes, after) = rest.split_at(len as usize);
+                rest = after;
+                Hashed { bytes, hash: u64::from(position) << 32 | u64::from(label) }
+            };
+            let mut members: Vec<Hashed> = pile.members.iter().map(unpack).collect();
+            members.sort_unstable_by_key(|member| member.hash);
+            let runs = members.chunk_by_mut(|a, b| a.position() == b.position());
+            for run in runs.filter(|run| run.len() > 1) {
+                run.sort_unstable_by_key(|member| member.bytes);
+            }
+            members.dedup_by(|a, b| a.position() == b.position() && a.bytes == b.bytes);
+            members.iter().for_each(|member| placed(member.hash as u32));
+            Text::pack(&members, &mut texts);
+        }
+        directory_of(texts)
+    }
 }
 
 pub struct SetBuilder {
     positions: Vec<u64>,
-    piles: Vec<Pile>,
+    piles: Piles,
 }
 
 impl SetBuilder {
     /// `expected` is only a hint, so it may come from untrusted input.
     pub fn new(expected: usize) -> Self {
-        let piles = (expected / PILE).clamp(1, MAX_PILES).next_power_of_two();
-        Self { positions: Vec::new(), piles: (0..piles).map(|_| Pile::default()).collect() }
+        Self { positions: Vec::new(), piles: Piles::new(expected) }
     }
 
     pub fn push(&mut self, member: Member) {
         match member.classified() {
             Member::Int(value) => self.positions.push(position_of(value)),
-            Member::Bytes(bytes) => {
-                let position = Hashed::new(bytes).position();
-                let index = (position * self.piles.len() as u64) >> 32;
-                let pile = &mut self.piles[index as usize];
-                pile.members.push((position as u32, bytes.len() as u32));
-                pile.bytes.extend_from_slice(bytes);
-            }
+            Member::Bytes(bytes) => self.piles.push(bytes, 0),
         }
     }
 
     pub(super) fn into_large(mut self) -> Large {
         self.positions.sort_unstable();
         self.positions.dedup();
-        let mut texts = Vec::new();
-        for pile in self.piles {
-            let mut rest = &pile.bytes[..];
-            let unpack = |&(position, len): &(u32, u32)| {
-                let (bytes, after) = rest.split_at(len as usize);
-                rest = after;
-                Hashed { bytes, hash: u64::from(position) << 32 }
-            };
-            let mut members: Vec<Hashed> = pile.members.iter().map(unpack).collect();
-            members.sort_unstable_by_key(|member| member.hash);
-            for equal in members.chunk_by_mut(|a, b| a.hash == b.hash).filter(|run| run.len() > 1) {
-                equal.sort_unstable_by_key(|member| member.bytes);
-            }
-            members.dedup_by(|a, b| a.hash == b.hash && a.bytes == b.bytes);
-            Text::pack(&members, &mut texts);
-        }
-        Large {
-            ints: directory_of(Ints::pack(&self.positions)),
-            texts: directory_of(texts),
-            deadlines: None,
-        }
+        let ints = directory_of(Ints::pack(&self.positions));
+        Large { ints, texts: self.piles.into_texts(|_| {}), ..Large::default() }
     }
 
     pub fn finish(self, limit: IntsetLimit) -> Set {

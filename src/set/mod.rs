@@ -2,6 +2,7 @@
 
 pub mod algebra;
 mod builder;
+mod dictionary;
 mod draw;
 mod kernels;
 mod large;
@@ -17,6 +18,7 @@ mod tests;
 use triomphe::Arc;
 
 pub use self::builder::SetBuilder;
+pub use self::dictionary::{Dictionary, Loaded, Loader, MOST_STRINGS, Ranked, Sample, Usage};
 pub use self::draw::{Deck, Draws, random_rank};
 pub use self::kernels::{INSTRUCTION_SETS, cap_instruction_set, instruction_set};
 use self::large::Large;
@@ -59,8 +61,12 @@ impl Default for Set {
 
 impl Set {
     /// In the smallest form that holds the members.
-    fn from_large(large: Large, limit: IntsetLimit) -> Self {
-        if large.texts.len() == 0 && large.ints.len() <= limit.0 {
+    fn from_large(mut large: Large, limit: IntsetLimit) -> Self {
+        large.numbered.take_if(|numbered| numbered.len() == 0);
+        if large.numbered.as_ref().is_some_and(|it| large.string_count() < it.dictionary.fewest()) {
+            large = large.translated(None);
+        }
+        if large.string_count() == 0 && large.ints.len() <= limit.0 {
             let mut values = Vec::with_capacity(large.ints.len());
             for (segment, _) in large.ints.walk(0) {
                 segment.visit(0, |position| {
@@ -122,11 +128,12 @@ impl Set {
             }
             Form::Packed(set) => member.with_bytes(|bytes| set.remove(bytes)),
             Form::Large(set) => {
-                if !Arc::make_mut(set).remove(member) {
+                let set = Arc::make_mut(set);
+                if !set.remove(member) {
                     return false;
                 }
                 if set.deadlines.is_some() {
-                    member.with_bytes(|bytes| self.clear_deadline(bytes));
+                    member.with_bytes(|bytes| set.forget_deadline(bytes));
                 }
                 self.shrink();
                 true
@@ -157,6 +164,15 @@ impl Set {
             visit(member);
             true
         });
+    }
+
+    #[inline]
+    fn large(&self) -> Option<&Large> {
+        if let Form::Large(large) = &self.0 { Some(large) } else { None }
+    }
+
+    fn into_large(self) -> Large {
+        self.large().cloned().unwrap_or_else(|| self.to_large())
     }
 
     fn to_large(&self) -> Large {
@@ -203,7 +219,7 @@ impl Set {
         matches!(self.0, Form::Intset(_))
     }
 
-    /// Counts shared segments in full.
+    /// Counts shared segments in full, and the dictionary by its share.
     pub fn heap_bytes(&self) -> usize {
         match &self.0 {
             Form::Intset(set) => set.heap_bytes(),
@@ -216,7 +232,12 @@ impl Set {
     pub fn allocations(&self) -> usize {
         match &self.0 {
             Form::Large(set) => {
-                set.ints.segment_count() + set.texts.len() / 16 + self.deadline_count() / 16
+                // It may be the last to hold its dictionary.
+                let volumes = self.dictionary().map_or(0, |it| it.volume_count());
+                set.ints.segment_count()
+                    + 3 * volumes
+                    + set.texts.len() / 16
+                    + self.deadline_count() / 16
             }
             _ => 1,
         }
@@ -233,12 +254,13 @@ impl Set {
         let bitmaps = set.ints.walk(0).filter(is_bitmap).count();
         format!(
             "layout:segments integers:{} bitmap_segments:{bitmaps} array_segments:{} strings:{} \
-             string_segments:{} deadlines:{}",
+             string_segments:{} deadlines:{} numbered:{}",
             set.ints.len(),
             set.ints.segment_count() - bitmaps,
-            set.texts.len(),
+            set.string_count(),
             set.texts.segment_count(),
             self.deadline_count(),
+            set.number_count(),
         )
     }
 }

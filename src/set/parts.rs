@@ -1,5 +1,6 @@
 //! Takes a set apart for storage, and puts it together again, without unpacking dense integers.
 
+use super::dictionary::{Loaded, Numbered, Ranked};
 use super::large::ints::bitmap::{Bitmap, Words};
 use super::large::ints::{Ints, Store, position_of, value_at};
 use super::large::sorted::{Sorted, directory_of};
@@ -15,10 +16,42 @@ pub enum Part<'a> {
     /// Ascending.
     Ints(&'a [i64]),
     String(&'a [u8]),
+    /// Ascending numbers in the dictionary, where only the strings that some set has are counted.
+    Numbers(&'a [u32]),
+}
+
+/// Numbers in one part.
+const NUMBERS: usize = 4096;
+
+impl Ranked {
+    /// Takes apart the numbers of a set that was counted in it.
+    fn take_apart<E>(
+        &self,
+        numbered: &Numbered,
+        take: &mut impl FnMut(Part) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let mut numbers = Vec::with_capacity(NUMBERS);
+        let mut outcome = Ok(());
+        numbered.numbers.visit(0, |number| {
+            numbers.push(self.rank_of(number));
+            if numbers.len() == NUMBERS {
+                outcome = take(Part::Numbers(&numbers));
+                numbers.clear();
+            }
+            outcome.is_ok()
+        });
+        outcome?;
+        if numbers.is_empty() { Ok(()) } else { take(Part::Numbers(&numbers)) }
+    }
 }
 
 impl Set {
-    pub fn take_apart<E>(&self, mut take: impl FnMut(Part) -> Result<(), E>) -> Result<(), E> {
+    /// With `ranked`, which is of its dictionary, numbered strings stay numbers.
+    pub fn take_apart<E>(
+        &self,
+        ranked: Option<&Ranked>,
+        mut take: impl FnMut(Part) -> Result<(), E>,
+    ) -> Result<(), E> {
         let mut values = Vec::new();
         match &self.0 {
             Form::Packed(set) => set.iter().try_for_each(|bytes| take(Part::String(bytes))),
@@ -41,8 +74,13 @@ impl Set {
                         take(Part::Ints(&values))?;
                     }
                 }
+                let mut taken = set.ints.len();
+                if let Some((ranked, numbered)) = ranked.zip(set.numbered.as_ref()) {
+                    ranked.take_apart(numbered, &mut take)?;
+                    taken += numbered.len();
+                }
                 let mut outcome = Ok(());
-                set.visit(set.ints.len(), |member| {
+                set.visit(taken, |member| {
                     outcome = member.with_bytes(|bytes| take(Part::String(bytes)));
                     outcome.is_ok()
                 });
@@ -112,6 +150,12 @@ impl Assembly {
             Strings::Few(set) => _ = set.insert(member, self.limit),
             Strings::Many(builder) => builder.push(member),
         }
+    }
+
+    /// With the strings that have these numbers in the file.
+    pub fn finish_with(self, loaded: &Loaded, numbers: &[u32]) -> Result<Set, Disordered> {
+        let limit = self.limit;
+        Ok(Set::from_large(loaded.add(self.finish().into_large(), numbers)?, limit))
     }
 
     pub fn finish(self) -> Set {

@@ -58,16 +58,20 @@ impl Set {
             }
             wanted
         };
-        let strings_done = from.0 >= FIRST_INT
-            || large.texts.walk(from.0).all(|(segment, span)| {
+        let strings_done = if from.0 >= FIRST_INT {
+            true
+        } else if large.numbered.is_some() {
+            let mut strings = large.strings_from(from.0);
+            strings.all(|string| offer(string.position(), Member::Bytes(string.bytes)))
+        } else {
+            large.texts.walk(from.0).all(|(segment, span)| {
                 let start = segment.rank(from.0, span);
                 segment.visit(start, |hash, bytes| offer(hash, Member::Bytes(bytes)))
-            });
+            })
+        };
         let done = strings_done
             && position_at(from.0).is_none_or(|start| {
-                large.ints.walk(start).all(|(segment, _)| {
-                    segment.visit(start, |at| offer(cursor_at(at), Member::Int(value_at(at))))
-                })
+                large.ints.visit(start, |at| offer(cursor_at(at), Member::Int(value_at(at))))
             });
         Cursor(if done { 0 } else { last })
     }

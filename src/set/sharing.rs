@@ -35,12 +35,22 @@ fn unshared_bytes<S: Sorted>(directory: &Directory<S>) -> usize {
 }
 
 impl Set {
-    /// About `heap_bytes`, without the deadlines, in the same short time for any size.
+    /// About what its members take, or would as text, in the same short time for any size.
     pub fn estimated_bytes(&self) -> usize {
         match &self.0 {
-            Form::Large(large) => estimate(&large.ints) + estimate(&large.texts),
+            Form::Large(large) => {
+                let spelled = self.dictionary().map_or(0, |it| it.bytes_of(large.number_count()));
+                estimate(&large.ints) + estimate(&large.texts) + spelled
+            }
             _ => self.heap_bytes(),
         }
+    }
+
+    /// The same, but of its numbered strings only the numbers.
+    pub fn estimated_own_bytes(&self) -> usize {
+        let Some(large) = self.large() else { return self.heap_bytes() };
+        let numbers = large.numbered.as_ref().map_or(0, |numbered| estimate(&numbered.numbers));
+        estimate(&large.ints) + estimate(&large.texts) + numbers
     }
 
     fn is_shared_whole(&self) -> bool {
@@ -57,7 +67,13 @@ impl Set {
             _ if self.is_shared_whole() => true,
             (Form::Large(large), Member::Int(value)) => shares_at(&large.ints, position_of(value)),
             (Form::Large(large), Member::Bytes(bytes)) => {
-                shares_at(&large.texts, Hashed::new(bytes).position())
+                let string = Hashed::new(bytes);
+                if let Some(numbered) = &large.numbered
+                    && let Some(number) = numbered.dictionary.number_of(string)
+                {
+                    return shares_at(&numbered.numbers, number);
+                }
+                shares_at(&large.texts, string.position())
             }
             _ => false,
         }
@@ -67,18 +83,28 @@ impl Set {
     pub fn shares_any(&self) -> bool {
         match &self.0 {
             _ if self.is_shared_whole() => true,
-            Form::Large(large) => shares_any(&large.ints) || shares_any(&large.texts),
+            Form::Large(large) => {
+                shares_any(&large.ints)
+                    || shares_any(&large.texts)
+                    || large.numbered.as_ref().is_some_and(|it| shares_any(&it.numbers))
+            }
             _ => false,
         }
     }
 
     /// About what dropping the set would free.
     pub fn unshared_bytes(&self) -> usize {
-        match &self.0 {
+        let retired =
+            self.dictionary().filter(|it| it.is_retired()).map_or(0, |it| it.heap_bytes());
+        let own = match &self.0 {
             _ if self.is_shared_whole() => 0,
-            Form::Large(large) => unshared_bytes(&large.ints) + unshared_bytes(&large.texts),
+            Form::Large(large) => {
+                let numbers = large.numbered.as_ref().map_or(0, |it| unshared_bytes(&it.numbers));
+                unshared_bytes(&large.ints) + unshared_bytes(&large.texts) + numbers
+            }
             _ => self.heap_bytes(),
-        }
+        };
+        own + retired
     }
 
     /// A copy that shares nothing.

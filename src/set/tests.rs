@@ -7,10 +7,10 @@ use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 use super::algebra::{Expr, Op, Pieces, Query, WIDEST, fold, parse};
 use super::*;
 
-type Model = BTreeSet<Vec<u8>>;
+pub type Model = BTreeSet<Vec<u8>>;
 
-const LIMIT: IntsetLimit = IntsetLimit(512);
-const SHAPES: u32 = 11;
+pub const LIMIT: IntsetLimit = IntsetLimit(512);
+pub const SHAPES: u32 = 11;
 
 /// Runs `check` once for each that this processor has.
 pub fn with_each_instruction_set(mut check: impl FnMut()) {
@@ -23,7 +23,7 @@ pub fn with_each_instruction_set(mut check: impl FnMut()) {
 }
 
 /// A member from one of several distributions, each of which leads to different layouts.
-fn member(rng: &mut StdRng, shape: u32, universe: u64) -> Vec<u8> {
+pub fn member(rng: &mut StdRng, shape: u32, universe: u64) -> Vec<u8> {
     let n = rng.random_range(0..universe);
     let scattered = n.wrapping_mul(0x9E37_79B9_7F4A_7C15);
     match shape {
@@ -156,9 +156,15 @@ fn expected<T: Ord + Clone>(expr: &Expr, models: &[BTreeSet<T>]) -> BTreeSet<T> 
 }
 
 fn check_algebra(seeds: std::ops::Range<u64>) {
+    check_algebra_after(seeds, |_, _| {});
+}
+
+/// `prepare` may change the form of the operands.
+pub fn check_algebra_after(seeds: std::ops::Range<u64>, prepare: impl Fn(&mut [Set], &mut StdRng)) {
     for seed in seeds {
         let mut rng = StdRng::seed_from_u64(seed);
         let (mut sets, mut models): (Vec<_>, Vec<_>) = (0..4).map(|_| sample(&mut rng)).unzip();
+        prepare(&mut sets, &mut rng);
         for round in 0..8 {
             let expr = random_expr(&mut rng, sets.len(), 1 + round % 2);
             let operands: Vec<_> =
@@ -399,4 +405,50 @@ fn counts_and_ranks_hold_at_the_documented_maximum() {
     assert_eq!(set.nth(set.len() - 1).to_vec(), b"4294967295");
     let operands = [Some(&set), None];
     assert_eq!(Query::new(&Expr::over(Op::Or, 2), &operands).count(usize::MAX), set.len());
+}
+
+/// Pairs of strings whose hashes give them one position.
+pub fn colliding_pairs() -> Vec<[Vec<u8>; 2]> {
+    let mut seen = std::collections::HashMap::new();
+    let pair = |n: u64| {
+        let member = format!("twin{n}").into_bytes();
+        let position = crate::collections::Hashed::new(&member).position();
+        seen.insert(position, member.clone()).map(|other| [other, member])
+    };
+    (0..).filter_map(pair).take(3).collect()
+}
+
+#[test]
+fn members_at_one_position_keep_their_own_deadlines() {
+    let twins = colliding_pairs().concat();
+    let mut rng = StdRng::seed_from_u64(8);
+    let (mut set, mut model) = (Set::default(), BTreeMap::<Vec<u8>, Option<Deadline>>::new());
+    for now in 0..5000 {
+        let member = twins.choose(&mut rng).unwrap();
+        match rng.random_range(0..5) {
+            0 => assert_eq!(set.remove(Member::Bytes(member)), model.remove(member).is_some()),
+            1 => {
+                let had = model.get_mut(member).and_then(Option::take).is_some();
+                assert_eq!(set.clear_deadline(member), had);
+            }
+            2 => {
+                set.insert(Member::Bytes(member), LIMIT);
+                model.entry(member.clone()).or_default();
+            }
+            _ => {
+                let deadline = Deadline(now + rng.random_range(1..30));
+                set.insert(Member::Bytes(member), LIMIT);
+                set.set_deadline(member, deadline);
+                model.insert(member.clone(), Some(deadline));
+            }
+        }
+        set.expire(now, &mut { usize::MAX }, |_| {});
+        model.retain(|_, deadline| deadline.is_none_or(|deadline| deadline.0 > now));
+        for member in &twins {
+            assert_eq!(set.contains(Member::Bytes(member)), model.contains_key(member));
+            assert_eq!(set.deadline(member), model.get(member).copied().flatten());
+        }
+        assert!(set.deadlines().all(|(member, deadline)| model[member] == Some(deadline)));
+        assert_eq!(set.deadline_count(), model.values().flatten().count());
+    }
 }

@@ -11,12 +11,27 @@ fn layouts() -> Vec<(&'static str, Vec<String>)> {
         ("intset", text((0..100).collect())),
         ("packed", (0..50).map(|n| format!("m{n}")).collect()),
         ("strings", (0..1000).map(|n| format!("m{n}")).collect()),
+        ("numbered", (0..1000).map(|n| format!("m{n}")).collect()),
         ("lumpy", text(lumpy)),
         (
             "mixed",
             (0..900).map(|n| if n % 9 == 0 { format!("m{n}") } else { n.to_string() }).collect(),
         ),
     ]
+}
+
+fn load(redis: &mut Client, key: &str, members: &[String]) {
+    if key == "numbered" {
+        // Two thirds get numbers, and the rest stay text.
+        redis.expect("CONFIG SET dictionary-min-members 200", OK);
+        redis.run("FLUSHALL");
+        for key in [key, "twin"] {
+            redis.add(key, &members[..members.len() * 2 / 3]);
+        }
+        redis.expect("MEMORY PURGE", OK);
+        assert_eq!(redis.number("dictionary_sets"), 2);
+    }
+    redis.add(key, members);
 }
 
 #[track_caller]
@@ -37,7 +52,7 @@ fn assert_uniform(what: &str, members: &[String], draws: Vec<String>) {
 fn srandmember_and_squery_random_are_uniform_in_every_layout() {
     let mut redis = connect();
     for (key, members) in layouts() {
-        redis.add(key, &members);
+        load(&mut redis, key, &members);
         let wanted = members.len() * 20;
         let singles = redis.pipeline(&vec![format!("SRANDMEMBER {key}"); wanted]);
         assert_uniform(key, &members, singles.iter().map(Reply::text).collect());
@@ -69,7 +84,7 @@ fn draws_that_are_made_ahead_for_a_large_set_are_uniform_too() {
 fn spop_is_uniform_in_every_layout() {
     let mut redis = connect();
     for (key, members) in layouts() {
-        redis.add(key, &members);
+        load(&mut redis, key, &members);
         let copy = format!("COPY {key} drum REPLACE");
         let singles = redis.pipeline(&[&*copy, "SPOP drum"].repeat(members.len() * 12));
         assert_uniform(key, &members, singles.iter().skip(1).step_by(2).map(Reply::text).collect());

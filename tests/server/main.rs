@@ -3,6 +3,7 @@
 mod admin;
 mod configuration;
 mod crashes;
+mod dictionary;
 mod documented;
 mod draws;
 mod events;

@@ -112,6 +112,13 @@ fn memory(node: &Node, report: &mut Report) {
     let (scripts, script_bytes, _) = node.scripts.census();
     report.field("number_of_cached_scripts", scripts);
     report.size("used_memory_scripts", script_bytes);
+    let census = node.keyspace.numbering.census();
+    let (strings, dictionary_bytes) = census.size();
+    report.size("used_memory_dictionary", dictionary_bytes);
+    report.field("dictionary_strings", strings);
+    report.field("dictionary_sets", census.sets);
+    report.field("dictionary_revisions", census.revisions);
+    report.field("dictionary_pending", u8::from(census.is_pending));
     report.field("mem_fragmentation_ratio", format!("{:.2}", resident as f64 / used.max(1) as f64));
     report.field("mem_fragmentation_bytes", resident as i64 - used as i64);
     report.field("mem_allocator", if memory::is_counted() { "mimalloc" } else { "host" });

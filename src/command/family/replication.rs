@@ -6,7 +6,7 @@ use super::prelude::*;
 use crate::command::handler::Report;
 use crate::config::Endpoint;
 use crate::node::Node;
-use crate::replication::{FailoverError, LinkState, OWN_FORMAT, Plan};
+use crate::replication::{FailoverError, LinkState, OWN_FORMAT, OWN_FORMAT_2, Plan};
 use crate::set::parse_int;
 
 commands! {
@@ -138,6 +138,7 @@ fn replconf(call: &mut Call, mut args: Args) -> Result<()> {
             b"capa" => {
                 request.takes_marker |= value.eq_ignore_ascii_case(b"eof");
                 request.takes_own_format |= value == OWN_FORMAT.as_bytes();
+                request.takes_dictionary |= value == OWN_FORMAT_2.as_bytes();
             }
             // It matters only to Valkey, which has several kinds of copy.
             b"version" => {}

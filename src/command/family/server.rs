@@ -3,7 +3,7 @@
 use super::keys::encoding_of;
 use super::prelude::*;
 use crate::config::Stop;
-use crate::keyspace::{Value, entry_bytes};
+use crate::keyspace::{Urgency, Value, entry_bytes};
 use crate::memory;
 use crate::node::Unsaved;
 use crate::resp::Writer;
@@ -54,7 +54,7 @@ commands! {
     /// Counts the bytes that a key takes. It never samples.
     "memory|usage" "key [SAMPLES count]", -3,
         READ, First(Look) => keyed!(memory_usage), cost measuring_cost;
-    /// Returns free memory to the operating system.
+    /// Brings the dictionary up to date, and returns free memory to the operating system.
     "memory|purge" "", 2, ANYTIME, None => direct!(memory_purge);
     /// Lists the subcommands.
     "memory|help" "", 2, ANYTIME, None => direct!(help, "memory");
@@ -153,6 +153,8 @@ fn memory_usage(keys: &mut Locked, (key, mut options): (Key, Input)) -> Result<O
 fn memory_purge(call: &mut Call, (): ()) -> Result<impl Reply + use<>> {
     let node = call.node.clone();
     Ok(Later(async move {
+        let tender = node.clone();
+        _ = tokio::task::spawn_blocking(move || tender.tend_dictionary(Urgency::Now)).await;
         node.keyspace.workers.freed().await;
         node.keyspace.workers.release_memory();
         memory::release();

@@ -177,7 +177,9 @@ fn pop_many(set: &mut Set, count: usize, limit: IntsetLimit) -> Set {
     ranks.sort_unstable();
     ranks.into_iter().for_each(|rank| builder.push(set.nth(rank)));
     let winners = builder.finish(limit);
-    if set.deadline_count() == 0 && count > set.len() / BULK_SHARE {
+    // A difference would lose the deadlines, and might spell the numbers out.
+    let is_plain = set.deadline_count() == 0 && set.dictionary().is_none();
+    if is_plain && count > set.len() / BULK_SHARE {
         let operands = [Some(&*set), Some(&winners)];
         *set = Query::new(&Expr::over(Op::Minus, 2), &operands).evaluate(usize::MAX, limit);
     } else {

@@ -1,5 +1,6 @@
 //! One evaluator for every set expression, from `SINTER a b` to `($1 & $2) - ($3 | $4)`.
 
+mod operands;
 mod parse;
 mod pieces;
 mod plan;
@@ -8,23 +9,23 @@ mod small;
 mod stream;
 mod wide;
 
-use std::borrow::Cow;
-use std::sync::LazyLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use rayon::prelude::*;
-use smallvec::SmallVec;
 
+use self::operands::{Integers, Numbers, Operands, Part, Reading, Texts, leading_dictionary};
 pub use self::parse::{MAX_DEPTH, MAX_LENGTH, ParseError, parse};
 pub use self::pieces::Pieces;
 use self::plan::Plan;
 pub use self::plan::worst_cost;
 pub use self::small::evaluate_small;
+pub(super) use self::stream::Maker;
 pub use self::wide::{WIDEST, fold};
+use super::dictionary::Numbered;
 use super::large::Large;
-use super::large::sorted::{Sorted, directory_of_placed};
+use super::large::sorted::directory_of_placed;
 pub use super::op::Op;
-use super::{Form, IntsetLimit, Set};
+use super::{IntsetLimit, Set};
 use crate::collections::{Directory, Span};
 
 /// Work, in `Query::cost` units, that is worth a task of its own on another thread.
@@ -32,8 +33,6 @@ const TASK_COST: usize = 500_000;
 
 /// So few members are found sooner by one thread, from the start of the line.
 const FEW: usize = 1024;
-
-static EMPTY: LazyLock<Large> = LazyLock::new(Large::default);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Expr {
@@ -53,12 +52,33 @@ impl Expr {
 /// An expression with its operands; `None` is an empty set.
 pub struct Query<'a> {
     plan: Plan,
+    reading: Reading<'a>,
     sets: &'a [Option<&'a Set>],
 }
 
 impl<'a> Query<'a> {
     pub fn new(expr: &Expr, sets: &'a [Option<&'a Set>]) -> Self {
-        Self { plan: Plan::new(expr, sets), sets }
+        let Some((dictionary, translation)) = leading_dictionary(sets) else {
+            return Self::with(expr, sets, Reading::Text);
+        };
+        let mut by_numbers = Self::with(expr, sets, Reading::Numbers(dictionary));
+        if translation == 0 {
+            return by_numbers;
+        }
+        by_numbers.plan.cost = by_numbers.cost().saturating_add(translation);
+        std::cmp::min_by_key(Self::with(expr, sets, Reading::Text), by_numbers, Self::cost)
+    }
+
+    /// For a result that is computed in pieces, each of which would translate again.
+    fn without_translation(expr: &Expr, sets: &'a [Option<&'a Set>]) -> Self {
+        match leading_dictionary(sets) {
+            Some((dictionary, 0)) => Self::with(expr, sets, Reading::Numbers(dictionary)),
+            _ => Self::with(expr, sets, Reading::Text),
+        }
+    }
+
+    fn with(expr: &Expr, sets: &'a [Option<&'a Set>], reading: Reading<'a>) -> Self {
+        Self { plan: Plan::new(expr, sets, reading), reading, sets }
     }
 
     /// A rough upper bound on the work, in nanoseconds.
@@ -77,9 +97,14 @@ impl<'a> Query<'a> {
             return probe::evaluate(&self.plan, self.sets, limit);
         }
         let operands = self.operands();
-        let ints = self.collect(&operands, |set| &set.ints, enough);
-        let texts = self.collect(&operands, |set| &set.texts, enough.saturating_sub(ints.len()));
-        Set::from_large(Large { ints, texts, deadlines: None }, limit)
+        let mut large =
+            Large { ints: self.collect::<Integers>(&operands, enough), ..Large::default() };
+        if let Reading::Numbers(dictionary) = self.reading {
+            let numbers = self.collect::<Numbers>(&operands, enough.saturating_sub(large.len()));
+            large.numbered = Some(Box::new(Numbered { dictionary: dictionary.clone(), numbers }));
+        }
+        large.texts = self.collect::<Texts>(&operands, enough.saturating_sub(large.len()));
+        Set::from_large(large, limit)
     }
 
     /// The size of the result, or `enough` if that is less.
@@ -90,69 +115,42 @@ impl<'a> Query<'a> {
                 .min(enough);
         }
         let operands = self.operands();
-        let ints = self.count_part(&operands, |set| &set.ints, enough);
-        let texts = self.count_part(&operands, |set| &set.texts, enough.saturating_sub(ints));
-        (ints + texts).min(enough)
+        let mut count = self.count_part::<Integers>(&operands, enough);
+        if let Reading::Numbers(_) = self.reading {
+            count += self.count_part::<Numbers>(&operands, enough.saturating_sub(count));
+        }
+        count += self.count_part::<Texts>(&operands, enough.saturating_sub(count));
+        count.min(enough)
     }
 
-    /// Each operand that the expression names in the large form, which is the one that streams.
-    fn operands(&self) -> SmallVec<[Cow<'a, Large>; 2]> {
-        let mut operands = SmallVec::from_elem(Cow::Borrowed(&*EMPTY), self.sets.len());
-        if self.plan.bound == 0 {
-            return operands;
-        }
-        self.plan.for_each_operand(&mut |index| {
-            operands[index] = match self.sets[index] {
-                None => return,
-                Some(Set(Form::Large(large))) => Cow::Borrowed(&**large),
-                Some(Set(Form::Intset(set))) => {
-                    Cow::Owned(Large { ints: Directory::One(set.to_segment()), ..Large::default() })
-                }
-                Some(set) => Cow::Owned(set.to_large()),
-            };
-        });
-        operands
+    fn operands(&self) -> Operands<'_> {
+        Operands::new(&self.plan, self.reading, self.sets)
     }
 
-    fn collect<S: Sorted>(
-        &self,
-        operands: &[Cow<Large>],
-        part: impl Fn(&Large) -> &Directory<S>,
-        enough: usize,
-    ) -> Directory<S> {
-        let parts: SmallVec<[_; 4]> = operands.iter().map(|set| part(set)).collect();
-        if parts.iter().all(|part| part.len() == 0) {
-            return Directory::default();
-        }
+    fn collect<P: Part>(&self, operands: &Operands, enough: usize) -> Directory<P::Segment> {
         let found = AtomicUsize::new(0);
         let wants_more =
             |gain| enough == usize::MAX || found.fetch_add(gain, Ordering::Relaxed) + gain < enough;
-        let run =
-            |span| self.plan.stream(&parts, span).map_or(Vec::new(), |it| it.collect(wants_more));
-        directory_of_placed(match (enough > FEW).then(|| self.spans(&parts)).flatten() {
+        let run = |span| operands.stream::<P>(span).map_or(Vec::new(), |it| it.collect(wants_more));
+        directory_of_placed(match (enough > FEW).then(|| self.spans::<P>(operands)).flatten() {
             None => run(Span::ALL),
             Some(spans) => spans.into_par_iter().flat_map_iter(run).collect(),
         })
     }
 
-    fn count_part<S: Sorted>(
-        &self,
-        operands: &[Cow<Large>],
-        part: impl Fn(&Large) -> &Directory<S>,
-        enough: usize,
-    ) -> usize {
-        let parts: SmallVec<[_; 4]> = operands.iter().map(|set| part(set)).collect();
-        let run = |span| self.plan.stream(&parts, span).map_or(0, |stream| stream.count(enough));
-        match (enough >= self.plan.bound).then(|| self.spans(&parts)).flatten() {
+    fn count_part<P: Part>(&self, operands: &Operands, enough: usize) -> usize {
+        let run = |span| operands.stream::<P>(span).map_or(0, |stream| stream.count(enough));
+        match (enough >= self.plan.bound).then(|| self.spans::<P>(operands)).flatten() {
             None => run(Span::ALL),
             Some(spans) => spans.into_par_iter().map(run).sum(),
         }
     }
 
     /// Shares of the position line for the threads of the pool that the caller is on, if any.
-    fn spans<S: Sorted>(&self, parts: &[&Directory<S>]) -> Option<Vec<Span>> {
+    fn spans<P: Part>(&self, operands: &Operands) -> Option<Vec<Span>> {
         rayon::current_thread_index()?;
-        let largest = parts.iter().max_by_key(|part| part.segment_count())?;
+        let largest =
+            operands.sets.iter().map(|set| P::of(set)).max_by_key(|part| part.segment_count())?;
         let threads = rayon::current_num_threads();
         let tasks = (self.cost() / TASK_COST).min(threads * 8).min(largest.segment_count());
         if threads < 2 || tasks < 2 {

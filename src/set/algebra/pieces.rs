@@ -1,11 +1,11 @@
 //! A result that is computed a piece at a time, from frozen operands, and never held whole.
 
-use std::borrow::Cow;
-
+use super::operands::{Integers, Numbers, Operands, Part, Reading, Texts};
 use super::{Expr, Query};
 use crate::collections::{Directory, Span};
+use crate::set::dictionary::Numbered;
 use crate::set::large::Large;
-use crate::set::large::sorted::{Sorted, directory_of_placed};
+use crate::set::large::sorted::directory_of_placed;
 use crate::set::{IntsetLimit, Set};
 
 pub struct Pieces {
@@ -15,13 +15,14 @@ pub struct Pieces {
     size: usize,
     /// Where each part goes on; `None` once it has ended.
     next_int: Option<u64>,
+    next_number: Option<u64>,
     next_text: Option<u64>,
 }
 
 impl Pieces {
     pub fn new(expr: Expr, sets: &[Option<&Set>], size: usize) -> Self {
         let sets = sets.iter().map(|set| set.cloned()).collect();
-        Self { expr, sets, size, next_int: Some(0), next_text: Some(0) }
+        Self { expr, sets, size, next_int: Some(0), next_number: Some(0), next_text: Some(0) }
     }
 
     pub fn operands(&self) -> impl Iterator<Item = &Set> {
@@ -29,16 +30,13 @@ impl Pieces {
     }
 }
 
-fn piece<S: Sorted>(
-    query: &Query,
-    operands: &[Cow<Large>],
-    part: impl Fn(&Large) -> &Directory<S>,
+fn piece<P: Part>(
+    operands: &Operands,
     size: usize,
     next: &mut Option<u64>,
-) -> Directory<S> {
+) -> Directory<P::Segment> {
     let Some(start) = next.take() else { return Directory::default() };
-    let parts: Vec<_> = operands.iter().map(|set| part(set)).collect();
-    let Some(stream) = query.plan.stream(&parts, Span { start, end: u64::MAX }) else {
+    let Some(stream) = operands.stream::<P>(Span { start, end: u64::MAX }) else {
         return Directory::default();
     };
     let mut count = 0;
@@ -57,13 +55,16 @@ impl Iterator for Pieces {
 
     fn next(&mut self) -> Option<Set> {
         let sets: Vec<_> = self.sets.iter().map(Option::as_ref).collect();
-        let query = Query::new(&self.expr, &sets);
+        let query = Query::without_translation(&self.expr, &sets);
         let operands = query.operands();
-        let ints = piece(&query, &operands, |set| &set.ints, self.size, &mut self.next_int);
+        let ints = piece::<Integers>(&operands, self.size, &mut self.next_int);
         let mut large = Large { ints, ..Large::default() };
+        if let (0, Reading::Numbers(dictionary)) = (large.len(), query.reading) {
+            let numbers = piece::<Numbers>(&operands, self.size, &mut self.next_number);
+            large.numbered = Some(Box::new(Numbered { dictionary: dictionary.clone(), numbers }));
+        }
         if large.len() == 0 {
-            large.texts =
-                piece(&query, &operands, |set| &set.texts, self.size, &mut self.next_text);
+            large.texts = piece::<Texts>(&operands, self.size, &mut self.next_text);
         }
         (large.len() > 0).then(|| Set::from_large(large, IntsetLimit::default()))
     }

@@ -1,8 +1,10 @@
 //! Orders an expression by the sizes of its operands, and estimates its cost.
 
+use super::operands::Reading;
 use super::stream::Stream;
 use super::{Expr, Op};
-use crate::collections::{Directory, Span};
+use crate::collections::Directory;
+use crate::set::large::ints::Ints;
 use crate::set::large::sorted::Sorted;
 use crate::set::{Form, Set};
 
@@ -10,7 +12,9 @@ use crate::set::{Form, Set};
 const INT_COST: usize = 2;
 const TEXT_COST: usize = 8;
 const BITMAP_COST: usize = 1000;
-const LOOKUP_COST: usize = 150;
+pub const LOOKUP_COST: usize = 150;
+/// To spell out the numbers that fall in one volume of a dictionary.
+const VOLUME_COST: usize = 400;
 /// To hash and sort one member of a packed set.
 const UNPACK_COST: usize = 40;
 /// At most this many operators stand in a row; more are balanced, to keep the recursion shallow.
@@ -31,21 +35,34 @@ pub enum Node {
     Apply(Op, Vec<Plan>),
 }
 
-fn reading_cost(set: &Set) -> usize {
-    match &set.0 {
-        Form::Intset(set) => set.len() * INT_COST,
-        Form::Packed(set) => set.len() * UNPACK_COST,
-        Form::Large(set) => {
-            (set.ints.len() * INT_COST).min(set.ints.segment_count() * BITMAP_COST)
-                + set.texts.len() * TEXT_COST
+fn ints_cost(ints: &Directory<Ints>) -> usize {
+    (ints.len() * INT_COST).min(ints.segment_count() * BITMAP_COST)
+}
+
+fn reading_cost(set: &Set, reading: Reading) -> usize {
+    let large = match &set.0 {
+        Form::Intset(set) => return set.len() * INT_COST,
+        Form::Packed(set) => return set.len() * UNPACK_COST,
+        Form::Large(large) => large,
+    };
+    let numbers = match (&large.numbered, reading) {
+        (None, _) => 0,
+        (Some(numbered), Reading::Numbers(it)) if numbered.is_in(it) => {
+            ints_cost(&numbered.numbers)
         }
-    }
+        (Some(numbered), _) => {
+            let volumes = numbered.len().min(numbered.dictionary.volume_count());
+            numbered.len() * TEXT_COST + volumes * VOLUME_COST
+        }
+    };
+    ints_cost(&large.ints) + numbers + large.texts.len() * TEXT_COST
 }
 
 /// No plan for one operator over `sets` costs more. Unlike a plan, this allocates nothing.
 pub fn worst_cost<'a>(sets: impl ExactSizeIterator<Item = Option<&'a Set>>) -> usize {
     let levels = levels(sets.len());
-    let cost = |set: Option<&Set>| set.map_or(0, reading_cost) + LOOKUP_COST;
+    let cost =
+        |set: Option<&Set>| set.map_or(0, |set| reading_cost(set, Reading::Text)) + LOOKUP_COST;
     sets.map(cost).fold(0, usize::saturating_add).saturating_mul(levels)
 }
 
@@ -55,16 +72,17 @@ fn levels(terms: usize) -> usize {
 }
 
 impl Plan {
-    pub fn new(expr: &Expr, sets: &[Option<&Set>]) -> Self {
+    pub fn new(expr: &Expr, sets: &[Option<&Set>], reading: Reading) -> Self {
         let (op, terms) = match expr {
             Expr::Set(index) => {
                 let (bound, cost) =
-                    sets[*index].map_or((0, 0), |set| (set.len(), reading_cost(set)));
+                    sets[*index].map_or((0, 0), |set| (set.len(), reading_cost(set, reading)));
                 return Self { node: Node::Set(*index), bound, cost, leaves: 1 };
             }
             Expr::Apply(op, terms) => (*op, terms),
         };
-        let mut terms: Vec<Plan> = terms.iter().map(|term| Plan::new(term, sets)).collect();
+        let mut terms: Vec<Plan> =
+            terms.iter().map(|term| Plan::new(term, sets, reading)).collect();
         if op == Op::And {
             terms.sort_by_key(|term| term.bound);
         }
@@ -105,21 +123,20 @@ impl Plan {
         }
     }
 
-    /// The stream over one part of each operand; `None` if it is sure to be empty.
+    /// The stream over those that `leaf` gives for the operands; `None` if it is sure to be empty.
     pub fn stream<'a, S: Sorted>(
         &self,
-        parts: &[&'a Directory<S>],
-        span: Span,
+        leaf: &dyn Fn(usize) -> Option<Stream<'a, S>>,
     ) -> Option<Stream<'a, S>> {
         match &self.node {
-            Node::Set(index) => (parts[*index].len() > 0).then(|| Stream::of(parts[*index], span)),
+            Node::Set(index) => leaf(*index),
             Node::Apply(Op::Minus, terms) => {
-                let kept = terms[0].stream(parts, span)?;
+                let kept = terms[0].stream(leaf)?;
                 let groups = terms[1..].chunks(terms.len().div_ceil(CHAIN));
-                let removed = groups.filter_map(|group| balanced(Op::Or, group, parts, span));
+                let removed = groups.filter_map(|group| balanced(Op::Or, group, leaf));
                 Some(removed.fold(kept, |kept, removed| Stream::pair(Op::Minus, kept, removed)))
             }
-            Node::Apply(op, terms) => balanced(*op, terms, parts, span),
+            Node::Apply(op, terms) => balanced(*op, terms, leaf),
         }
     }
 }
@@ -128,18 +145,17 @@ impl Plan {
 fn balanced<'a, S: Sorted>(
     op: Op,
     terms: &[Plan],
-    parts: &[&'a Directory<S>],
-    span: Span,
+    leaf: &dyn Fn(usize) -> Option<Stream<'a, S>>,
 ) -> Option<Stream<'a, S>> {
     match terms {
         [] => None,
-        [term] => term.stream(parts, span),
+        [term] => term.stream(leaf),
         _ => {
             // A short intersection is a chain, so that each large set meets only what is left.
             let chain = op == Op::And && terms.len() <= CHAIN;
             let (left, right) =
                 terms.split_at(if chain { terms.len() - 1 } else { terms.len() / 2 });
-            match (balanced(op, left, parts, span), balanced(op, right, parts, span)) {
+            match (balanced(op, left, leaf), balanced(op, right, leaf)) {
                 (Some(left), Some(right)) => Some(Stream::pair(op, left, right)),
                 _ if op == Op::And => None,
                 (left, right) => left.or(right),

@@ -68,6 +68,13 @@ impl<'a, S: Sorted> Run<'a, S> {
     }
 }
 
+/// Makes the segments of an operand as they are needed.
+pub trait Maker<S> {
+    /// The next members from the start of `span` on, if there may be any inside it, and the
+    /// position up to which there are no others.
+    fn make(&mut self, span: Span) -> Option<(S, u64)>;
+}
+
 pub struct Stream<'a, S: Sorted> {
     source: Source<'a, S>,
     /// Fetched, and not yet used up.
@@ -76,6 +83,7 @@ pub struct Stream<'a, S: Sorted> {
 
 enum Source<'a, S: Sorted> {
     Set { walk: Walk<'a, S>, span: Span },
+    Made { maker: Box<dyn Maker<S> + 'a>, span: Span },
     Pair(Op, Box<[Stream<'a, S>; 2]>),
 }
 
@@ -90,6 +98,10 @@ impl<'a, S: Sorted> Stream<'a, S> {
     /// The members of `directory` inside `span`, which is aligned to the grain.
     pub fn of(directory: &'a Directory<S>, span: Span) -> Self {
         Self { source: Source::Set { walk: directory.walk(span.start), span }, head: None }
+    }
+
+    pub fn made(maker: impl Maker<S> + 'a, span: Span) -> Self {
+        Self { source: Source::Made { maker: Box::new(maker), span }, head: None }
     }
 
     pub fn pair(op: Op, left: Self, right: Self) -> Self {
@@ -110,6 +122,7 @@ impl<'a, S: Sorted> Stream<'a, S> {
                 walk.seek(position);
                 span.start = span.start.max(position);
             }
+            Source::Made { span, .. } => span.start = span.start.max(position),
             Source::Pair(_, sides) => sides.iter_mut().for_each(|side| side.seek(position)),
         }
     }
@@ -136,6 +149,14 @@ impl<'a, S: Sorted> Stream<'a, S> {
                     }
                     if span.end < end { run.split_through(span.end) } else { run }
                 }
+                Source::Made { maker, span } => {
+                    let (segment, end) =
+                        maker.make(Some(*span).filter(|it| it.start <= it.end)?)?;
+                    span.start = end + 1;
+                    let mut run =
+                        Run { range: 0..segment.len(), segment: Cow::Owned(segment), end };
+                    if span.end < end { run.split_through(span.end) } else { run }
+                }
                 Source::Pair(op, sides) => match step(*op, sides) {
                     Step::Pass(run) => run,
                     Step::Meet(left, right, end) => {
@@ -156,7 +177,7 @@ impl<'a, S: Sorted> Stream<'a, S> {
         let mut count = 0;
         while count < limit {
             count += match &mut self.source {
-                Source::Set { .. } => match self.fetch() {
+                Source::Set { .. } | Source::Made { .. } => match self.fetch() {
                     Some(run) => run.len(),
                     None => break,
                 },

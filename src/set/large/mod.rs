@@ -1,97 +1,163 @@
-//! A large set: integers and strings in separate directories.
+//! A large set: integers, numbered strings and text, in separate directories.
 
 pub mod deadline;
 pub mod ints;
+mod nameless;
 pub mod sorted;
 pub mod text;
 pub mod warm;
 
-use self::deadline::Deadline;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use self::deadline::Deadlines;
 use self::ints::{Ints, position_of, value_at};
 use self::sorted::Sorted;
 use self::text::Text;
+use super::dictionary::{Numbered, Trail};
 use super::member::Member;
-use crate::collections::{Directory, Hashed, Table};
+use crate::collections::{Directory, Hashed};
+
+/// What a reader has noticed about a set.
+#[derive(Default)]
+pub struct Remark(AtomicBool);
+
+impl Remark {
+    pub fn get(&self) -> bool {
+        self.0.load(Relaxed)
+    }
+
+    pub fn set(&self) {
+        self.0.store(true, Relaxed);
+    }
+}
+
+impl Clone for Remark {
+    fn clone(&self) -> Self {
+        Self(self.get().into())
+    }
+}
 
 #[derive(Clone, Default)]
 pub struct Large {
     pub ints: Directory<Ints>,
+    pub numbered: Option<Box<Numbered>>,
     pub texts: Directory<Text>,
     /// Only for members that expire, so algebra and other sets never see it.
-    pub deadlines: Option<Box<Table<Deadline>>>,
+    pub deadlines: Option<Box<Deadlines>>,
+    /// While it moves to a dictionary.
+    pub trail: Option<Box<Trail>>,
+    pub was_merged: Remark,
 }
 
 impl Large {
     pub fn len(&self) -> usize {
-        self.ints.len() + self.texts.len()
+        self.ints.len() + self.string_count()
+    }
+
+    pub fn string_count(&self) -> usize {
+        self.number_count() + self.texts.len()
+    }
+
+    pub fn number_count(&self) -> usize {
+        self.numbered.as_ref().map_or(0, |numbered| numbered.len())
     }
 
     pub fn contains(&self, member: Member) -> bool {
         match member.classified() {
-            Member::Int(value) => {
-                let (segment, span) = self.ints.find(position_of(value));
-                segment.contains(position_of(value), span)
-            }
-            Member::Bytes(bytes) => {
-                let member = Hashed::new(bytes);
-                let (segment, span) = self.texts.find(member.position());
-                segment.contains(member, span)
-            }
+            Member::Int(value) => self.ints.contains(position_of(value)),
+            Member::Bytes(bytes) => self.has_string(Hashed::new(bytes)),
         }
+    }
+
+    #[inline]
+    pub fn has_string(&self, string: Hashed) -> bool {
+        if let Some(numbered) = &self.numbered
+            && let Some(number) = numbered.dictionary.number_of(string)
+        {
+            return numbered.numbers.contains(number);
+        }
+        let (segment, span) = self.texts.find(string.position());
+        segment.contains(string, span)
     }
 
     pub fn insert(&mut self, member: Member) -> bool {
         match member.classified() {
-            Member::Int(value) => {
-                let position = position_of(value);
-                self.ints.edit(position, |segment, span| segment.insert(position, span))
-            }
-            Member::Bytes(bytes) => {
-                let member = Hashed::new(bytes);
-                self.texts.edit(member.position(), |segment, span| segment.insert(member, span))
-            }
+            Member::Int(value) => self.ints.insert(position_of(value)),
+            Member::Bytes(bytes) => self.insert_string(Hashed::new(bytes)),
         }
+    }
+
+    #[inline]
+    pub fn insert_string(&mut self, string: Hashed) -> bool {
+        if self.deadlines.is_some() {
+            self.make_way_for(string);
+        }
+        let is_new = if let Some(numbered) = &mut self.numbered
+            && let Some(number) = numbered.dictionary.number_of(string)
+        {
+            numbered.numbers.insert(number)
+        } else {
+            self.texts.edit(string.position(), |segment, span| segment.insert(string, span))
+        };
+        if is_new && self.trail.is_some() {
+            self.note_change(string);
+        }
+        is_new
     }
 
     /// Removes the member, but not its deadline.
     pub fn remove(&mut self, member: Member) -> bool {
         match member.classified() {
-            Member::Int(value) => {
-                let position = position_of(value);
-                self.ints.edit(position, |segment, span| (segment.remove(position, span), None))
-            }
-            Member::Bytes(bytes) => {
-                let member = Hashed::new(bytes);
-                let remove = |segment: &mut Text, span| (segment.remove(member, span), None);
-                self.texts.edit(member.position(), remove)
-            }
+            Member::Int(value) => self.ints.remove(position_of(value)),
+            Member::Bytes(bytes) => self.remove_string(Hashed::new(bytes)),
         }
     }
 
-    /// Ranks count the integers first.
-    pub fn nth(&self, rank: usize) -> Member<'_> {
-        match rank.checked_sub(self.ints.len()) {
-            None => {
-                let (segment, index) = self.ints.select(rank);
-                Member::Int(value_at(segment.nth(index)))
-            }
-            Some(rank) => {
-                let (segment, index) = self.texts.select(rank);
-                Member::Bytes(segment.nth(index))
-            }
+    #[inline]
+    pub fn remove_string(&mut self, string: Hashed) -> bool {
+        let was_there = if let Some(numbered) = &mut self.numbered
+            && let Some(number) = numbered.dictionary.number_of(string)
+        {
+            numbered.numbers.remove(number)
+        } else {
+            self.texts.edit(string.position(), |segment, span| (segment.remove(string, span), None))
+        };
+        if was_there && self.trail.is_some() {
+            self.note_change(string);
         }
+        was_there
+    }
+
+    /// Ranks count the integers first, then the numbered strings, then the text.
+    pub fn nth(&self, rank: usize) -> Member<'_> {
+        let Some(rank) = rank.checked_sub(self.ints.len()) else {
+            let (segment, index) = self.ints.select(rank);
+            return Member::Int(value_at(segment.nth(index)));
+        };
+        if let Some(numbered) = self.numbered.as_ref().filter(|numbered| rank < numbered.len()) {
+            return Member::Bytes(numbered.dictionary.string(numbered.number_at(rank)).bytes);
+        }
+        let (segment, index) = self.texts.select(rank - self.number_count());
+        Member::Bytes(segment.nth(index))
     }
 
     pub fn visit<'a>(&'a self, rank: usize, mut visit: impl FnMut(Member<'a>) -> bool) -> bool {
         if rank < self.ints.len() {
             let (segment, index) = self.ints.select(rank);
             let start = segment.nth(index);
-            let mut each = |position| visit(Member::Int(value_at(position)));
-            if !self.ints.walk(start).all(|(segment, _)| segment.visit(start, &mut each)) {
+            if !self.ints.visit(start, |position| visit(Member::Int(value_at(position)))) {
                 return false;
             }
         }
-        let (mut walk, mut index) = self.texts.walk_from_rank(rank.saturating_sub(self.ints.len()));
+        let rank = rank.saturating_sub(self.ints.len());
+        if let Some(numbered) = self.numbered.as_ref().filter(|numbered| rank < numbered.len())
+            && !numbered
+                .visit(numbered.number_at(rank), |string| visit(Member::Bytes(string.bytes)))
+        {
+            return false;
+        }
+        let (mut walk, mut index) =
+            self.texts.walk_from_rank(rank.saturating_sub(self.number_count()));
         walk.all(|(segment, _)| {
             segment.visit(std::mem::take(&mut index), |_, bytes| visit(Member::Bytes(bytes)))
         })
@@ -100,7 +166,8 @@ impl Large {
     pub fn heap_bytes(&self) -> usize {
         size_of::<Self>()
             + self.ints.heap_bytes(Ints::heap_bytes)
+            + self.numbered.as_ref().map_or(0, |numbered| numbered.heap_bytes())
             + self.texts.heap_bytes(Text::heap_bytes)
-            + self.deadlines.as_ref().map_or(0, |table| table.heap_bytes())
+            + self.deadlines.as_ref().map_or(0, |deadlines| deadlines.heap_bytes())
     }
 }

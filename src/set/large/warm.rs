@@ -4,10 +4,12 @@ use std::cell::RefCell;
 
 use smallvec::SmallVec;
 
+use super::Large;
 use super::ints::position_of;
 use super::sorted::Sorted;
 use super::text::Text;
 use crate::collections::{Directory, Hashed, Route, Segment, Span, prefetch};
+use crate::set::dictionary::warm_lookups;
 use crate::set::{Draws, Form, Member, Set, parse_int, random_rank};
 
 /// About as many misses as a core can have in flight.
@@ -55,15 +57,25 @@ fn arrive<'r, 's: 'r>(
 /// Prepares for a batch of members, each in its set. False if there was no need.
 pub fn warm_members<'s, 'm>(lookups: impl Iterator<Item = (&'s Set, &'m [u8], Intent)>) -> bool {
     // Each step is a short loop of its own, so that the processor has many misses in view.
-    let (mut texts, mut ints) = (Batch::new(), Batch::new());
+    let (mut texts, mut ints, mut numbers) = (Batch::new(), Batch::new(), Batch::new());
     for (set, member, intent) in lookups {
         let Form::Large(large) = &set.0 else { continue };
         match Member::from(member).classified() {
             Member::Int(value) if large.ints.len() > COLD_INTEGERS => {
                 ints.push((&large.ints, position_of(value), intent))
             }
-            Member::Bytes(bytes) if large.texts.len() > COLD_STRINGS => {
-                texts.push((large.texts.route(Hashed::new(bytes).position()), intent));
+            Member::Bytes(bytes) if large.string_count() > COLD_STRINGS => {
+                let position = Hashed::new(bytes).position();
+                if let Some(numbered) = &large.numbered {
+                    numbers.push((&*numbered.dictionary, position));
+                }
+                if large.texts.len() > COLD_STRINGS {
+                    texts.push((large.texts.route(position), intent));
+                }
+                if let Some(deadlines) = large.deadlines.as_ref().filter(|_| intent != Intent::Read)
+                {
+                    deadlines.nameless.warm(position);
+                }
             }
             _ => {}
         }
@@ -71,6 +83,9 @@ pub fn warm_members<'s, 'm>(lookups: impl Iterator<Item = (&'s Set, &'m [u8], In
     for &(directory, position, intent) in &ints {
         let (segment, span) = directory.find(position);
         segment.warm(position, span, intent != Intent::Read);
+    }
+    if !numbers.is_empty() {
+        warm_lookups(&numbers);
     }
     let found = arrive(texts.iter().map(|(route, _)| route));
     for (&(ref route, intent), &(segment, span)) in texts.iter().zip(&found) {
@@ -84,7 +99,7 @@ pub fn warm_members<'s, 'm>(lookups: impl Iterator<Item = (&'s Set, &'m [u8], In
             segment.warm_edit(index);
         }
     }
-    !texts.is_empty() || !ints.is_empty()
+    !texts.is_empty() || !ints.is_empty() || !numbers.is_empty()
 }
 
 /// A batch of lookups, in which no step is taken twice.
@@ -109,12 +124,31 @@ fn look_up<'a>(
     }
 }
 
-impl Set {
-    fn cold_strings(&self) -> Option<&Directory<Text>> {
-        match &self.0 {
-            Form::Large(large) if large.texts.len() > COLD_STRINGS => Some(&large.texts),
-            _ => None,
+impl Large {
+    fn warm_ranks(&self, ranks: &[usize], intent: Intent) {
+        let strings = ranks.iter().filter_map(|rank| rank.checked_sub(self.ints.len()));
+        if let Some(numbered) = &self.numbered {
+            let ranks = strings.clone().filter(|&rank| rank < numbered.len());
+            numbered.dictionary.warm_numbers(ranks.map(|rank| numbered.number_at(rank)));
         }
+        let mut found = Batch::new();
+        for rank in strings.filter_map(|rank| rank.checked_sub(self.number_count())) {
+            let (segment, index) = self.texts.select(rank);
+            segment.warm_entry(index);
+            found.push((segment, index));
+        }
+        for (segment, index) in found {
+            segment.warm_member(index);
+            if intent == Intent::Remove {
+                segment.warm_edit(index);
+            }
+        }
+    }
+}
+
+impl Set {
+    fn with_cold_strings(&self) -> Option<&Large> {
+        self.large().filter(|large| large.string_count() > COLD_STRINGS)
     }
 
     /// Starts loading the first `bytes` of what the set owns.
@@ -144,9 +178,9 @@ impl Set {
         while members.len() > 0 {
             let count = members.len().div_ceil(members.len().div_ceil(2 * WARM_BATCH));
             let is_text = |member: &[u8]| parse_int(member).is_none();
-            match self.cold_strings() {
-                Some(texts) if members.clone().take(count).all(is_text) => {
-                    look_up(texts, members.by_ref().take(count), &mut answer);
+            match self.with_cold_strings().filter(|large| large.numbered.is_none()) {
+                Some(large) if members.clone().take(count).all(is_text) => {
+                    look_up(&large.texts, members.by_ref().take(count), &mut answer);
                 }
                 _ => {
                     self.warm(members.clone(), Intent::Read);
@@ -160,7 +194,7 @@ impl Set {
 
     /// A uniform rank. A thread that keeps drawing from one large set draws several at a time.
     pub(in crate::set) fn next_rank(&self, intent: Intent) -> usize {
-        let Some(texts) = self.cold_strings().filter(|_| !Draws::are_repeating()) else {
+        let Some(large) = self.with_cold_strings().filter(|_| !Draws::are_repeating()) else {
             return random_rank(self.len());
         };
         DRAWN.with_borrow_mut(|Drawn { len, ranks }| {
@@ -168,16 +202,7 @@ impl Set {
                 ranks.clear();
             } else if ranks.is_empty() {
                 ranks.extend((0..WARM_BATCH).map(|_| random_rank(*len)));
-                let strings = ranks.iter().filter_map(|rank| rank.checked_sub(*len - texts.len()));
-                let found = strings
-                    .map(|rank| texts.select(rank))
-                    .inspect(|(segment, at)| segment.warm_entry(*at));
-                found.collect::<Batch<_>>().into_iter().for_each(|(segment, at)| {
-                    segment.warm_member(at);
-                    if intent == Intent::Remove {
-                        segment.warm_edit(at);
-                    }
-                });
+                large.warm_ranks(ranks, intent);
             }
             ranks.pop().unwrap_or_else(|| random_rank(*len))
         })

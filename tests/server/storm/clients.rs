@@ -156,7 +156,8 @@ const OTHERS: &str = "
     SPOP a; SPOP b 4; SRANDMEMBER c -3; SSCAN big1 0 MATCH *#*; SUNION x y a; SINTERCARD 2 big1 big2;
     SUNIONSTORE large# big1 big2; COPY big1 large# REPLACE; SPOP large# 1100; SREM large# m#1 m#2;
     DEL large#; DEL large#; DEL large# large#; UNLINK large# large#; SQUERYSTORE c 3 x y a $1&$2^$3;
-    SQUERY 2 x large# $1|$2 RANDOM 5; SADDEX timed 9000 t# u#; SPEXPIRE timed 2# MEMBERS 1 t#;
+    SQUERY 2 x large# $1|$2 RANDOM 5;     SADD large# n## m###; SREM big2 n##; SADD big2 n##; SDIFFSTORE large# large# x; SSCAN large# 0 COUNT 99;
+    SADDEX timed 9000 t# u#; SPEXPIRE timed 2# MEMBERS 1 t#;
     SPERSIST timed MEMBERS 1 u#; SUNIONSTORE d timed a; COPY timed e REPLACE; SMOVE timed f u#;
     SET text# v PX 2#; SET text# # EX 9000; INCR text#; GETEX text# PERSIST; MSET text# a text# b;
     GETDEL text#; PEXPIRE f 2#; RENAME e f; COPY a a DB 1; MOVE d 2; SWAPDB 1 2; SCAN 0 MATCH *#;
@@ -242,6 +243,16 @@ pub fn news(scene: &Scene, mut rng: StdRng) -> std::io::Result<()> {
             }
         }
         commands.iter().try_for_each(|_| primary.try_read().map(drop))?;
+    }
+    Ok(())
+}
+
+/// Has the dictionary made anew again and again, so that sets are always moving.
+pub fn revise(server: SocketAddr, scene: &Scene) -> std::io::Result<()> {
+    let mut redis = Client::try_connect(server)?;
+    while scene.goes_on() {
+        redis.try_run("MEMORY PURGE")?;
+        std::thread::sleep(Duration::from_millis(30));
     }
     Ok(())
 }

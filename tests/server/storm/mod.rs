@@ -176,6 +176,7 @@ impl Group {
             }
         }
         admin.expect("MEMORY PURGE", OK);
+        assert!(admin.number("dictionary_sets") >= 2);
         let limit = admin.number("used_memory") + ROOM;
         admin.expect(&format!("CONFIG SET maxmemory {limit}"), OK);
         limit
@@ -204,6 +205,9 @@ impl Group {
             let rng = fork();
             scope.spawn(move || clients::news(scene, rng));
             scope.spawn(move || clients::lease(scene));
+            for server in [scene.primary, scene.replica] {
+                scope.spawn(move || clients::revise(server, scene));
+            }
             let gauge = scope.spawn(move || clients::gauge(scene));
             let calm = Calm(scene);
             let mut weather = Weather {

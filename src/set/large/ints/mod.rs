@@ -2,8 +2,10 @@
 
 mod algebra;
 pub mod bitmap;
+mod directory;
 
 use self::bitmap::Bitmap;
+pub use self::directory::IntsPacker;
 use super::sorted::{Sorted, partition};
 use crate::collections::{Buf, Segment, Span, Spill, roundest, search_from};
 use crate::set::kernels::Lane;

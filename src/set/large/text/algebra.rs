@@ -168,6 +168,20 @@ impl Gather {
 }
 
 impl Text {
+    /// The members at these ascending indexes. Like a result, it has yet to be `settled`.
+    pub fn picked(&self, indexes: &[usize]) -> Self {
+        if indexes.len() == self.len as usize {
+            return self.clone();
+        }
+        let entries: Vec<Entry> = indexes.iter().map(|&index| self.entries[index]).collect();
+        self.lending(&entries)
+    }
+
+    fn lending(&self, entries: &[Entry]) -> Self {
+        let (arena, long) = (self.arena.clone(), self.long.clone());
+        Text { entries: entries.into(), arena, long, len: entries.len() as u32, waste: BORROWED }
+    }
+
     /// With `entries`, which are all of its own and some marked ones of `right`. Its own stay where
     /// they are in the arena, which is copied in one piece.
     fn extended(&self, entries: &mut [Entry], right: &Text) -> Self {
@@ -225,14 +239,7 @@ impl Sorted for Text {
     fn combine(op: Op, left: Slice<Self>, right: Slice<Self>) -> Self {
         let mut entries = pick(op, &left, &right);
         if !op.keeps_right() {
-            let (arena, long) = (left.segment.arena.clone(), left.segment.long.clone());
-            return Text {
-                entries: entries[..].into(),
-                arena,
-                long,
-                len: entries.len() as u32,
-                waste: BORROWED,
-            };
+            return left.segment.lending(&entries);
         }
         if op == Op::Or && left.range.len() == left.segment.len as usize && left.segment.waste == 0
         {

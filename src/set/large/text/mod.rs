@@ -114,6 +114,13 @@ impl Text {
         self.bytes(self.entries[index])
     }
 
+    /// Of its hash, only the position is kept.
+    #[inline]
+    pub fn hashed(&self, index: usize) -> Hashed<'_> {
+        let entry = self.entries[index];
+        Hashed { bytes: self.bytes(entry), hash: entry.position() << 32 }
+    }
+
     /// The first index whose position is not below `position`.
     #[inline]
     pub fn rank(&self, position: u64, span: Span) -> usize {
@@ -161,7 +168,7 @@ impl Text {
     }
 
     #[inline]
-    fn search(&self, member: Hashed, span: Span) -> Result<usize, usize> {
+    pub fn search(&self, member: Hashed, span: Span) -> Result<usize, usize> {
         self.search_from(self.rank(member.position(), span), member)
     }
 

@@ -1,138 +1,14 @@
-//! The snapshot format, as `docs/file-format.md` describes it.
+//! Reads a snapshot of any version.
 
-use std::io::{self, Read, Write};
+use std::io::{self, Read};
 
-use super::record::{FRAME_BYTES, Fault, Header, Kind, ReadError, Records, seal};
-use crate::keyspace::{Entry, Frozen, Value};
-use crate::set::{Assembly, BLOCK_WORDS, Deadline, IntsetLimit, Member, Part, Set};
-
-/// A record ends with the item that takes it past this: it stays in the cache for its checksum.
-const RECORD_BYTES: usize = 256 * 1024;
-
-const END: u8 = 0;
-const DATABASE: u8 = 1;
-const STRING: u8 = 2;
-const SET: u8 = 3;
-const BLOCK: u8 = 4;
-const INTEGERS: u8 = 5;
-const MEMBER: u8 = 6;
-const DEADLINE: u8 = 7;
-const SET_END: u8 = 8;
-
-fn zigzag(value: i64) -> u64 {
-    (value << 1 ^ value >> 63) as u64
-}
-
-pub struct Encoder<W> {
-    out: W,
-    record: Vec<u8>,
-    db: usize,
-    keys: u64,
-}
-
-impl<W: Write> Encoder<W> {
-    pub fn new(mut out: W, header: Header) -> io::Result<Self> {
-        out.write_all(&header.encode(Kind::Snapshot))?;
-        Ok(Self { out, record: vec![0; FRAME_BYTES], db: 0, keys: 0 })
-    }
-
-    #[inline]
-    fn number(&mut self, mut number: u64) {
-        while number >= 0x80 {
-            self.record.push(number as u8 | 0x80);
-            number >>= 7;
-        }
-        self.record.push(number as u8);
-    }
-
-    #[inline]
-    fn bytes(&mut self, bytes: &[u8]) {
-        self.number(bytes.len() as u64);
-        self.record.extend_from_slice(bytes);
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        seal(&mut self.record);
-        self.out.write_all(&self.record)?;
-        self.record.truncate(FRAME_BYTES);
-        Ok(())
-    }
-
-    #[inline]
-    fn item(&mut self, tag: u8, write: impl FnOnce(&mut Self)) -> io::Result<()> {
-        self.record.push(tag);
-        write(self);
-        if self.record.len() > RECORD_BYTES { self.flush() } else { Ok(()) }
-    }
-
-    fn select(&mut self, db: usize) -> io::Result<()> {
-        match std::mem::replace(&mut self.db, db) == db {
-            true => Ok(()),
-            false => self.item(DATABASE, |item| item.number(db as u64)),
-        }
-    }
-
-    pub fn entry(
-        &mut self,
-        db: usize,
-        key: &[u8],
-        value: &Value,
-        deadline: Option<Deadline>,
-    ) -> io::Result<()> {
-        self.select(db)?;
-        self.keys += 1;
-        self.item(if value.as_set().is_ok() { SET } else { STRING }, |item| {
-            item.bytes(key);
-            item.number(deadline.map_or(0, |deadline| deadline.0));
-            match value {
-                Value::Set(set) => item.number(set.len() as u64),
-                Value::Text(text) => item.bytes(text),
-                Value::Int(value) => Member::Int(*value).with_bytes(|text| item.bytes(text)),
-            }
-        })?;
-        value.as_set().map_or(Ok(()), |set| self.members(set))
-    }
-
-    fn members(&mut self, set: &Set) -> io::Result<()> {
-        set.take_apart(|part| match part {
-            Part::String(member) => self.item(MEMBER, |item| item.bytes(member)),
-            Part::Block(start, words) => self.item(BLOCK, |item| {
-                item.number(zigzag(start));
-                item.record.extend_from_slice(words.map(u64::to_le_bytes).as_flattened());
-            }),
-            Part::Ints(values) => self.item(INTEGERS, |item| {
-                item.number(values.len() as u64);
-                values.first().into_iter().for_each(|&first| item.number(zigzag(first)));
-                values.windows(2).for_each(|pair| item.number(pair[1].abs_diff(pair[0])));
-            }),
-        })?;
-        for (member, deadline) in set.deadlines() {
-            self.item(DEADLINE, |item| {
-                item.bytes(member);
-                item.number(deadline.0);
-            })?;
-        }
-        self.item(SET_END, |_| {})
-    }
-
-    /// `stream_db` is the database in which a replication stream that follows goes on.
-    pub fn finish(mut self, stream_db: usize) -> io::Result<()> {
-        self.select(stream_db)?;
-        self.record.push(END);
-        self.number(self.keys);
-        self.flush()
-    }
-}
-
-pub fn write(out: impl Write, frozen: &Frozen, header: Header, stream_db: usize) -> io::Result<()> {
-    let mut encoder = Encoder::new(out, header)?;
-    for db in 0..frozen.databases() {
-        frozen
-            .entries(db)
-            .try_for_each(|(key, value, deadline)| encoder.entry(db, key, value, deadline))?;
-    }
-    encoder.finish(stream_db)
-}
+use super::{
+    BLOCK, DATABASE, DEADLINE, DICTIONARY, END, INTEGERS, MEMBER, NUMBERS, SET, SET_END, STRING,
+    WORD,
+};
+use crate::keyspace::{Entry, Value};
+use crate::persist::record::{Fault, ReadError, Records};
+use crate::set::{Assembly, BLOCK_WORDS, Deadline, IntsetLimit, Loaded, Loader, Set};
 
 const MALFORMED: Fault = Fault::Damaged("a record is malformed");
 
@@ -192,19 +68,41 @@ struct OpenSet {
     deadline: Option<Deadline>,
     len: u64,
     members: Option<Assembly>,
+    /// The place of its dictionary among those of the file, and its numbers in that.
+    numbered: Option<(usize, Vec<u32>)>,
     set: Set,
 }
 
 impl OpenSet {
-    fn finished(&mut self) -> &mut Set {
-        if let Some(members) = self.members.take() {
-            self.set = members.finish();
+    fn finished(&mut self, dictionaries: &[Loaded]) -> Result<&mut Set, Fault> {
+        match (self.members.take(), self.numbered.take()) {
+            (None, _) => {}
+            (Some(members), None) => self.set = members.finish(),
+            (Some(members), Some((index, numbers))) => {
+                let dictionary = dictionaries.get(index).ok_or(MALFORMED)?;
+                self.set = members.finish_with(dictionary, &numbers).map_err(|_| MALFORMED)?;
+            }
         }
-        &mut self.set
+        Ok(&mut self.set)
+    }
+
+    fn read_numbers(&mut self, items: &mut Items) -> Result<(), Fault> {
+        let index = usize::try_from(items.number()?).map_err(|_| MALFORMED)?;
+        let (own, numbers) = self.numbered.get_or_insert((index, Vec::new()));
+        if *own != index {
+            return Err(MALFORMED);
+        }
+        let mut number = 0u32;
+        for _ in 0..items.number()? {
+            let gap = u32::try_from(items.number()?).ok();
+            number = gap.and_then(|gap| number.checked_add(gap)).ok_or(MALFORMED)?;
+            numbers.push(number);
+        }
+        Ok(())
     }
 
     #[inline]
-    fn read(&mut self, tag: u8, items: &mut Items) -> Result<(), Fault> {
+    fn read(&mut self, tag: u8, items: &mut Items, dictionaries: &[Loaded]) -> Result<(), Fault> {
         match (tag, &mut self.members) {
             (MEMBER, Some(members)) => members.add(items.bytes()?.into()),
             (BLOCK, Some(members)) => {
@@ -224,8 +122,9 @@ impl OpenSet {
                 }
                 members.add_ints(&values).map_err(|_| MALFORMED)?;
             }
+            (NUMBERS, Some(_)) => self.read_numbers(items)?,
             (DEADLINE, _) => {
-                let (member, set) = (items.bytes()?, self.finished());
+                let (member, set) = (items.bytes()?, self.finished(dictionaries)?);
                 let deadline = items.deadline()?.filter(|_| set.contains(member.into()));
                 set.set_deadline(member, deadline.ok_or(MALFORMED)?);
             }
@@ -240,15 +139,28 @@ struct Decoder {
     db: usize,
     keys: u64,
     open: Option<OpenSet>,
+    dictionaries: Vec<Loaded>,
+    /// One whose strings are being read, and how many it has in all.
+    loader: Option<(Loader, usize)>,
 }
 
 impl Decoder {
     /// Says whether the record was the last.
     fn record(&mut self, mut items: Items, sink: &mut impl Sink) -> Result<bool, Fault> {
         while let Some(&tag) = items.0.split_off_first() {
+            if let Some((loader, len)) = &mut self.loader {
+                let string = items.bytes().ok().filter(|_| tag == WORD).ok_or(MALFORMED)?;
+                loader.push(string).map_err(|_| MALFORMED)?;
+                if loader.len() == *len
+                    && let Some((loader, _)) = self.loader.take()
+                {
+                    self.dictionaries.push(loader.finish().map_err(|_| MALFORMED)?);
+                }
+                continue;
+            }
             match (tag, &mut self.open) {
                 (SET_END, Some(open)) => {
-                    let set = std::mem::take(open.finished());
+                    let set = std::mem::take(open.finished(&self.dictionaries)?);
                     if set.is_empty() || set.len() as u64 != open.len {
                         return Err(MALFORMED);
                     }
@@ -259,7 +171,11 @@ impl Decoder {
                     )?;
                     self.open = None;
                 }
-                (_, Some(open)) => open.read(tag, &mut items)?,
+                (_, Some(open)) => open.read(tag, &mut items, &self.dictionaries)?,
+                (DICTIONARY, None) => {
+                    let len = usize::try_from(items.number()?).map_err(|_| MALFORMED)?;
+                    self.loader = Some((Loader::new(len), len));
+                }
                 (DATABASE, None) => self.db = sink.database(items.number()?)?,
                 (STRING, None) => {
                     let (key, deadline) = (items.bytes()?, items.deadline()?);
@@ -274,7 +190,14 @@ impl Decoder {
                     let (key, deadline, len) =
                         (items.bytes()?.into(), items.deadline()?, items.number()?);
                     let members = Some(Assembly::new(len as usize, sink.intset_limit()));
-                    self.open = Some(OpenSet { key, deadline, len, members, set: Set::default() });
+                    self.open = Some(OpenSet {
+                        key,
+                        deadline,
+                        len,
+                        members,
+                        numbered: None,
+                        set: Set::default(),
+                    });
                     self.keys += 1;
                 }
                 (END, None) if items.number()? == self.keys && items.0.is_empty() => {

@@ -1,0 +1,178 @@
+//! One look at the large sets of strings, and the one task that it leads to.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use super::survey::{Found, Name};
+use super::{State, Urgency};
+use crate::keyspace::Keyspace;
+use crate::set::{Dictionary, MOST_STRINGS, Sample, Set, Usage};
+
+/// A set joins for memory's sake if this part of its strings is in another.
+const SHARED: f64 = 0.25;
+/// It has stopped growing if its size has moved by less than one part in this many since the pass before.
+const CALM: usize = 64;
+/// A dictionary stays while what it lacks and what it keeps unused are less than this part of it.
+/// Above that, the part is also the share of a core that making new ones may take.
+const TIDY: f64 = 1.0 / 128.0;
+
+/// The share of a core for moving sets to the dictionary.
+const JOIN_SHARE: f64 = 0.5;
+/// Work that failed counts as this many times as long, so that it is seldom tried again.
+const FAILURE: u32 = 32;
+
+enum Task {
+    /// The only set with numbers goes back to text.
+    Dissolve,
+    /// The sets outside this dictionary move to it.
+    Join(Arc<Dictionary>),
+    /// All move to a new one.
+    Revise,
+}
+
+pub struct Pass<'a> {
+    keyspace: &'a Keyspace,
+    state: &'a mut State,
+    urgency: Urgency,
+    /// Memory is short.
+    is_pressed: bool,
+    /// The sets that have numbers or are to get them.
+    members: Vec<Found>,
+    usages: Vec<Usage>,
+    /// Some other large set is still growing.
+    is_unsettled: bool,
+}
+
+impl<'a> Pass<'a> {
+    pub fn new(
+        keyspace: &'a Keyspace,
+        state: &'a mut State,
+        least: usize,
+        urgency: Urgency,
+        is_pressed: bool,
+    ) -> Self {
+        let found = keyspace.survey(least);
+        let size = |found: &Found| (found.name.clone(), found.set.string_count());
+        let before = std::mem::replace(&mut state.sizes, found.iter().map(size).collect());
+        let is_calm = |found: &Found| {
+            let len = found.set.string_count();
+            let has_stopped = |old: &usize| old.abs_diff(len) <= len / CALM;
+            urgency == Urgency::Now || before.get(&found.name).is_some_and(has_stopped)
+        };
+        let has_numbers = |found: &Found| found.set.dictionary().is_some();
+        let candidates = found.iter().filter(|it| found.len() > 1 && !has_numbers(it));
+        let is_unsettled = !candidates.clone().all(is_calm);
+        let smallest = candidates.filter(|it| is_calm(it)).map(|it| it.set.string_count()).min();
+        let sample = smallest.map(|len| Sample::of(found.iter().map(|it| &it.set), len));
+        let mut members = Vec::new();
+        for (index, found) in found.into_iter().enumerate() {
+            let gains = |it: &Sample| found.set.was_merged() || it.shared_part(index) >= SHARED;
+            if has_numbers(&found) || (is_calm(&found) && sample.as_ref().is_some_and(gains)) {
+                members.push(found);
+            }
+        }
+        let usages = Usage::of(members.iter().map(|found| &found.set));
+        Self { keyspace, state, urgency, is_pressed, members, usages, is_unsettled }
+    }
+
+    fn sets(&self) -> impl Iterator<Item = &Set> + Clone {
+        self.members.iter().map(|found| &found.set)
+    }
+
+    /// The part of the main dictionary that no set has.
+    fn unused(&self) -> f64 {
+        let part = |usage: &Usage| usage.unused() as f64 / usage.dictionary.len() as f64;
+        self.usages.first().map_or(0.0, part)
+    }
+
+    fn must_shrink(&self) -> bool {
+        self.is_pressed && self.unused() > TIDY
+    }
+
+    /// With the share of a core that it deserves.
+    fn task(&self) -> Option<(Task, f64)> {
+        let Some(Usage { dictionary, .. }) = self.usages.first() else {
+            return (self.members.len() > 1).then_some((Task::Revise, JOIN_SHARE));
+        };
+        if !self.must_shrink() && !self.sets().all(|set| set.is_in(dictionary)) {
+            return Some((Task::Join(dictionary.clone()), JOIN_SHARE));
+        }
+        let lacking: usize = self.sets().map(Set::text_count).sum();
+        let untidy = self.unused() + lacking as f64 / dictionary.len() as f64;
+        let allowed = if self.urgency == Urgency::Now { 0.0 } else { TIDY };
+        let task = if self.members.len() == 1 { Task::Dissolve } else { Task::Revise };
+        (untidy > allowed).then_some((task, untidy))
+    }
+
+    /// About the most that the task takes before it frees anything.
+    fn memory_for(&self, task: &Task) -> usize {
+        if let Task::Join(dictionary) = task {
+            let outside = self.sets().filter(|set| !set.is_in(dictionary));
+            return outside.map(Set::estimated_bytes).max().unwrap_or(0);
+        }
+        let largest = self.sets().map(Set::string_count).max().unwrap_or(0);
+        let whole: usize = self.sets().map(Set::estimated_bytes).sum();
+        // Sixteen times the usual sample, since the error counts against the limit.
+        (whole as f64 * Sample::of(self.sets(), largest / 16).distinct_part()) as usize
+    }
+
+    pub fn run(self, may_work: bool) {
+        let keyspace = self.keyspace;
+        let task = self.task();
+        let mut census = keyspace.numbering.census.lock();
+        census.sets = self.sets().filter(|set| set.dictionary().is_some()).count();
+        census.dictionaries = self.usages.iter().map(|it| Arc::downgrade(&it.dictionary)).collect();
+        census.is_pending = task.is_some() || self.is_unsettled;
+        drop(census);
+        let Some((task, share)) = task.filter(|_| may_work) else { return };
+        if self.urgency == Urgency::Routine && !self.must_shrink() && !self.state.has_rested(share)
+        {
+            return;
+        }
+        let bytes = if keyspace.budget.has_limit() { self.memory_for(&task) } else { 0 };
+        let promise = keyspace.budget.promise(bytes);
+        if promise.is_some() || self.must_shrink() {
+            keyspace.numbering.doubled.store(bytes, Relaxed);
+            keyspace.workers.run_humbly(|| self.work(task));
+        }
+    }
+
+    fn work(mut self, task: Task) {
+        let started = Instant::now();
+        let is_done = match task {
+            Task::Dissolve => self.move_all(None),
+            Task::Join(dictionary) => self.move_all(Some(&dictionary)),
+            // With no numbers left, new strings stay text.
+            Task::Revise => self.revised().is_some_and(|it| self.move_all(Some(&it))),
+        };
+        let took = started.elapsed() * if is_done { 1 } else { FAILURE };
+        self.state.last_work = Some((Instant::now(), took));
+    }
+
+    fn revised(&self) -> Option<Arc<Dictionary>> {
+        let dictionary = Dictionary::of(self.sets(), self.keyspace.threshold(MOST_STRINGS))?;
+        let mut census = self.keyspace.numbering.census.lock();
+        census.revisions += 1;
+        census.dictionaries.push(Arc::downgrade(&dictionary));
+        Some(dictionary)
+    }
+
+    /// Says whether every set moved.
+    fn move_all(&mut self, target: Option<&Arc<Dictionary>>) -> bool {
+        let numbering = &self.keyspace.numbering;
+        // The frozen copies go first, or they would keep all that the moves free.
+        let outside = self.members.drain(..).filter(|it| target.is_none_or(|to| !it.set.is_in(to)));
+        let names: Vec<Name> = outside.map(|found| found.name).collect();
+        let mut is_done = true;
+        for name in names.iter().take_while(|_| !numbering.is_stopped.load(Relaxed)) {
+            is_done &= self.keyspace.move_set(name, target);
+        }
+        for Usage { dictionary, .. } in self.usages.drain(..) {
+            if target.is_none_or(|to| !Arc::ptr_eq(to, &dictionary)) && dictionary.retire() {
+                self.state.retired.push(dictionary);
+            }
+        }
+        is_done
+    }
+}

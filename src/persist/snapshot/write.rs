@@ -1,0 +1,174 @@
+//! Writes a snapshot.
+
+use std::io::{self, Write};
+
+use super::{
+    BLOCK, DATABASE, DEADLINE, DICTIONARY, END, INTEGERS, MEMBER, NUMBERS, SET, SET_END, STRING,
+    WORD,
+};
+use crate::keyspace::{Frozen, Value};
+use crate::persist::record::{FRAME_BYTES, Header, Kind, VERSION, seal};
+use crate::set::{Deadline, Member, Part, Ranked, Set, Usage};
+
+/// A record ends with the item that takes it past this: it stays in the cache for its checksum.
+const RECORD_BYTES: usize = 256 * 1024;
+
+/// How the strings of a dictionary are written.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Strings {
+    Once,
+    /// In each set that has them, for a reader that knows only format 1.
+    InFull,
+}
+
+fn zigzag(value: i64) -> u64 {
+    (value << 1 ^ value >> 63) as u64
+}
+
+pub struct Encoder<W> {
+    out: W,
+    record: Vec<u8>,
+    db: usize,
+    keys: u64,
+    /// Those that have been written.
+    dictionaries: Vec<Ranked>,
+}
+
+impl<W: Write> Encoder<W> {
+    pub fn new(out: W, header: Header) -> io::Result<Self> {
+        Self::with_dictionaries(out, header, Vec::new())
+    }
+
+    fn with_dictionaries(mut out: W, header: Header, all: Vec<Ranked>) -> io::Result<Self> {
+        let version = if all.is_empty() { 1 } else { VERSION };
+        out.write_all(&header.encode_as(Kind::Snapshot, version))?;
+        let record = vec![0; FRAME_BYTES];
+        let mut encoder = Self { out, record, db: 0, keys: 0, dictionaries: Vec::new() };
+        for dictionary in &all {
+            encoder.item(DICTIONARY, |item| item.number(dictionary.len() as u64))?;
+            dictionary.try_for_each(|string| encoder.item(WORD, |item| item.bytes(string)))?;
+        }
+        encoder.dictionaries = all;
+        Ok(encoder)
+    }
+
+    #[inline]
+    fn number(&mut self, mut number: u64) {
+        while number >= 0x80 {
+            self.record.push(number as u8 | 0x80);
+            number >>= 7;
+        }
+        self.record.push(number as u8);
+    }
+
+    #[inline]
+    fn bytes(&mut self, bytes: &[u8]) {
+        self.number(bytes.len() as u64);
+        self.record.extend_from_slice(bytes);
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        seal(&mut self.record);
+        self.out.write_all(&self.record)?;
+        self.record.truncate(FRAME_BYTES);
+        Ok(())
+    }
+
+    #[inline]
+    fn item(&mut self, tag: u8, write: impl FnOnce(&mut Self)) -> io::Result<()> {
+        self.record.push(tag);
+        write(self);
+        if self.record.len() > RECORD_BYTES { self.flush() } else { Ok(()) }
+    }
+
+    fn select(&mut self, db: usize) -> io::Result<()> {
+        match std::mem::replace(&mut self.db, db) == db {
+            true => Ok(()),
+            false => self.item(DATABASE, |item| item.number(db as u64)),
+        }
+    }
+
+    pub fn entry(
+        &mut self,
+        db: usize,
+        key: &[u8],
+        value: &Value,
+        deadline: Option<Deadline>,
+    ) -> io::Result<()> {
+        self.select(db)?;
+        self.keys += 1;
+        self.item(if value.as_set().is_ok() { SET } else { STRING }, |item| {
+            item.bytes(key);
+            item.number(deadline.map_or(0, |deadline| deadline.0));
+            match value {
+                Value::Set(set) => item.number(set.len() as u64),
+                Value::Text(text) => item.bytes(text),
+                Value::Int(value) => Member::Int(*value).with_bytes(|text| item.bytes(text)),
+            }
+        })?;
+        value.as_set().map_or(Ok(()), |set| self.members(set))
+    }
+
+    fn members(&mut self, set: &Set) -> io::Result<()> {
+        let dictionaries = std::mem::take(&mut self.dictionaries);
+        let index = dictionaries.iter().position(|dictionary| dictionary.is_for(set));
+        set.take_apart(index.map(|index| &dictionaries[index]), |part| match part {
+            Part::Numbers(numbers) => self.item(NUMBERS, |item| {
+                item.number(index.unwrap_or_default() as u64);
+                item.number(numbers.len() as u64);
+                let mut last = 0;
+                for &number in numbers {
+                    item.number((number - last).into());
+                    last = number;
+                }
+            }),
+            Part::String(member) => self.item(MEMBER, |item| item.bytes(member)),
+            Part::Block(start, words) => self.item(BLOCK, |item| {
+                item.number(zigzag(start));
+                item.record.extend_from_slice(words.map(u64::to_le_bytes).as_flattened());
+            }),
+            Part::Ints(values) => self.item(INTEGERS, |item| {
+                item.number(values.len() as u64);
+                values.first().into_iter().for_each(|&first| item.number(zigzag(first)));
+                values.windows(2).for_each(|pair| item.number(pair[1].abs_diff(pair[0])));
+            }),
+        })?;
+        self.dictionaries = dictionaries;
+        for (member, deadline) in set.deadlines() {
+            self.item(DEADLINE, |item| {
+                item.bytes(member);
+                item.number(deadline.0);
+            })?;
+        }
+        self.item(SET_END, |_| {})
+    }
+
+    /// `stream_db` is the database in which a replication stream that follows goes on.
+    pub fn finish(mut self, stream_db: usize) -> io::Result<()> {
+        self.select(stream_db)?;
+        self.record.push(END);
+        self.number(self.keys);
+        self.flush()
+    }
+}
+
+pub fn write(
+    out: impl Write,
+    frozen: &Frozen,
+    header: Header,
+    stream_db: usize,
+    strings: Strings,
+) -> io::Result<()> {
+    let mut dictionaries = Vec::new();
+    if strings == Strings::Once {
+        let used = Usage::of(frozen.sets()).into_iter().map(Ranked::new);
+        dictionaries.extend(used.filter(|dictionary| dictionary.len() > 0));
+    }
+    let mut encoder = Encoder::with_dictionaries(out, header, dictionaries)?;
+    for db in 0..frozen.databases() {
+        frozen
+            .entries(db)
+            .try_for_each(|(key, value, deadline)| encoder.entry(db, key, value, deadline))?;
+    }
+    encoder.finish(stream_db)
+}

@@ -1,0 +1,102 @@
+//! Takes a dictionary and numbers from a file. Each process hashes in its own way, so the strings
+//! get new numbers.
+
+use std::sync::Arc;
+
+use super::{Dictionary, MOST_STRINGS, Numbered};
+use crate::set::builder::Piles;
+use crate::set::large::Large;
+use crate::set::large::ints::bitmap::{Bitmap, WORDS};
+use crate::set::large::ints::{Ints, IntsPacker};
+use crate::set::large::sorted::directory_of;
+use crate::set::parse_int;
+use crate::set::parts::Disordered;
+
+/// A set with fewer than one in this many of the numbers sorts them. Others set bits.
+const SPARSE: usize = 64;
+
+pub struct Loader {
+    piles: Piles,
+    len: usize,
+}
+
+pub struct Loaded {
+    dictionary: Arc<Dictionary>,
+    /// For each number in the file, the new one.
+    renumbering: Vec<u32>,
+}
+
+impl Loader {
+    /// `expected` is only a hint, so it may come from untrusted input.
+    pub fn new(expected: usize) -> Self {
+        Self { piles: Piles::new(expected), len: 0 }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.len
+    }
+
+    /// It gets the file's next number.
+    #[inline]
+    pub fn push(&mut self, string: &[u8]) -> Result<(), Disordered> {
+        if parse_int(string).is_some() || self.len == MOST_STRINGS {
+            return Err(Disordered);
+        }
+        self.piles.push(string, self.len as u32);
+        self.len += 1;
+        Ok(())
+    }
+
+    pub fn finish(self) -> Result<Loaded, Disordered> {
+        let mut renumbering = vec![0; self.len];
+        let mut numbers = 0..=u32::MAX;
+        let renumber = |old: u32| renumbering[old as usize] = numbers.next().unwrap_or_default();
+        let strings = self.piles.into_texts(renumber);
+        let dictionary = Dictionary::new(&strings, MOST_STRINGS).filter(|it| it.len() == self.len);
+        Ok(Loaded { dictionary: Arc::new(dictionary.ok_or(Disordered)?), renumbering })
+    }
+}
+
+impl Loaded {
+    /// `large` with the strings that have these numbers in the file.
+    pub(in crate::set) fn add(&self, large: Large, old: &[u32]) -> Result<Large, Disordered> {
+        if old.iter().any(|&number| number as usize >= self.renumbering.len()) {
+            return Err(Disordered);
+        }
+        let mut large = large.translated(Some(&self.dictionary));
+        // A string of the dictionary is never written out in a set that has numbers.
+        if large.numbered.as_ref().is_some_and(|numbered| numbered.len() > 0) {
+            return Err(Disordered);
+        }
+        let new = old.iter().map(|&number| self.renumbering[number as usize]);
+        let numbers = if old.len() < self.renumbering.len() / SPARSE {
+            let mut sorted: Vec<u32> = new.collect();
+            sorted.sort_unstable();
+            sorted.dedup();
+            let mut packer = IntsPacker::default();
+            sorted.into_iter().for_each(|number| packer.push(number.into()));
+            packer.finish()
+        } else {
+            directory_of(blocks(new, self.renumbering.len()))
+        };
+        large.numbered = Some(Box::new(Numbered { dictionary: self.dictionary.clone(), numbers }));
+        Ok(large)
+    }
+}
+
+/// Segments for numbers below `end`, which come in any order.
+fn blocks(numbers: impl Iterator<Item = u32>, end: usize) -> Vec<Ints> {
+    let mut words = vec![0u64; end.div_ceil(64).next_multiple_of(WORDS)];
+    for number in numbers {
+        words[number as usize / 64] |= 1 << (number % 64);
+    }
+    let mut segments = Vec::new();
+    for (block, start) in words.as_chunks::<WORDS>().0.iter().zip((0..).step_by(WORDS * 64)) {
+        let bitmap = Bitmap::new(Box::new(*block));
+        let len = bitmap.count();
+        if len > 0 {
+            segments.push(Ints::from_bitmap(start, bitmap, len));
+        }
+    }
+    segments
+}

@@ -1,0 +1,186 @@
+//! Measures what sets share and what they use of a dictionary, and makes a new one for them.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::{Dictionary, Numbered};
+use crate::collections::Directory;
+use crate::set::algebra::{Op, fold};
+use crate::set::large::Large;
+use crate::set::large::ints::Ints;
+use crate::set::{Form, IntsetLimit, Set};
+
+/// About this many strings are sampled from the smallest set.
+const SAMPLES: u64 = 64;
+
+impl Set {
+    pub fn dictionary(&self) -> Option<&Arc<Dictionary>> {
+        Some(&self.large()?.numbered.as_ref()?.dictionary)
+    }
+
+    pub fn is_in(&self, dictionary: &Arc<Dictionary>) -> bool {
+        self.dictionary().is_some_and(|own| Arc::ptr_eq(own, dictionary))
+    }
+
+    /// The members of a large set that are no integers, and those of them that it holds as text.
+    pub fn string_count(&self) -> usize {
+        self.large().map_or(0, Large::string_count)
+    }
+
+    pub fn text_count(&self) -> usize {
+        self.large().map_or(0, |large| large.texts.len())
+    }
+
+    /// Whether algebra has merged its text with another large set's.
+    pub fn was_merged(&self) -> bool {
+        self.large().is_some_and(|large| large.was_merged.get())
+    }
+
+    /// What `heap_bytes` counts of the dictionary.
+    pub fn dictionary_share(&self) -> usize {
+        let numbered = self.large().and_then(|large| large.numbered.as_ref());
+        numbered.map_or(0, |numbered| numbered.dictionary.share_of(numbered.len()))
+    }
+}
+
+fn unite(parts: impl Iterator<Item = Large>) -> Set {
+    let sets: Vec<Set> = parts.map(|large| Set(Form::Large(large.into()))).collect();
+    let operands: Vec<_> = sets.iter().map(Some).chain([None]).collect();
+    fold(Op::Or, &operands, IntsetLimit::default())
+}
+
+/// The strings of each set whose hashes are lowest. Sets that share a string both sample it.
+pub struct Sample {
+    positions: Vec<Vec<u64>>,
+    /// How many of the sets have each.
+    holders: HashMap<u64, usize>,
+}
+
+impl Sample {
+    /// No set but one with numbers has fewer than `smallest` strings.
+    pub fn of<'a>(sets: impl Iterator<Item = &'a Set>, smallest: usize) -> Self {
+        let end = (SAMPLES << 32) / smallest.max(1) as u64;
+        let lowest = |set: &Set| {
+            let strings = set.large().into_iter().flat_map(|large| large.strings_from(0));
+            strings.map(|string| string.position()).take_while(|&at| at < end).collect()
+        };
+        let positions: Vec<Vec<u64>> = sets.map(lowest).collect();
+        let mut holders = HashMap::new();
+        for &position in positions.iter().flatten() {
+            *holders.entry(position).or_default() += 1;
+        }
+        Self { positions, holders }
+    }
+
+    /// The part of the strings of the set at `index` that another has too.
+    pub fn shared_part(&self, index: usize) -> f64 {
+        let own = &self.positions[index];
+        let shared = own.iter().filter(|position| self.holders[position] > 1).count();
+        shared as f64 / own.len().max(1) as f64
+    }
+
+    /// The size of the sets' union, over the sum of their sizes.
+    pub fn distinct_part(&self) -> f64 {
+        let total: usize = self.positions.iter().map(Vec::len).sum();
+        self.holders.len().max(1) as f64 / total.max(1) as f64
+    }
+}
+
+/// Which strings of a dictionary some sets hold.
+pub struct Usage {
+    pub dictionary: Arc<Dictionary>,
+    live: Directory<Ints>,
+}
+
+impl Usage {
+    /// One for each dictionary of the sets, the most used first.
+    pub fn of<'a>(sets: impl Iterator<Item = &'a Set>) -> Vec<Self> {
+        let mut groups: Vec<Vec<&Numbered>> = Vec::new();
+        for numbered in sets.filter_map(|set| set.large()?.numbered.as_deref()) {
+            match groups.iter_mut().find(|group| group[0].is_in(&numbered.dictionary)) {
+                Some(group) => group.push(numbered),
+                None => groups.push(vec![numbered]),
+            }
+        }
+        let uses = |group: &Vec<&Numbered>| group.iter().map(|it| it.len()).sum::<usize>();
+        groups.sort_by_key(|group| std::cmp::Reverse(uses(group)));
+        let measure = |group: &Vec<&Numbered>| {
+            let dictionary = group[0].dictionary.clone();
+            dictionary.uses.store(uses(group), Relaxed);
+            // As plain integers, so that a small union is not spelled out.
+            let as_ints = |it: &&Numbered| Large { ints: it.numbers.clone(), ..Large::default() };
+            let live = unite(group.iter().map(as_ints)).into_large().ints;
+            Self { dictionary, live }
+        };
+        groups.iter().map(measure).collect()
+    }
+
+    /// How many of its strings no set has.
+    pub fn unused(&self) -> usize {
+        self.dictionary.len() - self.live.len()
+    }
+}
+
+/// The strings of a dictionary that are in use, numbered without gaps, as a file has them.
+pub struct Ranked {
+    used: Numbered,
+    /// For every 64 numbers: which are used, and how many before them are.
+    words: Vec<(u64, u32)>,
+}
+
+impl Ranked {
+    pub fn new(Usage { dictionary, live }: Usage) -> Self {
+        let mut words = vec![(0u64, 0); dictionary.len().div_ceil(64)];
+        live.visit(0, |number| {
+            words[number as usize / 64].0 |= 1 << (number % 64);
+            true
+        });
+        let mut count = 0;
+        for (bits, before) in &mut words {
+            *before = count;
+            count += bits.count_ones();
+        }
+        Self { used: Numbered { dictionary, numbers: live }, words }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.used.len()
+    }
+
+    pub fn is_for(&self, set: &Set) -> bool {
+        set.is_in(&self.used.dictionary)
+    }
+
+    #[inline]
+    pub(in crate::set) fn rank_of(&self, number: u64) -> u32 {
+        let (bits, before) = self.words[number as usize / 64];
+        before + (bits & !(u64::MAX << (number % 64))).count_ones()
+    }
+
+    pub fn try_for_each<E>(&self, mut take: impl FnMut(&[u8]) -> Result<(), E>) -> Result<(), E> {
+        let mut outcome = Ok(());
+        self.used.visit(0, |string| {
+            outcome = take(string.bytes);
+            outcome.is_ok()
+        });
+        outcome
+    }
+}
+
+impl Dictionary {
+    /// Of every string in the sets; `None` if those are more than `most`. It takes long.
+    pub fn of<'a>(sets: impl Iterator<Item = &'a Set> + Clone, most: usize) -> Option<Arc<Self>> {
+        let known = Usage::of(sets.clone()).into_iter().map(|Usage { dictionary, live }| {
+            let numbered = Some(Box::new(Numbered { dictionary, numbers: live }));
+            Large { numbered, ..Large::default() }
+        });
+        let texts = sets.filter_map(Set::large);
+        let texts = texts.map(|large| Large { texts: large.texts.clone(), ..Large::default() });
+        let mut all = unite(known.chain(texts)).into_large();
+        if all.numbered.is_some() {
+            all = all.translated(None);
+        }
+        Self::new(&all.texts, most).map(Arc::new)
+    }
+}
