@@ -4,10 +4,13 @@ use std::hint::black_box;
 
 use criterion::{Criterion, criterion_group, criterion_main};
 use redis_set::resp::{Limits, Parser, push_request};
+use redis_set::set::SetBuilder;
 use redis_set::set::algebra::{Expr, Op, Query};
+use redis_set::set::roaring::{Payload, Width};
 use redis_set::set::{
     INSTRUCTION_SETS, IntsetLimit, Member, Set, cap_instruction_set, instruction_set,
 };
+use roaring::RoaringBitmap;
 
 #[global_allocator]
 static ALLOCATOR: redis_set::memory::Allocator = redis_set::memory::Allocator;
@@ -78,5 +81,24 @@ fn parser(criterion: &mut Criterion) {
     }
 }
 
-criterion_group!(benches, sets, parser);
+/// A payload of a million IDs, read as blocks, and through the members that the crate shows.
+fn roaring(criterion: &mut Criterion) {
+    let mut bytes = Vec::new();
+    let bitmap: RoaringBitmap = (0..10_000_000).step_by(10).collect();
+    bitmap.serialize_into(&mut bytes).expect("it fits");
+    let limit = IntsetLimit::default();
+    criterion.bench_function("roaring/ours", |bencher| {
+        bencher.iter(|| Payload::survey(&bytes, Width::Bits32).and_then(|it| it.read(limit)));
+    });
+    criterion.bench_function("roaring/crate", |bencher| {
+        bencher.iter(|| {
+            let mut builder = SetBuilder::new(0);
+            let bitmap = RoaringBitmap::deserialize_from(&bytes[..]).expect("it is whole");
+            bitmap.iter().for_each(|id| builder.push(Member::Int(id.into())));
+            builder.finish(limit)
+        });
+    });
+}
+
+criterion_group!(benches, sets, parser, roaring);
 criterion_main!(benches);

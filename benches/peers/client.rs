@@ -141,6 +141,11 @@ impl Client {
         self.last_text()
     }
 
+    pub fn bytes(&mut self, command: &str) -> Vec<u8> {
+        self.run(command);
+        self.text[..self.text.len() - 2].to_vec()
+    }
+
     pub fn last_text(&self) -> String {
         String::from_utf8_lossy(&self.text).trim_end().into()
     }

@@ -1,6 +1,7 @@
 //! Runs this server and each peer in turn, over TCP on loopback, and compares them.
 
 mod algebra;
+mod audiences;
 mod chart;
 mod client;
 mod cliffs;
@@ -10,6 +11,7 @@ mod everyday;
 mod eviction;
 mod instructions;
 mod memory;
+mod proxy;
 mod report;
 mod requests;
 mod server;
@@ -67,12 +69,13 @@ impl Options {
 
 type Suite = fn(&Options, &Contender, &mut Figures);
 
-const SUITES: [(&str, Suite); 22] = [
+const SUITES: [(&str, Suite); 24] = [
     ("algebra", algebra::generated),
     ("collections", algebra::collections),
     ("expressions", algebra::expressions),
     ("churn", shared::algebra),
     ("days", shared::days),
+    ("audiences", audiences::suite),
     ("cores", algebra::cores),
     ("everyday", everyday::suite),
     ("hot", everyday::hot_sets),
@@ -88,6 +91,7 @@ const SUITES: [(&str, Suite); 22] = [
     ("snapshots", durability::snapshots),
     ("log", durability::log),
     ("replicas", durability::replicas),
+    ("proxy", proxy::suite),
     ("cliffs", cliffs::sweep),
     ("maximum", cliffs::maximum),
 ];

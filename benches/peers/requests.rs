@@ -37,11 +37,14 @@ pub fn load(
     program.args(numbers.iter().flat_map(|(flag, number)| [flag.to_string(), number.to_string()]));
     program.args(["-h", "127.0.0.1", "-c", "50", "--csv"]).args(command.split(' '));
     let (cpu, output) = server.cpu(|| program.output().expect("redis-benchmark is installed"));
+    Load { per_second: per_second(&output), cpu: cpu / requests as f64 }
+}
+
+/// From what `redis-benchmark --csv` has printed.
+pub fn per_second(output: &std::process::Output) -> f64 {
     let text = String::from_utf8_lossy(&output.stdout);
     let rate = text.lines().last().and_then(|line| line.split('"').nth(3)?.parse().ok());
-    let per_second =
-        rate.unwrap_or_else(|| panic!("{command}: {}", String::from_utf8_lossy(&output.stderr)));
-    Load { per_second, cpu: cpu / requests as f64 }
+    rate.unwrap_or_else(|| panic!("redis-benchmark: {}", String::from_utf8_lossy(&output.stderr)))
 }
 
 pub fn load_strings(options: &Options, server: &Server) {

@@ -34,7 +34,7 @@ pub enum Cores {
 
 impl Cores {
     /// Holds the calling thread, and what it starts, to these cores.
-    fn enter(self) {
+    pub fn enter(self) {
         let last = CORES.len() - 1;
         let chosen = match self {
             Cores::One => &CORES[last..],

@@ -16,6 +16,17 @@ pub enum Renamed {
     To(OwnedArgs),
 }
 
+impl Renamed {
+    /// What `request` has become. One that is unknown has no words.
+    pub fn of<'a>(&'a self, request: Args<'a>) -> Args<'a> {
+        match self {
+            Renamed::Same => request,
+            Renamed::To(real) => real.args(),
+            Renamed::Unknown => Args::default(),
+        }
+    }
+}
+
 impl Renames {
     pub(super) fn new(config: &Config, vocabulary: &Vocabulary) -> Result<Self, LoadError> {
         let mut meanings = HashMap::new();

@@ -46,6 +46,11 @@ impl<T> Buf<T> {
         Layout::from_size_align(bytes, align_of::<Header>()).expect("a u32 length fits a layout")
     }
 
+    /// What an array of this length leaves unused of its allocation.
+    pub fn waste(len: usize) -> usize {
+        Self::layout(len).size() - len * size_of::<T>()
+    }
+
     fn data(&self) -> *mut T {
         // SAFETY: one past the header is inside, or at the end of, its allocation.
         unsafe { self.header.as_ptr().add(1).cast() }

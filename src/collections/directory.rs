@@ -383,6 +383,18 @@ impl<S: Segment> Directory<S> {
         (Walk { directory: self, page, slot }, rank)
     }
 
+    /// How many members the segments before that of `position` have.
+    pub fn rank_of_segment(&self, position: u64) -> usize {
+        let Directory::Many(tree) = self else { return 0 };
+        let (mut page, slot) = tree.locate(position);
+        let mut rank: usize = tree.pages[page].segments[..slot].iter().map(S::len).sum();
+        while page > 0 {
+            rank += tree.sums[page - 1];
+            page &= page - 1;
+        }
+        rank
+    }
+
     /// The segment that holds `rank`, which is below `len`, and the rank's index in it.
     pub fn select(&self, rank: usize) -> (&S, usize) {
         let (mut walk, index) = self.walk_from_rank(rank);

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 /// An inclusive range of positions.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Span {
     pub start: u64,
     pub end: u64,
@@ -16,6 +16,11 @@ impl Span {
 
     pub fn contains(self, position: u64) -> bool {
         self.start <= position && position <= self.end
+    }
+
+    /// `None` if it has no position.
+    pub fn filled(self) -> Option<Span> {
+        Some(self).filter(|span| span.start <= span.end)
     }
 
     pub fn within(self, other: Span) -> Span {

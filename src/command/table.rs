@@ -9,6 +9,8 @@ use super::handler::{Catalog, Row};
 const FAMILIES: &[(&str, &[Row])] = &[
     ("set", sets::ROWS),
     ("set", algebra::ROWS),
+    ("set", queries::ROWS),
+    ("set", import::ROWS),
     ("set", member_expiry::ROWS),
     ("set", sort::ROWS),
     ("string", strings::ROWS),

@@ -109,6 +109,7 @@ settings! {
     Live "tracking-table-max-keys" => tracking_max_keys: usize = Int(0, LONG), "1000000";
     Live "busy-reply-threshold" | "lua-time-limit" => busy_threshold: u64 = Int(0, LONG), "5000";
     Live "lua-memory-limit" => lua_memory_limit: usize = Size(MB, LONG), "1gb";
+    Live "require-hash-tags" => requires_tags: bool = Flag, "no";
     Fixed "cluster-enabled" => is_cluster: bool = ClusterMode, "no";
     Live "cluster-announce-ip" => cluster_ip: String = Host, "";
     Live "cluster-announce-port" => cluster_port: u16 = Int(0, 65535), "0";

@@ -1,21 +1,24 @@
 //! The stream for a replica that is Redis or Valkey, in commands that it knows.
 //!
-//! It keeps the members and drops their deadlines: the primary's `SREM` ends them there too. An
-//! expression becomes Redis's own algebra, over scratch keys that live within one transaction.
+//! It keeps the members and drops their deadlines: the primary's `SREM` ends them there too.
 
+use super::steps::Steps;
 use std::collections::VecDeque;
 use std::io;
 
 use parking_lot::Mutex;
 
 use crate::persist::rdb;
-use crate::resp::{Args, Limits, Parser, push_request};
-use crate::set::algebra::{self, Expr, Op};
+use crate::resp::{Args, Limits, OwnedArgs, Parser, push_request};
+use crate::set::algebra::{self, Expr};
+use crate::set::roaring::{Payload, Width};
 use crate::set::{IntsetLimit, parse_int};
 
-/// An expression can name a long key a thousand times. Past this, a new copy is the cheaper way.
+/// An expression can name a long key a thousand times, and a bitmap billions of members.
+/// Past this, a new copy is the cheaper way.
 const MAX_GROWTH: usize = 64 << 20;
 
+const ADDED_AT_ONCE: usize = 1 << 14;
 /// Reports that are kept for a replica that is slow to sync.
 const MAX_UNSYNCED: usize = 4096;
 
@@ -118,6 +121,9 @@ impl<'a> Downgrade<'a> {
         if request.keyword("squerystore") {
             return self.store_expression(request, out).map(|()| true);
         }
+        if request.keyword("simport") {
+            return tokio::task::block_in_place(|| self.import(request, out)).map(|()| true);
+        }
         if request.keyword("restore") {
             return Ok(tokio::task::block_in_place(|| restore(request, out)).is_some());
         }
@@ -129,23 +135,65 @@ impl<'a> Downgrade<'a> {
         Ok(false)
     }
 
-    fn store_expression(&self, args: Args, out: &mut Vec<u8>) -> io::Result<()> {
-        let malformed = || io::Error::other("the stream holds a malformed SQUERYSTORE");
-        let (destination, keys, expr) = parse_store(args).ok_or_else(malformed)?;
-        if !self.is_in_transaction {
-            push_request(out, &[b"MULTI"]);
+    fn atomically(
+        &self,
+        out: &mut Vec<u8>,
+        write: impl FnOnce(&mut Vec<u8>) -> io::Result<()>,
+    ) -> io::Result<()> {
+        if self.is_in_transaction {
+            return write(out);
         }
-        let limit = out.len() + args.extent() + MAX_GROWTH;
-        let mut steps = Steps { keys, scratch: &self.scratch, named: 0, limit, out };
-        steps.store(destination, &expr)?;
-        if !self.is_in_transaction {
-            push_request(out, &[b"EXEC"]);
-        }
+        push_request(out, &[b"MULTI"]);
+        write(out)?;
+        push_request(out, &[b"EXEC"]);
         Ok(())
+    }
+
+    fn store_expression(&self, mut args: Args, out: &mut Vec<u8>) -> io::Result<()> {
+        let limit = out.len() + args.extent() + MAX_GROWTH;
+        let malformed = || io::Error::other("the stream holds a malformed SQUERYSTORE");
+        let (destination, keys, expr) = parse_store(&mut args).ok_or_else(malformed)?;
+        let range =
+            args.get(1).zip(args.get(2)).and_then(|(min, max)| algebra::parse_range(min, max));
+        self.atomically(out, |out| {
+            let mut steps = Steps::new(keys, &self.scratch, limit, out);
+            steps.store(destination, &expr)?;
+            if let Some(range) = range {
+                steps.keep_range(destination, range);
+            }
+            Ok(())
+        })
+    }
+
+    fn import(&self, args: Args, out: &mut Vec<u8>) -> io::Result<()> {
+        let too_large = || io::Error::other("a bitmap is too large to spell out for it");
+        let width = args.get(1).and_then(Width::named).unwrap_or(Width::Bits32);
+        let payload =
+            Payload::survey(args.get(2).unwrap_or_default(), width).map_err(io::Error::other)?;
+        if payload.heap_bytes > MAX_GROWTH {
+            return Err(too_large());
+        }
+        let members = payload.read(IntsetLimit::default()).map_err(io::Error::other)?;
+        let limit = out.len() + MAX_GROWTH;
+        self.atomically(out, |out| {
+            for start in (0..members.len()).step_by(ADDED_AT_ONCE) {
+                let mut words: OwnedArgs =
+                    [b"SADD", args.get(0).unwrap_or_default()].into_iter().collect();
+                members.visit(start, |member| {
+                    member.with_bytes(|bytes| words.push(bytes));
+                    words.args().len() < 2 + ADDED_AT_ONCE
+                });
+                push_request(out, &words.args().collect::<Vec<_>>());
+                if out.len() > limit {
+                    return Err(too_large());
+                }
+            }
+            Ok(())
+        })
     }
 }
 
-fn parse_store(mut args: Args<'_>) -> Option<(&[u8], Args<'_>, Expr)> {
+fn parse_store<'a>(args: &mut Args<'a>) -> Option<(&'a [u8], Args<'a>, Expr)> {
     let destination = args.next()?;
     let count = usize::try_from(parse_int(args.next()?)?).ok()?;
     let keys = args.split_off(count)?;
@@ -159,91 +207,4 @@ fn restore(args: Args, out: &mut Vec<u8>) -> Option<()> {
     let head = [b"RESTORE", args.get(0)?, args.get(1)?, &payload];
     push_request(out, &head.into_iter().chain(args.from(3)).collect::<Vec<_>>());
     Some(())
-}
-
-enum Operand<'a> {
-    Key(&'a [u8]),
-    Scratch(String),
-}
-
-impl Operand<'_> {
-    fn name(&self) -> &[u8] {
-        match self {
-            Operand::Key(name) => name,
-            Operand::Scratch(name) => name.as_bytes(),
-        }
-    }
-}
-
-struct Steps<'a> {
-    keys: Args<'a>,
-    scratch: &'a str,
-    named: usize,
-    limit: usize,
-    out: &'a mut Vec<u8>,
-}
-
-impl<'a> Steps<'a> {
-    fn fresh(&mut self) -> Operand<'a> {
-        self.named += 1;
-        Operand::Scratch(format!("{}:{}", self.scratch, self.named))
-    }
-
-    fn run(&mut self, command: &str, destination: &[u8], sources: &[Operand]) -> io::Result<()> {
-        let mut words = vec![command.as_bytes(), destination];
-        words.extend(sources.iter().map(Operand::name));
-        if self.out.len() + words.iter().map(|word| word.len()).sum::<usize>() > self.limit {
-            return Err(io::Error::other("an expression is too long to spell out for it"));
-        }
-        push_request(self.out, &words);
-        Ok(())
-    }
-
-    fn release(&mut self, operands: &[Operand]) {
-        for operand in operands.iter().filter(|it| matches!(it, Operand::Scratch(_))) {
-            push_request(self.out, &[b"UNLINK", operand.name()]);
-        }
-    }
-
-    fn operand(&mut self, expr: &Expr) -> io::Result<Operand<'a>> {
-        if let Expr::Set(index) = expr {
-            return Ok(Operand::Key(self.keys.get(*index).unwrap_or_default()));
-        }
-        let scratch = self.fresh();
-        self.store(scratch.name(), expr)?;
-        Ok(scratch)
-    }
-
-    /// Only the last step writes `destination`, which may be a source too.
-    fn store(&mut self, destination: &[u8], expr: &Expr) -> io::Result<()> {
-        let (command, terms) = match expr {
-            Expr::Set(_) => ("SUNIONSTORE", std::slice::from_ref(expr)),
-            Expr::Apply(Op::Or, terms) => ("SUNIONSTORE", &terms[..]),
-            Expr::Apply(Op::And, terms) => ("SINTERSTORE", &terms[..]),
-            Expr::Apply(Op::Minus, terms) => ("SDIFFSTORE", &terms[..]),
-            Expr::Apply(Op::Xor, terms) => return self.store_odd(destination, terms),
-        };
-        let sources: Vec<_> = terms.iter().map(|it| self.operand(it)).collect::<io::Result<_>>()?;
-        self.run(command, destination, &sources)?;
-        self.release(&sources);
-        Ok(())
-    }
-
-    fn store_odd(&mut self, destination: &[u8], terms: &[Expr]) -> io::Result<()> {
-        let mut so_far = self.operand(&terms[0])?;
-        for term in &terms[1..] {
-            let pair = [so_far, self.operand(term)?];
-            let either_and_both = [self.fresh(), self.fresh()];
-            self.run("SUNIONSTORE", either_and_both[0].name(), &pair)?;
-            self.run("SINTERSTORE", either_and_both[1].name(), &pair)?;
-            self.release(&pair);
-            so_far = self.fresh();
-            self.run("SDIFFSTORE", so_far.name(), &either_and_both)?;
-            self.release(&either_and_both);
-        }
-        let result = [so_far];
-        self.run("SUNIONSTORE", destination, &result)?;
-        self.release(&result);
-        Ok(())
-    }
 }

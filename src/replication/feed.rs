@@ -11,7 +11,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::{Notify, mpsc};
 
 use super::downgrade::{Downgrade, Offsets};
-use super::{Replication, random_id};
+use super::{Replication, elder, random_id};
 use crate::clients::{Class, Client};
 use crate::keyspace::{Frozen, ReaderId};
 use crate::persist::record::Header;
@@ -40,6 +40,12 @@ pub struct SyncRequest {
     pub resume: Option<(String, u64)>,
     /// It was the primary until now.
     pub is_failover: bool,
+}
+
+impl SyncRequest {
+    fn is_elder(&self) -> bool {
+        self.takes_own_format && !self.takes_dictionary
+    }
 }
 
 /// How far a write has come on a replica.
@@ -201,7 +207,11 @@ impl Replication {
             .resume
             .as_ref()
             .filter(is_ours)
-            .filter(|_| request.takes_own_format || request.is_failover);
+            .filter(|_| request.takes_own_format || request.is_failover)
+            .filter(|(_, from)| {
+                let is_too_early = |(id, limit): &(String, u64)| *id == state.id && from < limit;
+                !(request.is_elder() && state.elder_limit.as_ref().is_some_and(is_too_early))
+            });
         // Redis gets another stream, so if it is promoted nobody may resume from it at our offsets.
         let id = if request.takes_own_format { state.id.clone() } else { random_id() };
         replica.history.lock().clone_from(&id);
@@ -296,6 +306,13 @@ impl Replication {
                     grown.await;
                     // Connections that are ready add their writes, and one system call serves all.
                     tokio::task::yield_now().await;
+                }
+                Some(bytes) if request.is_elder() && !elder::can_follow(&bytes) => {
+                    let mut state = self.state.lock();
+                    state.elder_limit = Some((state.id.clone(), self.offset()));
+                    return Err(io::Error::other(
+                        "its release lacks a command, so it needs a new copy",
+                    ));
                 }
                 Some(bytes) => match &mut downgrade {
                     None => self.send(&mut writer, &bytes).await?,

@@ -37,8 +37,8 @@ impl Piles {
         pile.bytes.extend_from_slice(bytes);
     }
 
-    /// `placed` is told the label of each distinct string, in their final order.
-    pub fn into_texts(self, mut placed: impl FnMut(u32)) -> Directory<Text> {
+    /// Gives `pack` the distinct strings in order, each with its label as the low half of its hash.
+    pub fn into_texts(self, mut pack: impl FnMut(&[Hashed], &mut Vec<Text>)) -> Directory<Text> {
         let mut texts = Vec::new();
         for pile in self.0 {
             let mut rest = &pile.bytes[..];
@@ -54,8 +54,7 @@ impl Piles {
                 run.sort_unstable_by_key(|member| member.bytes);
             }
             members.dedup_by(|a, b| a.position() == b.position() && a.bytes == b.bytes);
-            members.iter().for_each(|member| placed(member.hash as u32));
-            Text::pack(&members, &mut texts);
+            pack(&members, &mut texts);
         }
         directory_of(texts)
     }
@@ -83,7 +82,7 @@ impl SetBuilder {
         self.positions.sort_unstable();
         self.positions.dedup();
         let ints = directory_of(Ints::pack(&self.positions));
-        Large { ints, texts: self.piles.into_texts(|_| {}), ..Large::default() }
+        Large { ints, texts: self.piles.into_texts(Text::pack), ..Large::default() }
     }
 
     pub fn finish(self, limit: IntsetLimit) -> Set {

@@ -11,14 +11,14 @@ use super::{Form, Set};
 pub struct Cursor(pub u64);
 
 /// The cursors below this one are string hashes.
-const FIRST_INT: u64 = 1 << 32;
+pub(super) const FIRST_INT: u64 = 1 << 32;
 /// Integers within ±2^50 have a cursor each.
 const EXACT_START: u64 = (1 << 63) - (1 << 50);
 const EXACT_END: u64 = (1 << 63) + (1 << 50);
 /// Those beyond share one with up to 2^12 neighbours.
 const COARSE: u32 = 12;
 
-fn cursor_at(position: u64) -> u64 {
+pub(super) fn cursor_at(position: u64) -> u64 {
     FIRST_INT
         + (position.min(EXACT_START) >> COARSE)
         + (position.clamp(EXACT_START, EXACT_END) - EXACT_START)
@@ -26,7 +26,7 @@ fn cursor_at(position: u64) -> u64 {
 }
 
 /// The first position of an integer cursor; `None` past the last.
-fn position_at(cursor: u64) -> Option<u64> {
+pub(super) fn position_at(cursor: u64) -> Option<u64> {
     if let Some(above) = cursor.checked_sub(cursor_at(EXACT_END)) {
         above.checked_mul(1 << COARSE)?.checked_add(EXACT_END)
     } else if let Some(inside) = cursor.checked_sub(cursor_at(EXACT_START)) {

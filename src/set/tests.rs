@@ -131,18 +131,32 @@ fn sets_move_through_the_layouts() {
     assert_same(&set, &["0", "1", "2", "07"].map(Vec::from).into());
 }
 
-fn random_expr(rng: &mut StdRng, sets: usize, depth: u32) -> Expr {
+pub fn random_expr(rng: &mut StdRng, sets: usize, depth: u32) -> Expr {
     if depth == 0 || rng.random_bool(0.2) {
         return Expr::Set(rng.random_range(0..sets));
     }
     let op = *[Op::And, Op::Or, Op::Minus, Op::Xor].choose(rng).unwrap();
     let terms = *[1, 2, 2, 2, 3, 6].choose(rng).unwrap();
+    if rng.random_ratio(1, 4) {
+        let least = rng.random_range(1..=terms + 2);
+        return Expr::AtLeast(
+            least,
+            (0..terms + 1).map(|_| random_expr(rng, sets, depth - 1)).collect(),
+        );
+    }
     Expr::Apply(op, (0..terms).map(|_| random_expr(rng, sets, depth - 1)).collect())
 }
 
-fn expected<T: Ord + Clone>(expr: &Expr, models: &[BTreeSet<T>]) -> BTreeSet<T> {
+pub fn expected<T: Ord + Clone>(expr: &Expr, models: &[BTreeSet<T>]) -> BTreeSet<T> {
     match expr {
         Expr::Set(index) => models[*index].clone(),
+        Expr::AtLeast(least, terms) => {
+            let mut counts = BTreeMap::<T, usize>::new();
+            for member in terms.iter().flat_map(|term| expected(term, models)) {
+                *counts.entry(member).or_default() += 1;
+            }
+            counts.into_iter().filter(|it| it.1 >= *least).map(|it| it.0).collect()
+        }
         Expr::Apply(op, terms) => {
             let apply = |a: BTreeSet<T>, b: BTreeSet<T>| match op {
                 Op::And => &a & &b,

@@ -1,6 +1,7 @@
 //! Tests through a real socket. Those in `peers` need outside programs, and `.ci/run` runs them.
 
 mod admin;
+mod audiences;
 mod configuration;
 mod crashes;
 mod dictionary;
@@ -31,6 +32,7 @@ mod sets;
 mod startup;
 mod storm;
 mod strings;
+mod tags;
 mod tls;
 mod tracking;
 mod transactions;

@@ -18,14 +18,24 @@ pub fn code_blocks(page: &str) -> Vec<String> {
         .collect()
 }
 
-/// The lines that `redis-cli` prints, without their numbers and in order of their text.
-fn printed(reply: Reply) -> Vec<String> {
+/// The lines that `redis-cli` prints, without their numbers. Those of a set are in order of their text.
+fn printed(reply: Reply, keeps_order: bool) -> Vec<String> {
     match reply {
         Reply::Int(value) => vec![format!("(integer) {value}")],
         Reply::Status(text) => vec![text.into()],
         Reply::Bulk(_) => vec![format!("{reply:?}")],
         Reply::Array(items) if items.is_empty() => vec!["(empty array)".into()],
-        reply => reply.sorted().items().into_iter().flat_map(printed).collect(),
+        reply if keeps_order => {
+            reply.items().into_iter().flat_map(|it| printed(it, true)).collect()
+        }
+        reply => reply.sorted().items().into_iter().flat_map(|it| printed(it, false)).collect(),
+    }
+}
+
+fn unnumbered(line: &str) -> String {
+    match line.trim_start().split_once(") ").filter(|it| it.0.parse::<u8>().is_ok()) {
+        Some((_, rest)) => unnumbered(rest),
+        None => line.into(),
     }
 }
 
@@ -38,18 +48,19 @@ fn run_examples(page: &str) -> usize {
             let (command, rest) = step.split_once('\n').unwrap();
             let (notes, lines): (Vec<_>, Vec<_>) =
                 rest.lines().partition(|line| line.starts_with('#'));
-            let unnumbered = |line: &&str| {
-                line.split_once(") ")
-                    .filter(|it| it.0.parse::<u8>().is_ok())
-                    .map_or(*line, |it| it.1)
-                    .to_owned()
-            };
-            let (mut shown, got) =
-                (lines.iter().map(unnumbered).collect::<Vec<_>>(), printed(redis.run(command)));
-            shown.sort();
+            let keeps_order = command.starts_with("SOVERLAP") || command.contains(" ASC ");
+            let (mut shown, got) = (
+                lines.into_iter().map(unnumbered).collect::<Vec<_>>(),
+                printed(redis.run(command), keeps_order),
+            );
+            if !keeps_order {
+                shown.sort();
+            }
             if command.starts_with("SRANDMEMBER") || command.contains(" RANDOM ") {
-                let everyone =
-                    printed(redis.run(&format!("{} 1000", command.rsplit_once(' ').unwrap().0)));
+                let everyone = printed(
+                    redis.run(&format!("{} 1000", command.rsplit_once(' ').unwrap().0)),
+                    false,
+                );
                 assert!(
                     shown.len() == got.len()
                         && shown.iter().chain(&got).all(|it| everyone.contains(it)),

@@ -3,7 +3,7 @@
 
 use std::sync::LazyLock;
 
-use redis_set::set::algebra::{Expr, Op, Query, parse};
+use redis_set::set::algebra::{Expr, Op, Paging, Query, Scope, parse};
 use redis_set::set::{IntsetLimit, Member, Set};
 
 const MEMBERS: usize = 640;
@@ -26,6 +26,9 @@ static SETS: LazyLock<[Set; 4]> = LazyLock::new(|| {
 fn holds(expr: &Expr, number: usize) -> bool {
     match expr {
         Expr::Set(index) => *index < 4 && number >> index & 1 == 1,
+        Expr::AtLeast(least, terms) => {
+            terms.iter().filter(|term| holds(term, number)).count() >= *least
+        }
         Expr::Apply(op, terms) => {
             let step = |left: bool, right: bool| match op {
                 Op::And => left && right,
@@ -45,6 +48,17 @@ libfuzzer_sys::fuzz_target!(|text: &[u8]| {
     let result = query.evaluate(usize::MAX, IntsetLimit::default());
     assert_eq!(query.count(usize::MAX), result.len());
     assert_eq!(result.len(), (0..16).filter(|&number| holds(&expr, number)).count() * MEMBERS / 16);
+    let is_inside = |number: &usize| number % 32 < 16 && (100..=400).contains(number);
+    let inside: Vec<_> = (0..MEMBERS).filter(is_inside).filter(|&it| holds(&expr, it)).collect();
+    let scope = Scope::between(100..=400);
+    assert_eq!(Query::within(&expr, &operands, scope).count(usize::MAX), inside.len());
+    let paging = Paging { is_descending: true, after: None, offset: 3, limit: 20 };
+    let mut page = Vec::new();
+    paging.page(&expr, &operands, scope).visit(0, |member| {
+        page.push(member.to_vec());
+        true
+    });
+    assert!(page.into_iter().eq(inside.into_iter().rev().skip(3).take(20).map(member)));
     (0..32)
         .for_each(|it| assert_eq!(result.contains(Member::Bytes(&member(it))), holds(&expr, it)));
 });

@@ -23,7 +23,7 @@ pub use self::batch::{Batches, Halt, Request};
 pub use self::replay::Replayer;
 use self::schedule::{Gains, Needs, Ran, Wait};
 use super::handler::session::{Replies, Unconfirmed};
-use super::handler::{Call, Claims, Command, CommandError, Keys, Session, admission, flags};
+use super::handler::{Call, Claims, Command, CommandError, Keys, Session, admission, flags, tags};
 use super::table::TABLE;
 use crate::acl::Renamed;
 use crate::keyspace::{Claim, Key, Locked, Room};
@@ -114,6 +114,9 @@ impl<'a> Dispatcher<'a> {
                 return Ok(false);
             }
         };
+        if command.flags.has(flags::WRAPS) && command.accepts(request.len()) {
+            return self.route_inner(request, gains);
+        }
         self.session.tally.name = Some(command.name);
         let keyspace = &self.node.keyspace;
         if keyspace.budget.is_full() {
@@ -221,6 +224,20 @@ impl<'a> Dispatcher<'a> {
                 Ok(false)
             }
         }
+    }
+
+    /// `VIA`.
+    #[inline(never)]
+    fn route_inner(&mut self, outer: Args, gains: Option<&mut Gains<'a>>) -> Result<bool, Wait> {
+        let (tag, inner) = (outer.get(1).unwrap_or_default(), outer.from(2));
+        let renamed = self.node.acl.renames.apply(inner);
+        let request = renamed.of(inner);
+        let Ok(command) = TABLE.resolve(request) else { return self.route_renamed(inner, gains) };
+        if let Err(error) = tags::check_routed(tag, command, request.from(command.words)) {
+            self.refuse(command, error);
+            return Ok(false);
+        }
+        self.route(request.into(), gains)
     }
 
     /// Evicts for a moment. Only what takes memory waits for more, and only past the margin.

@@ -1,6 +1,4 @@
-//! Set algebra. Every command here is one expression, given to one evaluator.
-
-use std::borrow::Cow;
+//! Redis's set algebra. Every command here is one expression, given to one evaluator.
 
 use smallvec::SmallVec;
 
@@ -40,28 +38,13 @@ commands! {
     "sdiffcard" "numkeys key... [LIMIT limit]", -3,
         READ, Counted => keyed!(count, Form::Card(Op::Minus)),
         cost |keys, args| cost(keys, args, Form::Card(Op::Minus));
-    /// Lists the result of a set expression, part of it, or a fair draw from it.
-    "squery" "numkeys key... expression [LIMIT limit|RANDOM count]", -4,
-        READ | BUILDS, Counted => keyed!(list, Form::Query),
-        cost |keys, args| cost(keys, args, Form::Query);
-    /// Counts the result of a set expression, up to a limit.
-    "squerycard" "numkeys key... expression [LIMIT limit]", -4,
-        READ, Counted => keyed!(count, Form::QueryCard),
-        cost |keys, args| cost(keys, args, Form::QueryCard);
-    /// Puts the result of a set expression in a key, and counts it.
-    "squerystore" "destination numkeys key... expression", -5,
-        WRITE | GROWS | BUILDS, CountedStore => keyed!(store, Form::QueryStore),
-        cost |keys, args| cost(keys, args.from(1), Form::QueryStore);
 }
 
-/// How a command writes its expression, and which options it takes.
+/// Whether a command counts its keys and takes options.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Form {
     Plain(Op),
     Card(Op),
-    Query,
-    QueryCard,
-    QueryStore,
 }
 
 const AND: Form = Form::Plain(Op::And);
@@ -73,98 +56,72 @@ const PIECE_BYTES: usize = 512 * 1024;
 /// No member takes more than this in a result, since a longer one is shared.
 const MOST_MEMBER_BYTES: usize = 256;
 
-enum Formula {
-    /// One operator over all the keys.
-    Over(Op),
-    Parsed(Expr),
-}
-
 struct Request<'a> {
     keys: Args<'a>,
-    expr: Formula,
+    op: Op,
     limit: usize,
-    draws: Option<usize>,
+}
+
+/// Zero is no limit.
+pub(super) fn limit(arg: &[u8]) -> Result<usize> {
+    let limit = at_least(0, arg).ok_or(CommandError::NegativeLimit)?;
+    Ok(if limit == 0 { usize::MAX } else { limit })
+}
+
+pub(super) fn counted_keys<'a>(input: &mut Input<'a>) -> Result<Args<'a>> {
+    let count = at_least(1, input.take()?).ok_or(CommandError::NoKeys)?;
+    input.args.split_off(count).ok_or(CommandError::TooFewKeys)
 }
 
 impl<'a> Request<'a> {
     fn parse(mut input: Input<'a>, form: Form) -> Result<Self> {
-        let keys = if let Form::Plain(_) = form {
-            input.take()?
-        } else {
-            let count = at_least(1, input.take()?).ok_or(CommandError::NoKeys)?;
-            input.args.split_off(count).ok_or(CommandError::TooFewKeys)?
+        let (keys, op) = match form {
+            Form::Plain(op) => (input.take()?, op),
+            Form::Card(op) => (counted_keys(&mut input)?, op),
         };
-        let expr = match form {
-            Form::Plain(op) | Form::Card(op) => Formula::Over(op),
-            _ => Formula::Parsed(algebra::parse(input.take()?, keys.len())?),
-        };
-        let (mut limit, mut draws) = (None, None);
-        while !input.is_empty() && form != Form::QueryStore {
-            if draws.is_none()
-                && let Some(value) = input.option("limit")
-            {
-                limit = Some(at_least(0, value).ok_or(CommandError::NegativeLimit)?);
-            } else if (form, limit) == (Form::Query, None)
-                && let Some(value) = input.option("random")
-            {
-                draws = Some(at_least(0, value).ok_or(CommandError::NotPositive)?);
-            } else if form != Form::Card(Op::Or) || !input.keyword("approx") {
-                break;
+        let mut request = Self { keys, op, limit: usize::MAX };
+        while !input.is_empty() {
+            if let Some(value) = input.option("limit") {
+                request.limit = limit(value)?;
+            } else if op != Op::Or || !input.keyword("approx") {
+                return Err(CommandError::Syntax);
             }
         }
-        input.finish()?;
-        Ok(Self { keys, expr, limit: limit.filter(|&n| n > 0).unwrap_or(usize::MAX), draws })
+        Ok(request)
     }
 
-    fn expr(&self) -> Cow<'_, Expr> {
-        match &self.expr {
-            Formula::Over(op) => Cow::Owned(Expr::over(*op, self.keys.len())),
-            Formula::Parsed(expr) => Cow::Borrowed(expr),
-        }
+    fn expr(&self) -> Expr {
+        Expr::over(self.op, self.keys.len())
     }
 
     /// The whole result, if the operands are too small for a plan, or too many.
     fn without_plan(&self, sets: &[Option<&Set>], keys: &Locked) -> Option<Set> {
-        match self.expr {
-            Formula::Over(op) if sets.len() > WIDEST => {
-                Some(algebra::fold(op, sets, keys.intset_limit()))
-            }
-            Formula::Over(op) => algebra::evaluate_small(op, sets, keys.intset_limit()),
-            Formula::Parsed(_) => None,
+        if sets.len() > WIDEST {
+            return Some(algebra::fold(self.op, sets, keys.intset_limit()));
         }
-    }
-
-    fn evaluate(&self, sets: &[Option<&Set>], keys: &Locked) -> Set {
-        let planned = || Query::new(&self.expr(), sets).evaluate(self.limit, keys.intset_limit());
-        self.without_plan(sets, keys).unwrap_or_else(planned)
-    }
-
-    fn list(self, sets: &[Option<&Set>], keys: &Locked) -> Listing {
-        if let Some(count) = self.draws {
-            return Listing::drawn(self.evaluate(sets, keys), count).in_array();
-        }
-        if let Some(result) = self.without_plan(sets, keys) {
-            return Listing::all(result);
-        }
-        let expr = self.expr().into_owned();
-        let query = Query::new(&expr, sets);
-        let piece_bytes = keys.keyspace().threshold(PIECE_BYTES);
-        let mut piece = usize::MAX;
-        if query.bound() > piece_bytes / MOST_MEMBER_BYTES {
-            let each = |set: &&Set| set.estimated_bytes().div_ceil(set.len());
-            let member_bytes = sets.iter().flatten().map(each).max().unwrap_or(1);
-            piece = piece_bytes.div_ceil(member_bytes.clamp(1, MOST_MEMBER_BYTES));
-        }
-        let start = query.evaluate(self.limit.min(piece), keys.intset_limit());
-        if start.len() < piece || self.limit <= piece {
-            return Listing::first(start, self.limit);
-        }
-        let (count, is_heavy) = (query.count(self.limit), query.cost() > HEAVY);
-        Listing::in_pieces(Pieces::new(expr, sets, piece), count, is_heavy)
+        algebra::evaluate_small(self.op, sets, keys.intset_limit())
     }
 }
 
-fn operands<'v>(
+/// Up to `limit` members of a result, in any order.
+pub(super) fn listing(expr: Expr, sets: &[Option<&Set>], limit: usize, keys: &Locked) -> Listing {
+    let query = Query::new(&expr, sets);
+    let piece_bytes = keys.keyspace().threshold(PIECE_BYTES);
+    let mut piece = usize::MAX;
+    if query.bound() > piece_bytes / MOST_MEMBER_BYTES {
+        let each = |set: &&Set| set.estimated_bytes().div_ceil(set.len());
+        let member_bytes = sets.iter().flatten().map(each).max().unwrap_or(1);
+        piece = piece_bytes.div_ceil(member_bytes.clamp(1, MOST_MEMBER_BYTES));
+    }
+    let start = query.evaluate(limit.min(piece), keys.intset_limit());
+    if start.len() < piece || limit <= piece {
+        return Listing::first(start, limit);
+    }
+    let (count, is_heavy) = (query.count(limit), query.cost() > HEAVY);
+    Listing::in_pieces(Pieces::new(expr, sets, piece), count, is_heavy)
+}
+
+pub(super) fn operands<'v>(
     names: Args,
     look_up: impl Fn(&[u8]) -> Option<&'v Value>,
 ) -> Result<SmallVec<[Option<&'v Set>; 4]>> {
@@ -194,12 +151,16 @@ fn cost(keys: &Locked, args: Args, form: Form) -> usize {
 fn list(keys: &mut Locked, input: Input, form: Form) -> Result<Listing> {
     let request = Request::parse(input, form)?;
     let sets = operands(request.keys, |name| keys.get(keys.key(name)))?;
-    Ok(request.list(&sets, keys).computed())
+    let planned = || listing(request.expr(), &sets, request.limit, keys);
+    Ok(request.without_plan(&sets, keys).map_or_else(planned, Listing::all).computed())
 }
 
 fn store(keys: &mut Locked, (destination, input): (Key, Input), form: Form) -> Result<usize> {
     let request = Request::parse(input, form)?;
-    let result = request.evaluate(&operands(request.keys, |name| keys.get(keys.key(name)))?, keys);
+    let sets = operands(request.keys, |name| keys.get(keys.key(name)))?;
+    let planned = || Query::new(&request.expr(), &sets).evaluate(usize::MAX, keys.intset_limit());
+    let result = request.without_plan(&sets, keys).unwrap_or_else(planned);
+    drop(sets);
     Ok(keys.store(destination, result))
 }
 

@@ -35,7 +35,8 @@ commands! {
     /// Ends a pause of writes early.
     "client|unpause" "", 2, ADMIN | ANYTIME | NO_SCRIPT, None => direct!(unpause);
     /// Turns this connection's replies on or off, or drops the next one.
-    "client|reply" "(ON|OFF|SKIP)", 3, ANYTIME | NO_MULTI | NO_SCRIPT, None => direct!(reply);
+    "client|reply" "(ON|OFF|SKIP)",
+        3, BINDS | ANYTIME | NO_MULTI | NO_SCRIPT, None => direct!(reply);
     /// Keeps a full server from closing this connection for the replies that it has not read.
     "client|no-evict" "(ON|OFF)", 3, ADMIN | ANYTIME | NO_SCRIPT, None => direct!(no_evict);
     /// Keeps this connection's commands, but for TOUCH, from counting as uses of keys.

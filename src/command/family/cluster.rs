@@ -4,10 +4,14 @@ use crc::{CRC_16_XMODEM, Crc};
 
 use super::prelude::*;
 use crate::command::handler::listing::COPIED_BY_A_WRITE;
+use crate::command::handler::tags::tag_of;
 use crate::resp::{Output, Writer};
 use crate::set::parse_int;
 
 commands! {
+    /// Runs a command as if it had come alone. A proxy sends it to the node that has the tag.
+    "via" "tag command [argument...]", -3, WRAPS | ANYTIME, None in ["connection"] =>
+        |_, _| Err(CommandError::NotRoutable("via"));
     /// Describes the cluster, which is this one node.
     "cluster" "", -2, FAMILY, None => direct!(help, "cluster");
     /// Reports on the cluster's state.
@@ -49,15 +53,9 @@ commands! {
 
 const SLOTS: usize = 16_384;
 
-/// The part between the first pair of braces, if there is any.
-pub fn hash_tag(key: &[u8]) -> Option<&[u8]> {
-    let inside = &key[memchr::memchr(b'{', key)? + 1..];
-    Some(&inside[..memchr::memchr(b'}', inside)?]).filter(|tag| !tag.is_empty())
-}
-
 fn slot_of(key: &[u8]) -> usize {
     const CRC: Crc<u16> = Crc::<u16>::new(&CRC_16_XMODEM);
-    usize::from(CRC.checksum(hash_tag(key).unwrap_or(key))) % SLOTS
+    usize::from(CRC.checksum(tag_of(key))) % SLOTS
 }
 
 struct OwnNode {

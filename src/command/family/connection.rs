@@ -15,18 +15,20 @@ commands! {
     "echo" "message", 2, FAST | ANYTIME | REPEATABLE, None =>
         direct!(|_: &mut Call, message| Result::<&[u8]>::Ok(message));
     /// Closes the connection after the replies.
-    "quit" "", -1, FAST | ANYTIME | GUEST | IMMEDIATE | SUBSCRIBED | NO_SCRIPT | WHILE_BUSY, None =>
+    "quit" "",
+        -1, BINDS | FAST | ANYTIME | GUEST | IMMEDIATE | SUBSCRIBED | NO_SCRIPT | WHILE_BUSY, None =>
         direct!(quit);
     /// Chooses the database for this connection.
-    "select" "index", 2, FAST | ANYTIME | REPEATABLE, None => direct!(select);
+    "select" "index", 2, BINDS | FAST | ANYTIME | REPEATABLE, None => direct!(select);
     /// Gives the password.
     "auth" "[username] password",
-        -2, FAST | ANYTIME | GUEST | SECRET | NO_SCRIPT | WHILE_BUSY, None => direct!(auth);
+        -2, BINDS | FAST | ANYTIME | GUEST | SECRET | NO_SCRIPT | WHILE_BUSY, None => direct!(auth);
     /// Chooses the protocol version, and describes the server.
     "hello" "[protover [AUTH username password] [SETNAME clientname]]", -1,
-        FAST | ANYTIME | GUEST | SECRET | NO_SCRIPT | WHILE_BUSY, None => direct!(hello);
+        BINDS | FAST | ANYTIME | GUEST | SECRET | NO_SCRIPT | WHILE_BUSY, None => direct!(hello);
     /// Makes the connection as it was when new.
-    "reset" "", 1, FAST | ANYTIME | GUEST | IMMEDIATE | SUBSCRIBED | NO_SCRIPT | WHILE_BUSY, None =>
+    "reset" "",
+        1, BINDS | FAST | ANYTIME | GUEST | IMMEDIATE | SUBSCRIBED | NO_SCRIPT | WHILE_BUSY, None =>
         direct!(reset);
 }
 

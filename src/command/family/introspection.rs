@@ -229,7 +229,10 @@ fn list(call: &mut Call, mut input: Input) -> Result<()> {
     Ok(())
 }
 
-fn getkeys(call: &mut Call, request: Args, has_flags: bool) -> Result<()> {
+fn getkeys(call: &mut Call, mut request: Args, has_flags: bool) -> Result<()> {
+    if request.len() > 2 && request.keyword("via") {
+        request = request.from(1);
+    }
     let command = call.catalog.resolve(request).map_err(|_| CommandError::GetKeysCommand)?;
     if key_specs(command).is_empty() || command.flags.has(flags::SHARDED) {
         return Err(CommandError::GetKeysNone);

@@ -7,13 +7,13 @@ use crate::set::Set;
 
 commands! {
     /// Deletes keys, and counts those that existed. Large values are freed in the background.
-    "del" "key...", -2, WRITE, All(Remove) => keyed!(del);
+    "del" "key...", -2, SPLIT | WRITE, All(Remove) => keyed!(del);
     /// The same as DEL.
-    "unlink" "key...", -2, WRITE | FAST, All(Remove) => keyed!(del);
+    "unlink" "key...", -2, SPLIT | WRITE | FAST, All(Remove) => keyed!(del);
     /// Counts those of the keys that exist.
-    "exists" "key...", -2, READ | FAST, All(Look) => keyed!(exists);
+    "exists" "key...", -2, SPLIT | READ | FAST, All(Look) => keyed!(exists);
     /// Counts as a use of the keys, and counts those that exist.
-    "touch" "key...", -2, READ | FAST, All(Look) => keyed!(touch);
+    "touch" "key...", -2, SPLIT | READ | FAST, All(Look) => keyed!(touch);
     /// Tells whether a key holds a set, a string or none.
     "type" "key", 2, READ | FAST, First(Look) => keyed!(type_of);
     /// Gives a key another name, in place of any key of that name.

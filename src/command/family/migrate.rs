@@ -20,7 +20,7 @@ use crate::set::Set;
 commands! {
     /// Moves keys to another server. Member deadlines go along if that is redis-set.
     "migrate" "host port key destination-db timeout [COPY] [REPLACE] [AUTH password|AUTH2 username password] [KEYS key...]",
-        -6, WRITE | BUILDS | CALLS_OUT | SECRET, Migrated(Take) in ["dangerous"] =>
+        -6, SPLIT | WRITE | BUILDS | CALLS_OUT | SECRET, Migrated(Take) in ["dangerous"] =>
         direct!(migrate), cost |_, _| usize::MAX / 2;
 }
 

@@ -5,17 +5,19 @@ use crate::command::handler::Transaction;
 
 commands! {
     /// Starts queueing commands, for EXEC to run as one.
-    "multi" "", 1, IMMEDIATE | ANYTIME | FAST | NO_SCRIPT | WHILE_BUSY, None => direct!(multi);
+    "multi" "",
+        1, BINDS | IMMEDIATE | ANYTIME | FAST | NO_SCRIPT | WHILE_BUSY, None => direct!(multi);
     /// Runs the queued commands as one, unless a watched key has changed.
-    "exec" "", 1, IMMEDIATE | ANYTIME | NO_SCRIPT | ENDS_TRANSACTION, None =>
+    "exec" "", 1, BINDS | IMMEDIATE | ANYTIME | NO_SCRIPT | ENDS_TRANSACTION, None =>
         |_, _| Err(CommandError::NoMulti("EXEC"));
     /// Drops the queued commands.
-    "discard" "", 1, IMMEDIATE | ANYTIME | FAST | NO_SCRIPT | WHILE_BUSY, None => direct!(discard);
+    "discard" "",
+        1, BINDS | IMMEDIATE | ANYTIME | FAST | NO_SCRIPT | WHILE_BUSY, None => direct!(discard);
     /// Makes the next EXEC fail if any of these keys changes first.
     "watch" "key...",
-        -2, IMMEDIATE | STALE | FAST | NO_SCRIPT | WHILE_BUSY, All(Look) => direct!(watch);
+        -2, BINDS | IMMEDIATE | STALE | FAST | NO_SCRIPT | WHILE_BUSY, All(Look) => direct!(watch);
     /// Stops watching all keys.
-    "unwatch" "", 1, ANYTIME | FAST | NO_SCRIPT | WHILE_BUSY, None => direct!(unwatch);
+    "unwatch" "", 1, BINDS | ANYTIME | FAST | NO_SCRIPT | WHILE_BUSY, None => direct!(unwatch);
 }
 
 fn multi(call: &mut Call, (): ()) -> Result<Done> {

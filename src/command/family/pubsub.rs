@@ -9,27 +9,29 @@ use crate::glob::Matcher;
 
 commands! {
     /// Listens to channels.
-    "subscribe" "channel...", -2, PUBSUB | ANYTIME | SUBSCRIBED | NO_SCRIPT | CHANNELS, None =>
+    "subscribe" "channel...",
+        -2, BINDS | PUBSUB | ANYTIME | SUBSCRIBED | NO_SCRIPT | CHANNELS, None =>
         direct!(subscribe, Topic::Channel, "subscribe");
     /// Listens to every channel that matches a pattern.
-    "psubscribe" "pattern...", -2, PUBSUB | ANYTIME | SUBSCRIBED | NO_SCRIPT | PATTERNS, None =>
+    "psubscribe" "pattern...",
+        -2, BINDS | PUBSUB | ANYTIME | SUBSCRIBED | NO_SCRIPT | PATTERNS, None =>
         direct!(subscribe, Topic::Pattern, "psubscribe");
     /// Stops listening to these channels, or to all.
-    "unsubscribe" "[channel...]", -1, PUBSUB | ANYTIME | SUBSCRIBED | NO_SCRIPT, None =>
+    "unsubscribe" "[channel...]", -1, BINDS | PUBSUB | ANYTIME | SUBSCRIBED | NO_SCRIPT, None =>
         direct!(unsubscribe, Topic::Channel, "unsubscribe");
     /// Stops listening to these patterns, or to all.
-    "punsubscribe" "[pattern...]", -1, PUBSUB | ANYTIME | SUBSCRIBED | NO_SCRIPT, None =>
+    "punsubscribe" "[pattern...]", -1, BINDS | PUBSUB | ANYTIME | SUBSCRIBED | NO_SCRIPT, None =>
         direct!(unsubscribe, Topic::Pattern, "punsubscribe");
     /// Sends a message to a channel's listeners, and counts them.
     "publish" "channel message",
         3, PUBSUB | ANYTIME | FAST | RELAYED | REPEATABLE | CHANNEL, None => direct!(publish);
     /// Listens to shard channels, which are apart from the others.
     "ssubscribe" "shardchannel...",
-        -2, PUBSUB | ANYTIME | SUBSCRIBED | CHANNELS | SHARDED | NO_SCRIPT, None =>
+        -2, BINDS | PUBSUB | ANYTIME | SUBSCRIBED | CHANNELS | SHARDED | NO_SCRIPT, None =>
         direct!(subscribe, Topic::Shard, "ssubscribe");
     /// Stops listening to these shard channels, or to all.
     "sunsubscribe" "[shardchannel...]",
-        -1, PUBSUB | ANYTIME | SUBSCRIBED | SHARDED | NO_SCRIPT, None =>
+        -1, BINDS | PUBSUB | ANYTIME | SUBSCRIBED | SHARDED | NO_SCRIPT, None =>
         direct!(unsubscribe, Topic::Shard, "sunsubscribe");
     /// Sends a message to a shard channel's listeners, and counts them.
     "spublish" "shardchannel message",

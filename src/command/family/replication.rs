@@ -22,12 +22,12 @@ commands! {
     "role" "", 1, FAST | ANYTIME | NO_SCRIPT, None in ["admin", "dangerous"] => direct!(role);
     /// A replica describes itself.
     "replconf" "[(option value)...]",
-        -1, ADMIN | ANYTIME | NO_SCRIPT | WHILE_BUSY, None => direct!(replconf);
+        -1, BINDS | ADMIN | ANYTIME | NO_SCRIPT | WHILE_BUSY, None => direct!(replconf);
     /// A replica asks for the stream, from where it left off if it can.
     "psync" "replicationid offset [FAILOVER]",
-        -3, ADMIN | NO_MULTI | NO_SCRIPT, None => direct!(psync);
+        -3, BINDS | ADMIN | NO_MULTI | NO_SCRIPT, None => direct!(psync);
     /// Asks for a full copy, as redis-cli --rdb does.
-    "sync" "", 1, ADMIN | NO_MULTI | NO_SCRIPT, None => direct!(sync);
+    "sync" "", 1, BINDS | ADMIN | NO_MULTI | NO_SCRIPT, None => direct!(sync);
 }
 
 fn replicaof(call: &mut Call, (host, port): (&[u8], &[u8])) -> Result<impl Reply + use<>> {

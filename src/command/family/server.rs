@@ -16,7 +16,7 @@ commands! {
     "shutdown" "[NOSAVE|SAVE] [NOW] [FORCE] [ABORT]", -1,
         ADMIN | ANYTIME | NO_MULTI | NO_SCRIPT | WHILE_BUSY, None => direct!(shutdown);
     /// Shows this connection every command that the server runs.
-    "monitor" "", 1, ADMIN | ANYTIME | NO_MULTI | NO_SCRIPT, None => direct!(monitor);
+    "monitor" "", 1, BINDS | ADMIN | ANYTIME | NO_MULTI | NO_SCRIPT, None => direct!(monitor);
     /// Shows the commands that took longest.
     "slowlog" "", -2, FAMILY, None => direct!(help, "slowlog");
     /// Lists slow commands, newest first: ten, so many, or all for -1.

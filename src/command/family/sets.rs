@@ -39,7 +39,7 @@ commands! {
 
 /// Nanoseconds to draw and remove a member, and to scan one.
 const POP_COST: usize = 300;
-const SCAN_COST: usize = 20;
+pub(super) const SCAN_COST: usize = 20;
 /// `SPOP` of more than this keeps its winners as a set, which is far smaller than their reply.
 const FEW_POPS: usize = 1024;
 /// Removing more than one member in this many is quicker as a difference of sets.
@@ -219,20 +219,33 @@ fn sscan(call: &mut Call, (key, from, options): (Key, &[u8], Input)) -> Result<(
         return Ok(());
     };
     let options = ScanOptions::parse(options, false)?;
-    let Some(pattern) = options.pattern else {
+    if options.pattern.is_none() {
         let (next, found) = page(set, from, options.count);
         write_page(next, found, call.out);
-        return Ok(());
-    };
-    let set = set.clone();
+    } else {
+        write_scan(call, set.clone(), from, Cursor(0), options);
+    }
+    Ok(())
+}
+
+/// One page. `then` is the cursor that follows the set's last member.
+pub(super) fn write_scan(
+    call: &mut Call,
+    set: Set,
+    from: Cursor,
+    then: Cursor,
+    options: ScanOptions,
+) {
     call.reply_matching(move |matcher, out| {
         let (next, found) = page(&set, from, options.count);
-        let is_match =
-            |member: &Member| member.with_bytes(|bytes| matcher.matches_next(&pattern, bytes));
+        let is_match = |member: &Member| match &options.pattern {
+            Some(pattern) => member.with_bytes(|bytes| matcher.matches_next(pattern, bytes)),
+            None => Ok(true),
+        };
+        let next = if next == Cursor(0) { then } else { next };
         write_page(next, retain_matching(found, is_match)?, out);
         Ok(())
     });
-    Ok(())
 }
 
 fn page(set: &Set, from: Cursor, count: usize) -> (Cursor, Vec<Member<'_>>) {

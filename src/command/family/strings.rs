@@ -19,7 +19,7 @@ commands! {
     "psetex" "key milliseconds value",
         4, WRITE | GROWS, First(Replace) => keyed!(setex, Time::PX, "psetex");
     /// Puts strings in several keys at once.
-    "mset" "(key value)...", -3, WRITE | GROWS, Pairs(Replace) => keyed!(mset);
+    "mset" "(key value)...", -3, SPLIT | WRITE | GROWS, Pairs(Replace) => keyed!(mset);
     /// Reads a string.
     "get" "key", 2, READ | FAST, First =>
         direct!(|call: &mut Call, key| write_text(call.keys.get(key), call.out));
@@ -29,7 +29,7 @@ commands! {
     "getex" "key [EX seconds|PX milliseconds|EXAT unix-time-seconds|PXAT unix-time-milliseconds|PERSIST]",
         -2, WRITE | FAST, First(Edit) => keyed!(getex);
     /// Reads several strings. A key that holds none gives null.
-    "mget" "key...", -2, READ | FAST, All => direct!(mget);
+    "mget" "key...", -2, SPLIT | READ | FAST, All => direct!(mget);
     /// Puts a string in a key, and gives the one that it held.
     "getset" "key value", 3, WRITE | GROWS | FAST, First(Edit) => keyed!(getset);
     /// Puts strings in several keys, unless one of those exists.

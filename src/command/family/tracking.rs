@@ -13,9 +13,9 @@ use crate::command::handler::session::Tracked;
 commands! {
     /// Tells this connection, or another, when keys that it may have cached change.
     "client|tracking" "(ON|OFF) [REDIRECT client-id] [PREFIX prefix]... [BCAST] [OPTIN] [OPTOUT] [NOLOOP]",
-        -3, ANYTIME | NO_SCRIPT, Census => direct!(tracking);
+        -3, BINDS | ANYTIME | NO_SCRIPT, Census => direct!(tracking);
     /// Makes the next command an exception to OPTIN or OPTOUT.
-    "client|caching" "(YES|NO)", 3, ANYTIME | NO_SCRIPT, None => direct!(caching);
+    "client|caching" "(YES|NO)", 3, BINDS | ANYTIME | NO_SCRIPT, None => direct!(caching);
     /// Gives the client that gets this one's invalidations: 0 for itself, -1 for none.
     "client|getredir" "",
         2, ANYTIME | NO_SCRIPT, None => direct!(|call: &mut Call, ()| Result::Ok(redirect(call)));

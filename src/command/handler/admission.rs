@@ -1,5 +1,6 @@
 //! Whether a command may run now, checked in Redis's order.
 
+use super::tags::{self, OneTag};
 use super::{Command, CommandError, Flags, Session, flags};
 use crate::acl::Context;
 use crate::config::Config;
@@ -46,6 +47,9 @@ pub fn check(
     let context =
         if session.transaction.is_some() { Context::Transaction } else { Context::TopLevel };
     session.authorize(node, command, request.from(command.words), context)?;
+    if config.requires_tags {
+        check_tags(session, command, request.from(command.words))?;
+    }
     forbid(all.has(flags::GROWS) && is_out_of_memory(node), || CommandError::OutOfMemory)?;
     if all.has(flags::WRITE) {
         check_write(node, config)?;
@@ -59,6 +63,17 @@ pub fn check(
     forbid(needs_data && is_cut_off(node, config), || CommandError::PrimaryDown)?;
     forbid(node.persistence.is_loading() && !own.has(flags::LOADING), || CommandError::Loading)?;
     forbid(node.long_scripts.is_busy() && !own.has(flags::WHILE_BUSY), || CommandError::Busy)
+}
+
+/// A proxy sends a whole transaction to one node, and splits nothing in it.
+#[cold]
+fn check_tags(session: &Session, command: &Command, args: Args) -> Result<(), CommandError> {
+    let ending =
+        session.transaction.as_ref().filter(|_| command.flags.has(flags::ENDS_TRANSACTION));
+    let Some(transaction) = ending else { return tags::check_alone(command, args) };
+    let mut tag = OneTag::default();
+    session.watches.iter().try_for_each(|watch| tag.admit_key(watch.key().bytes))?;
+    transaction.steps(0, 1).try_for_each(|step| tag.admit(step.command, step.args()))
 }
 
 #[inline]

@@ -6,6 +6,7 @@ use crate::replication::FailoverError;
 use crate::resp::{Args, ProtocolError, Writer};
 use crate::script::ScriptError;
 use crate::set::algebra::ParseError;
+use crate::set::roaring::RoaringError;
 
 /// A client's bytes inside an error. Each is held as one character, and sent back as it came.
 #[derive(Debug, thiserror::Error)]
@@ -108,6 +109,26 @@ pub enum CommandError {
     NegativeLimit,
     #[error("ERR {0}")]
     Expression(Box<ParseError>),
+    #[error("ERR {0}")]
+    Roaring(Box<RoaringError>),
+    #[error("ERR syntax error: {0}")]
+    Senseless(&'static str),
+    #[error("CROSSSLOT Keys in request don't hash to the same slot")]
+    CrossSlot,
+    #[error("CROSSSLOT Keys in request don't all carry the tag of VIA")]
+    OffTag,
+    #[error("ERR '{0}' cannot go inside VIA, since a proxy's clients share its connection")]
+    NotRoutable(&'static str),
+    #[error("ERR min or max is not a float")]
+    Bound,
+    #[error("ERR OFFSET can't be negative")]
+    NegativeOffset,
+    #[error("ERR the format must be ROARING32 or ROARING64")]
+    Format,
+    #[error("OOM the bitmap would take {0} bytes, which 'maxmemory' has no room for")]
+    ImportPastLimit(usize),
+    #[error("ERR the bitmap would take {0} bytes, more than twice proto-max-bulk-len")]
+    ImportTooLarge(usize),
     #[error("ERR invalid expire time, must be >= 0")]
     NegativeExpireTime,
     #[error("ERR Mandatory argument MEMBERS is missing or not at the right position")]
@@ -529,5 +550,11 @@ impl From<RuleError> for CommandError {
 impl From<TrackingError> for CommandError {
     fn from(error: TrackingError) -> Self {
         Self::Tracking(Box::new(error))
+    }
+}
+
+impl From<RoaringError> for CommandError {
+    fn from(error: RoaringError) -> Self {
+        Self::Roaring(Box::new(error))
     }
 }

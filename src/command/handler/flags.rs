@@ -78,3 +78,10 @@ pub const CHANGES_ROLE: Flags = Flags(1 << 29);
 pub const CHECKS_DISK: Flags = Flags(1 << 30);
 /// Waits for another server, however little it does here.
 pub const CALLS_OUT: Flags = Flags(1 << 31);
+
+/// `VIA`: the command that counts is inside it.
+pub const WRAPS: Flags = Flags(1 << 32);
+/// A proxy splits it by node, so its keys need no common tag.
+pub const SPLIT: Flags = Flags(1 << 33);
+/// Changes its connection, which behind a proxy is that of many clients.
+pub const BINDS: Flags = Flags(1 << 34);

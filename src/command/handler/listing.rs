@@ -2,7 +2,7 @@
 
 use super::reply::Reply;
 use crate::resp::{Output, Stream, Writer};
-use crate::set::algebra::Pieces;
+use crate::set::algebra::{Page, Pieces};
 use crate::set::{Deck, Member, Set};
 
 /// A draw misses the cache, so a chunk of them is cut short to take no longer than others.
@@ -155,5 +155,38 @@ impl Listing {
         if self.left > 0 {
             out.stream(self);
         }
+    }
+}
+
+/// A page in order, and how much of it has been sent.
+struct PageStream(Page, usize);
+
+impl Stream for PageStream {
+    fn fill(&mut self, out: &mut Writer, room: usize) -> bool {
+        let PageStream(page, sent) = self;
+        let full = out.bytes.len() + room;
+        page.visit(*sent, |member| {
+            member.with_bytes(|bytes| out.bulk(bytes));
+            *sent += 1;
+            out.bytes.len() < full
+        });
+        *sent == page.len()
+    }
+
+    fn weight(&self) -> usize {
+        let (set, order) = self.0.held();
+        set.estimated_own_bytes() + order
+    }
+
+    fn kept(&self) -> usize {
+        let (set, order) = self.0.held();
+        set.unshared_bytes() + order
+    }
+}
+
+impl Reply for Page {
+    fn write(self, out: &mut Output) {
+        out.array(self.len());
+        out.stream(PageStream(self, 0));
     }
 }

@@ -19,6 +19,7 @@ mod rights;
 mod row;
 mod script_host;
 pub mod session;
+pub mod tags;
 
 use std::sync::Arc;
 

@@ -4,8 +4,9 @@ use std::future::poll_fn;
 use std::time::{Duration, Instant};
 
 use super::rehearsal::Rehearsal;
+use super::tags::{self, OneTag};
 use super::{Call, Claims, Command, CommandError, Echo, admission, flags};
-use crate::acl::{Context, Renamed};
+use crate::acl::Context;
 use crate::keyspace::Reach;
 use crate::resp::{Args, Chunk, Output, Protocol};
 use crate::script::{self, Ending, Host, Invocation, LongRun, Script, Stop};
@@ -24,6 +25,8 @@ struct ScriptHost<'c, 'a, 'k> {
     may_pass_limit: bool,
     allows_oom: bool,
     reach: Reach,
+    /// With `require-hash-tags`.
+    tag: Option<OneTag>,
     /// Only away from the locks.
     long_run: Option<(LongRun<'a>, Instant)>,
     replies: Output,
@@ -59,6 +62,10 @@ pub fn run_script(
     args: Args,
 ) -> Result<(), CommandError> {
     let may_write = admit(call, script)?;
+    let mut tag = call.session.config.requires_tags.then(OneTag::default);
+    if let Some((tag, key)) = tag.as_mut().zip(keys.get(0)) {
+        tag.admit_key(key)?;
+    }
     let session = &mut *call.session;
     let (db, was_executing) = (session.db, std::mem::replace(&mut session.is_executing, true));
     let rehearsal = session.rehearsal.get_or_insert_default();
@@ -79,6 +86,7 @@ pub fn run_script(
         may_pass_limit: script.flags.is_some(),
         allows_oom: script.flags.is_some_and(|flags| flags.allow_oom),
         reach: Reach::All,
+        tag,
         long_run,
         replies,
     };
@@ -106,7 +114,12 @@ impl ScriptHost<'_, '_, '_> {
         self.call.session.rehearsal.get_or_insert_default()
     }
 
-    fn check(&mut self, request: Args) -> Result<&'static Command, CommandError> {
+    /// `tag` is that of a `VIA` around it.
+    fn check(
+        &mut self,
+        request: Args,
+        tag: Option<&[u8]>,
+    ) -> Result<&'static Command, CommandError> {
         let (node, session) = (self.call.node, &*self.call.session);
         let command =
             self.call.catalog.resolve(request).map_err(|_| CommandError::ScriptUnknownCommand)?;
@@ -123,6 +136,12 @@ impl ScriptHost<'_, '_, '_> {
         let authorized =
             session.authorize(node, command, request.from(command.words), Context::Script);
         authorized.map_err(|denial| CommandError::ScriptDenied(Box::new(denial)))?;
+        if let Some(tag) = tag {
+            tags::check_routed(tag, command, request.from(command.words))?;
+        }
+        if let Some(tag) = &mut self.tag {
+            tag.admit(command, request.from(command.words))?;
+        }
         if own.has(flags::WRITE | flags::RELAYED) && !self.may_write {
             return Err(CommandError::ScriptReadOnly);
         }
@@ -189,12 +208,15 @@ impl Host for ScriptHost<'_, '_, '_> {
         self.replies.bytes.clear();
         self.replies.protocol = protocol;
         let renamed = self.call.node.acl.renames.apply(request);
-        let request = match &renamed {
-            Renamed::Same => request,
-            Renamed::To(real) => real.args(),
-            Renamed::Unknown => Args::default(),
-        };
-        let command = match self.check(request) {
+        let mut request = renamed.of(request);
+        let inner;
+        let mut tag = None;
+        if request.len() > 2 && request.keyword("via") {
+            tag = request.next();
+            inner = self.call.node.acl.renames.apply(request);
+            request = inner.of(request);
+        }
+        let command = match self.check(request, tag) {
             Ok(command) => command,
             Err(error) => {
                 error.write(&mut self.replies);

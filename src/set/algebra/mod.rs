@@ -1,23 +1,33 @@
 //! One evaluator for every set expression, from `SINTER a b` to `($1 & $2) - ($3 | $4)`.
 
 mod operands;
+mod page;
 mod parse;
 mod pieces;
 mod plan;
 mod probe;
+mod range;
+mod scan;
 mod small;
 mod stream;
+#[cfg(test)]
+mod tests;
+mod threshold;
 mod wide;
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use rayon::prelude::*;
 
+pub use self::operands::Scope;
 use self::operands::{Integers, Numbers, Operands, Part, Reading, Texts, leading_dictionary};
+pub use self::page::{Page, Paging};
 pub use self::parse::{MAX_DEPTH, MAX_LENGTH, ParseError, parse};
 pub use self::pieces::Pieces;
 use self::plan::Plan;
 pub use self::plan::worst_cost;
+pub use self::range::parse_range;
+pub use self::scan::Scan;
 pub use self::small::evaluate_small;
 pub(super) use self::stream::Maker;
 pub use self::wide::{WIDEST, fold};
@@ -40,6 +50,8 @@ pub enum Expr {
     Set(usize),
     /// The operator applied from left to right. There is at least one term.
     Apply(Op, Vec<Expr>),
+    /// The members that so many of the terms have. That is not zero.
+    AtLeast(usize, Vec<Expr>),
 }
 
 impl Expr {
@@ -47,38 +59,59 @@ impl Expr {
     pub fn over(op: Op, count: usize) -> Self {
         Expr::Apply(op, (0..count).map(Expr::Set).collect())
     }
+
+    pub fn for_each_operand(&self, visit: &mut impl FnMut(usize)) {
+        match self {
+            Expr::Set(index) => visit(*index),
+            Expr::Apply(_, terms) | Expr::AtLeast(_, terms) => {
+                terms.iter().for_each(|term| term.for_each_operand(visit));
+            }
+        }
+    }
 }
 
 /// An expression with its operands; `None` is an empty set.
 pub struct Query<'a> {
     plan: Plan,
     reading: Reading<'a>,
+    scope: Scope,
     sets: &'a [Option<&'a Set>],
 }
 
 impl<'a> Query<'a> {
     pub fn new(expr: &Expr, sets: &'a [Option<&'a Set>]) -> Self {
-        let Some((dictionary, translation)) = leading_dictionary(sets) else {
-            return Self::with(expr, sets, Reading::Text);
+        Self::within(expr, sets, Scope::ALL)
+    }
+
+    /// What lies outside `scope` is never read.
+    pub fn within(expr: &Expr, sets: &'a [Option<&'a Set>], scope: Scope) -> Self {
+        let with = |reading| Self::with(expr, sets, reading, scope);
+        let Some((dictionary, translation)) = scope.strings.and_then(|_| leading_dictionary(sets))
+        else {
+            return with(Reading::Text);
         };
-        let mut by_numbers = Self::with(expr, sets, Reading::Numbers(dictionary));
+        let mut by_numbers = with(Reading::Numbers(dictionary));
         if translation == 0 {
             return by_numbers;
         }
         by_numbers.plan.cost = by_numbers.cost().saturating_add(translation);
-        std::cmp::min_by_key(Self::with(expr, sets, Reading::Text), by_numbers, Self::cost)
+        std::cmp::min_by_key(with(Reading::Text), by_numbers, Self::cost)
     }
 
     /// For a result that is computed in pieces, each of which would translate again.
-    fn without_translation(expr: &Expr, sets: &'a [Option<&'a Set>]) -> Self {
+    fn without_translation(expr: &Expr, sets: &'a [Option<&'a Set>], scope: Scope) -> Self {
         match leading_dictionary(sets) {
-            Some((dictionary, 0)) => Self::with(expr, sets, Reading::Numbers(dictionary)),
-            _ => Self::with(expr, sets, Reading::Text),
+            Some((dictionary, 0)) => Self::with(expr, sets, Reading::Numbers(dictionary), scope),
+            _ => Self::with(expr, sets, Reading::Text, scope),
         }
     }
 
-    fn with(expr: &Expr, sets: &'a [Option<&'a Set>], reading: Reading<'a>) -> Self {
-        Self { plan: Plan::new(expr, sets, reading), reading, sets }
+    fn with(expr: &Expr, sets: &'a [Option<&'a Set>], reading: Reading<'a>, scope: Scope) -> Self {
+        Self { plan: Plan::new(expr, sets, reading, scope), reading, scope, sets }
+    }
+
+    fn suits_probing(&self) -> bool {
+        self.scope == Scope::ALL && probe::suits(&self.plan, self.sets)
     }
 
     /// A rough upper bound on the work, in nanoseconds.
@@ -93,9 +126,13 @@ impl<'a> Query<'a> {
 
     /// The result, without deadlines. It may be cut short once it has `enough` members.
     pub fn evaluate(&self, enough: usize, limit: IntsetLimit) -> Set {
-        if probe::suits(&self.plan, self.sets) {
+        if self.suits_probing() {
             return probe::evaluate(&self.plan, self.sets, limit);
         }
+        Set::from_large(self.evaluate_large(enough), limit)
+    }
+
+    fn evaluate_large(&self, enough: usize) -> Large {
         let operands = self.operands();
         let mut large =
             Large { ints: self.collect::<Integers>(&operands, enough), ..Large::default() };
@@ -104,21 +141,19 @@ impl<'a> Query<'a> {
             large.numbered = Some(Box::new(Numbered { dictionary: dictionary.clone(), numbers }));
         }
         large.texts = self.collect::<Texts>(&operands, enough.saturating_sub(large.len()));
-        Set::from_large(large, limit)
+        large
     }
 
     /// The size of the result, or `enough` if that is less.
     pub fn count(&self, enough: usize) -> usize {
-        if probe::suits(&self.plan, self.sets) {
+        if self.suits_probing() {
             return probe::evaluate(&self.plan, self.sets, IntsetLimit::default())
                 .len()
                 .min(enough);
         }
         let operands = self.operands();
         let mut count = self.count_part::<Integers>(&operands, enough);
-        if let Reading::Numbers(_) = self.reading {
-            count += self.count_part::<Numbers>(&operands, enough.saturating_sub(count));
-        }
+        count += self.count_part::<Numbers>(&operands, enough.saturating_sub(count));
         count += self.count_part::<Texts>(&operands, enough.saturating_sub(count));
         count.min(enough)
     }
@@ -128,26 +163,30 @@ impl<'a> Query<'a> {
     }
 
     fn collect<P: Part>(&self, operands: &Operands, enough: usize) -> Directory<P::Segment> {
+        let Some(whole) = P::span(self.scope, self.reading) else { return Directory::default() };
         let found = AtomicUsize::new(0);
         let wants_more =
             |gain| enough == usize::MAX || found.fetch_add(gain, Ordering::Relaxed) + gain < enough;
         let run = |span| operands.stream::<P>(span).map_or(Vec::new(), |it| it.collect(wants_more));
-        directory_of_placed(match (enough > FEW).then(|| self.spans::<P>(operands)).flatten() {
-            None => run(Span::ALL),
-            Some(spans) => spans.into_par_iter().flat_map_iter(run).collect(),
-        })
+        directory_of_placed(
+            match (enough > FEW).then(|| self.spans::<P>(operands, whole)).flatten() {
+                None => run(whole),
+                Some(spans) => spans.into_par_iter().flat_map_iter(run).collect(),
+            },
+        )
     }
 
     fn count_part<P: Part>(&self, operands: &Operands, enough: usize) -> usize {
+        let Some(whole) = P::span(self.scope, self.reading) else { return 0 };
         let run = |span| operands.stream::<P>(span).map_or(0, |stream| stream.count(enough));
-        match (enough >= self.plan.bound).then(|| self.spans::<P>(operands)).flatten() {
-            None => run(Span::ALL),
+        match (enough >= self.plan.bound).then(|| self.spans::<P>(operands, whole)).flatten() {
+            None => run(whole),
             Some(spans) => spans.into_par_iter().map(run).sum(),
         }
     }
 
     /// Shares of the position line for the threads of the pool that the caller is on, if any.
-    fn spans<P: Part>(&self, operands: &Operands) -> Option<Vec<Span>> {
+    fn spans<P: Part>(&self, operands: &Operands, whole: Span) -> Option<Vec<Span>> {
         rayon::current_thread_index()?;
         let largest =
             operands.sets.iter().map(|set| P::of(set)).max_by_key(|part| part.segment_count())?;
@@ -163,6 +202,12 @@ impl<'a> Query<'a> {
         let mut starts: Vec<u64> = (0..tasks).filter_map(start_of).collect();
         starts.dedup();
         let ends = starts.iter().skip(1).map(|next| next - 1).chain([u64::MAX]);
-        Some(starts.iter().zip(ends).map(|(&start, end)| Span { start, end }).collect())
+        Some(
+            starts
+                .iter()
+                .zip(ends)
+                .filter_map(|(&start, end)| Span { start, end }.within(whole).filled())
+                .collect(),
+        )
     }
 }

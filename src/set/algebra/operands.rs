@@ -4,6 +4,7 @@
 //! it. Or else numbers are spelled out as they are needed, and meet as text.
 
 use std::borrow::Cow;
+use std::ops::RangeInclusive;
 use std::sync::{Arc, LazyLock};
 
 use smallvec::SmallVec;
@@ -14,7 +15,7 @@ use super::stream::Stream;
 use crate::collections::{Directory, Span};
 use crate::set::dictionary::{Dictionary, Speller};
 use crate::set::large::Large;
-use crate::set::large::ints::Ints;
+use crate::set::large::ints::{Ints, position_of};
 use crate::set::large::sorted::Sorted;
 use crate::set::large::text::Text;
 use crate::set::{Form, Set};
@@ -32,6 +33,27 @@ pub enum Reading<'a> {
     Numbers(&'a Arc<Dictionary>),
 }
 
+/// The members that are wanted: integers by position, and strings by hash.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Scope {
+    pub ints: Option<Span>,
+    pub strings: Option<Span>,
+}
+
+impl Scope {
+    pub const ALL: Scope = Scope { ints: Some(Span::ALL), strings: Some(Span::ALL) };
+    pub const STRINGS: Scope = Scope { ints: None, strings: Some(Span::ALL) };
+
+    /// The integers in a range, which may be empty.
+    pub fn between(range: RangeInclusive<i64>) -> Self {
+        Self::of_ints(Span { start: position_of(*range.start()), end: position_of(*range.end()) })
+    }
+
+    pub(super) fn of_ints(span: Span) -> Self {
+        Self { ints: span.filled(), strings: None }
+    }
+}
+
 /// The dictionary of the operand with the most numbers, and the cost of translating the others.
 pub fn leading_dictionary<'a>(sets: &[Option<&'a Set>]) -> Option<(&'a Arc<Dictionary>, usize)> {
     let numbered = sets.iter().flatten().filter_map(|set| set.large()?.numbered.as_deref());
@@ -47,9 +69,12 @@ pub fn leading_dictionary<'a>(sets: &[Option<&'a Set>]) -> Option<(&'a Arc<Dicti
 
 /// One of the three directories of a large set.
 pub trait Part: Sync {
-    type Segment: Sorted;
+    type Segment: Sorted + 'static;
 
     fn of(large: &Large) -> &Directory<Self::Segment>;
+
+    /// Where its members lie, of those that are wanted.
+    fn span(scope: Scope, reading: Reading) -> Option<Span>;
 
     fn stream<'a>(large: &'a Large, _: Reading, span: Span) -> Option<Stream<'a, Self::Segment>> {
         let directory = Self::of(large);
@@ -67,6 +92,10 @@ impl Part for Integers {
     fn of(large: &Large) -> &Directory<Ints> {
         &large.ints
     }
+
+    fn span(scope: Scope, _: Reading) -> Option<Span> {
+        scope.ints
+    }
 }
 
 impl Part for Numbers {
@@ -75,6 +104,16 @@ impl Part for Numbers {
     fn of(large: &Large) -> &Directory<Ints> {
         large.numbered.as_ref().map_or(&NO_NUMBERS, |numbered| &numbered.numbers)
     }
+
+    fn span(scope: Scope, reading: Reading) -> Option<Span> {
+        let Reading::Numbers(dictionary) = reading else { return None };
+        let hashes = scope.strings?;
+        if hashes == Span::ALL {
+            return Some(hashes);
+        }
+        let end = dictionary.rank(hashes.end + 1).checked_sub(1)?;
+        Span { start: dictionary.rank(hashes.start), end }.filled()
+    }
 }
 
 impl Part for Texts {
@@ -82,6 +121,10 @@ impl Part for Texts {
 
     fn of(large: &Large) -> &Directory<Text> {
         &large.texts
+    }
+
+    fn span(scope: Scope, _: Reading) -> Option<Span> {
+        scope.strings
     }
 
     fn stream<'a>(large: &'a Large, reading: Reading, span: Span) -> Option<Stream<'a, Text>> {

@@ -1,7 +1,7 @@
 //! A result that is computed a piece at a time, from frozen operands, and never held whole.
 
 use super::operands::{Integers, Numbers, Operands, Part, Reading, Texts};
-use super::{Expr, Query};
+use super::{Expr, Query, Scope};
 use crate::collections::{Directory, Span};
 use crate::set::dictionary::Numbered;
 use crate::set::large::Large;
@@ -55,7 +55,7 @@ impl Iterator for Pieces {
 
     fn next(&mut self) -> Option<Set> {
         let sets: Vec<_> = self.sets.iter().map(Option::as_ref).collect();
-        let query = Query::without_translation(&self.expr, &sets);
+        let query = Query::without_translation(&self.expr, &sets, Scope::ALL);
         let operands = query.operands();
         let ints = piece::<Integers>(&operands, self.size, &mut self.next_int);
         let mut large = Large { ints, ..Large::default() };

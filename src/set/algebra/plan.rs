@@ -1,9 +1,10 @@
 //! Orders an expression by the sizes of its operands, and estimates its cost.
 
-use super::operands::Reading;
+use super::operands::{Reading, Scope};
 use super::stream::Stream;
+use super::threshold::Threshold;
 use super::{Expr, Op};
-use crate::collections::Directory;
+use crate::collections::{Directory, Span};
 use crate::set::large::ints::Ints;
 use crate::set::large::sorted::Sorted;
 use crate::set::{Form, Set};
@@ -17,6 +18,8 @@ pub const LOOKUP_COST: usize = 150;
 const VOLUME_COST: usize = 400;
 /// To hash and sort one member of a packed set.
 const UNPACK_COST: usize = 40;
+/// Operators that it takes to add a set to a count.
+const COUNTING_STEPS: usize = 5;
 /// At most this many operators stand in a row; more are balanced, to keep the recursion shallow.
 const CHAIN: usize = 4;
 
@@ -33,36 +36,48 @@ pub enum Node {
     Set(usize),
     /// The terms of an intersection are in ascending order of size.
     Apply(Op, Vec<Plan>),
+    AtLeast(usize, Vec<Plan>),
 }
 
-fn ints_cost(ints: &Directory<Ints>) -> usize {
-    (ints.len() * INT_COST).min(ints.segment_count() * BITMAP_COST)
+/// The members of `ints` in `span`, at most, and the cost of reading them.
+fn ints_extent(ints: &Directory<Ints>, span: Option<Span>) -> (usize, usize) {
+    let (members, segments) = span.map_or((0, 0), |span| ints.extent(span));
+    (members, (members * INT_COST).min(segments * BITMAP_COST))
 }
 
-fn reading_cost(set: &Set, reading: Reading) -> usize {
+/// The same for a whole operand.
+fn extent(set: &Set, reading: Reading, scope: Scope) -> (usize, usize) {
     let large = match &set.0 {
-        Form::Intset(set) => return set.len() * INT_COST,
-        Form::Packed(set) => return set.len() * UNPACK_COST,
+        Form::Intset(set) => return (set.len(), set.len() * INT_COST),
+        Form::Packed(set) => return (set.len(), set.len() * UNPACK_COST),
         Form::Large(large) => large,
     };
-    let numbers = match (&large.numbered, reading) {
+    let (ints, ints_cost) = ints_extent(&large.ints, scope.ints);
+    let Some(hashes) = scope.strings else { return (ints, ints_cost) };
+    let numbers_cost = match (&large.numbered, reading) {
         (None, _) => 0,
         (Some(numbered), Reading::Numbers(it)) if numbered.is_in(it) => {
-            ints_cost(&numbered.numbers)
+            ints_extent(&numbered.numbers, Some(Span::ALL)).1
         }
         (Some(numbered), _) => {
             let volumes = numbered.len().min(numbered.dictionary.volume_count());
             numbered.len() * TEXT_COST + volumes * VOLUME_COST
         }
     };
-    ints_cost(&large.ints) + numbers + large.texts.len() * TEXT_COST
+    let mut strings_cost = numbers_cost + large.texts.len() * TEXT_COST;
+    if hashes != Span::ALL {
+        strings_cost =
+            ((strings_cost as u128 * u128::from(hashes.end - hashes.start)) >> 32) as usize;
+    }
+    (ints + large.string_count(), ints_cost + strings_cost)
 }
 
 /// No plan for one operator over `sets` costs more. Unlike a plan, this allocates nothing.
 pub fn worst_cost<'a>(sets: impl ExactSizeIterator<Item = Option<&'a Set>>) -> usize {
     let levels = levels(sets.len());
-    let cost =
-        |set: Option<&Set>| set.map_or(0, |set| reading_cost(set, Reading::Text)) + LOOKUP_COST;
+    let cost = |set: Option<&Set>| {
+        set.map_or(0, |set| extent(set, Reading::Text, Scope::ALL).1) + LOOKUP_COST
+    };
     sets.map(cost).fold(0, usize::saturating_add).saturating_mul(levels)
 }
 
@@ -72,17 +87,20 @@ fn levels(terms: usize) -> usize {
 }
 
 impl Plan {
-    pub fn new(expr: &Expr, sets: &[Option<&Set>], reading: Reading) -> Self {
+    pub fn new(expr: &Expr, sets: &[Option<&Set>], reading: Reading, scope: Scope) -> Self {
         let (op, terms) = match expr {
             Expr::Set(index) => {
-                let (bound, cost) =
-                    sets[*index].map_or((0, 0), |set| (set.len(), reading_cost(set, reading)));
+                let (bound, cost) = sets[*index].map_or((0, 0), |set| extent(set, reading, scope));
                 return Self { node: Node::Set(*index), bound, cost, leaves: 1 };
+            }
+            Expr::AtLeast(least, terms) => {
+                let plan = |term| Plan::new(term, sets, reading, scope);
+                return Self::at_least(*least, terms.iter().map(plan).collect());
             }
             Expr::Apply(op, terms) => (*op, terms),
         };
         let mut terms: Vec<Plan> =
-            terms.iter().map(|term| Plan::new(term, sets, reading)).collect();
+            terms.iter().map(|term| Plan::new(term, sets, reading, scope)).collect();
         if op == Op::And {
             terms.sort_by_key(|term| term.bound);
         }
@@ -104,12 +122,20 @@ impl Plan {
             let lookups = terms[0].bound.saturating_mul(LOOKUP_COST);
             let cost = sum(&|term| match term.node {
                 Node::Set(_) => term.cost.min(lookups),
-                Node::Apply(..) => term.cost,
+                Node::Apply(..) | Node::AtLeast(..) => term.cost,
             });
             (terms[0].bound, cost.saturating_add(terms.len() * LOOKUP_COST))
         };
         let leaves = sum(&|term| term.leaves);
         Self { node: Node::Apply(op, terms), bound, cost, leaves }
+    }
+
+    fn at_least(least: usize, terms: Vec<Plan>) -> Self {
+        let sum = |of: fn(&Plan) -> usize| terms.iter().map(of).fold(0, usize::saturating_add);
+        let bound = sum(|term| term.bound) / least;
+        let cost = sum(|term| term.cost + LOOKUP_COST).saturating_mul(COUNTING_STEPS);
+        let leaves = sum(|term| term.leaves);
+        Self { node: Node::AtLeast(least, terms), bound, cost, leaves }
     }
 
     pub fn leaves(&self) -> usize {
@@ -119,12 +145,14 @@ impl Plan {
     pub fn for_each_operand(&self, visit: &mut impl FnMut(usize)) {
         match &self.node {
             Node::Set(index) => visit(*index),
-            Node::Apply(_, terms) => terms.iter().for_each(|term| term.for_each_operand(visit)),
+            Node::Apply(_, terms) | Node::AtLeast(_, terms) => {
+                terms.iter().for_each(|term| term.for_each_operand(visit))
+            }
         }
     }
 
     /// The stream over those that `leaf` gives for the operands; `None` if it is sure to be empty.
-    pub fn stream<'a, S: Sorted>(
+    pub fn stream<'a, S: Sorted + 'a>(
         &self,
         leaf: &dyn Fn(usize) -> Option<Stream<'a, S>>,
     ) -> Option<Stream<'a, S>> {
@@ -136,13 +164,18 @@ impl Plan {
                 let removed = groups.filter_map(|group| balanced(Op::Or, group, leaf));
                 Some(removed.fold(kept, |kept, removed| Stream::pair(Op::Minus, kept, removed)))
             }
+            Node::AtLeast(least, terms) => {
+                let terms: Vec<_> = terms.iter().filter_map(|term| term.stream(leaf)).collect();
+                (terms.len() >= *least)
+                    .then(|| Stream::made(Threshold::new(*least, terms), Span::ALL))
+            }
             Node::Apply(op, terms) => balanced(*op, terms, leaf),
         }
     }
 }
 
 /// A balanced tree keeps the recursion shallow however many terms there are.
-fn balanced<'a, S: Sorted>(
+fn balanced<'a, S: Sorted + 'a>(
     op: Op,
     terms: &[Plan],
     leaf: &dyn Fn(usize) -> Option<Stream<'a, S>>,

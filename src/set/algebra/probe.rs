@@ -29,6 +29,7 @@ fn contains(plan: &Plan, sets: &[Option<&Set>], member: Member) -> bool {
         Node::Apply(Op::Or, terms) => terms.iter().any(has),
         Node::Apply(Op::Minus, terms) => has(&terms[0]) && !terms[1..].iter().any(has),
         Node::Apply(Op::Xor, terms) => terms.iter().filter(|term| has(term)).count() % 2 == 1,
+        Node::AtLeast(least, terms) => terms.iter().filter(|term| has(term)).count() >= *least,
     }
 }
 
@@ -43,14 +44,14 @@ fn members<'a>(plan: &Plan, sets: &[Option<&'a Set>]) -> Vec<Member<'a>> {
                 found.retain(|&member| contains(term, sets, member) == (*op == Op::And));
             }
         }
-        Node::Apply(op, terms) => {
+        Node::Apply(_, terms) | Node::AtLeast(_, terms) => {
             let mut terms: SmallVec<[&Plan; MAX_LEAVES]> = terms.iter().collect();
             terms.sort_by_key(|term| std::cmp::Reverse(term.bound));
             for (index, term) in terms.iter().enumerate() {
                 let is_new = |&it: &Member| !terms[..index].iter().any(|t| contains(t, sets, it));
                 found.extend(members(term, sets).into_iter().filter(is_new));
             }
-            if *op == Op::Xor {
+            if !matches!(plan.node, Node::Apply(Op::Or, _)) {
                 found.retain(|&member| contains(plan, sets, member));
             }
         }
@@ -65,6 +66,7 @@ fn packed(plan: &Plan, sets: &[Option<&Set>]) -> Option<Packed> {
             Some(Set(Form::Packed(set))) => Some(set.clone()),
             set => set.is_none().then(Packed::default),
         },
+        Node::AtLeast(..) => None,
         Node::Apply(op, terms) => {
             let first = packed(&terms[0], sets)?;
             terms[1..].iter().try_fold(first, |left, term| left.combine(*op, &packed(term, sets)?))

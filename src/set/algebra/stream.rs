@@ -25,11 +25,11 @@ impl<'a, S: Sorted> Run<'a, S> {
         self.range.len()
     }
 
-    fn slice(&self) -> Slice<'_, S> {
+    pub fn slice(&self) -> Slice<'_, S> {
         self.segment.slice(self.range.clone())
     }
 
-    fn first(&self) -> u64 {
+    pub fn first(&self) -> u64 {
         self.segment.position(self.range.start) & S::GRAIN
     }
 
@@ -38,7 +38,7 @@ impl<'a, S: Sorted> Run<'a, S> {
     }
 
     /// How far one step may take this run.
-    fn reach(&self) -> u64 {
+    pub fn reach(&self) -> u64 {
         if self.len() > S::COMBINE_LIMIT {
             self.segment.position(self.range.start + S::COMBINE_LIMIT / 2)
         } else {
@@ -57,7 +57,7 @@ impl<'a, S: Sorted> Run<'a, S> {
         start..self.range.start
     }
 
-    fn split_through(&mut self, end: u64) -> Self {
+    pub fn split_through(&mut self, end: u64) -> Self {
         let range = self.take_through(end);
         Self { segment: self.segment.clone(), range, end: end.min(self.end) }
     }
@@ -70,8 +70,8 @@ impl<'a, S: Sorted> Run<'a, S> {
 
 /// Makes the segments of an operand as they are needed.
 pub trait Maker<S> {
-    /// The next members from the start of `span` on, if there may be any inside it, and the
-    /// position up to which there are no others.
+    /// The next members, unless there are none in `span`, and the position up to which there are no
+    /// others. Some may lie outside the span, though not within a grain of its ends.
     fn make(&mut self, span: Span) -> Option<(S, u64)>;
 }
 
@@ -95,7 +95,7 @@ enum Step<'r, 'a, S: Sorted> {
 }
 
 impl<'a, S: Sorted> Stream<'a, S> {
-    /// The members of `directory` inside `span`, which is aligned to the grain.
+    /// The members of `directory` inside `span`.
     pub fn of(directory: &'a Directory<S>, span: Span) -> Self {
         Self { source: Source::Set { walk: directory.walk(span.start), span }, head: None }
     }
@@ -109,7 +109,7 @@ impl<'a, S: Sorted> Stream<'a, S> {
     }
 
     /// Drops the members below `position`, which is aligned to the grain and above zero.
-    fn seek(&mut self, position: u64) {
+    pub fn seek(&mut self, position: u64) {
         if let Some(head) = &mut self.head {
             head.take_through(position - 1);
             if head.len() > 0 {
@@ -135,6 +135,12 @@ impl<'a, S: Sorted> Stream<'a, S> {
         self.head.is_some()
     }
 
+    /// The run that comes next, which stays there.
+    pub fn peek(&mut self) -> Option<&mut Run<'a, S>> {
+        self.fill();
+        self.head.as_mut()
+    }
+
     /// The next non-empty run. Only for a stream that nobody has filled.
     pub fn fetch(&mut self) -> Option<Run<'a, S>> {
         loop {
@@ -142,20 +148,28 @@ impl<'a, S: Sorted> Stream<'a, S> {
                 Source::Set { walk, span } => {
                     let (segment, covers) = walk.next().filter(|(_, it)| it.start <= span.end)?;
                     let end = covers.end.min(segment.window().end);
-                    let mut run =
-                        Run { segment: Cow::Borrowed(segment), range: 0..segment.len(), end };
-                    if span.start > covers.start {
+                    let clipped = segment.clipped(*span);
+                    let is_cut = span.start > covers.start && clipped.is_none();
+                    let segment = clipped.map_or(Cow::Borrowed(segment), Cow::Owned);
+                    let mut run = Run { range: 0..segment.len(), segment, end };
+                    if is_cut {
                         run.take_through(span.start - 1);
                     }
                     if span.end < end { run.split_through(span.end) } else { run }
                 }
                 Source::Made { maker, span } => {
-                    let (segment, end) =
-                        maker.make(Some(*span).filter(|it| it.start <= it.end)?)?;
-                    span.start = end + 1;
+                    let (segment, end) = maker.make(span.filled()?)?;
                     let mut run =
                         Run { range: 0..segment.len(), segment: Cow::Owned(segment), end };
-                    if span.end < end { run.split_through(span.end) } else { run }
+                    if let Some(passed) = (span.start & S::GRAIN).checked_sub(1) {
+                        run.take_through(passed);
+                    }
+                    let last = span.end;
+                    match end.checked_add(1) {
+                        Some(next) => span.start = span.start.max(next),
+                        None => *span = Span { start: u64::MAX, end: u64::MAX - 1 },
+                    }
+                    if last < end { run.split_through(last) } else { run }
                 }
                 Source::Pair(op, sides) => match step(*op, sides) {
                     Step::Pass(run) => run,

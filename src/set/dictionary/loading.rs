@@ -9,6 +9,7 @@ use crate::set::large::Large;
 use crate::set::large::ints::bitmap::{Bitmap, WORDS};
 use crate::set::large::ints::{Ints, IntsPacker};
 use crate::set::large::sorted::directory_of;
+use crate::set::large::text::Text;
 use crate::set::parse_int;
 use crate::set::parts::Disordered;
 
@@ -50,8 +51,12 @@ impl Loader {
     pub fn finish(self) -> Result<Loaded, Disordered> {
         let mut renumbering = vec![0; self.len];
         let mut numbers = 0..=u32::MAX;
-        let renumber = |old: u32| renumbering[old as usize] = numbers.next().unwrap_or_default();
-        let strings = self.piles.into_texts(renumber);
+        let strings = self.piles.into_texts(|strings, texts| {
+            for (string, number) in strings.iter().zip(&mut numbers) {
+                renumbering[string.hash as u32 as usize] = number;
+            }
+            Text::pack_tightly(strings, texts);
+        });
         let dictionary = Dictionary::new(&strings, MOST_STRINGS).filter(|it| it.len() == self.len);
         Ok(Loaded { dictionary: Arc::new(dictionary.ok_or(Disordered)?), renumbering })
     }

@@ -14,7 +14,7 @@ mod revision;
 mod spelling;
 mod strings;
 #[cfg(test)]
-mod tests;
+pub(super) mod tests;
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
@@ -173,7 +173,7 @@ impl Dictionary {
     }
 
     /// The number of the first string whose position is not below `position`, or else `len`.
-    fn rank(&self, position: u64) -> u64 {
+    pub(super) fn rank(&self, position: u64) -> u64 {
         if position > Span::HASHES.end {
             return self.len as u64;
         }

@@ -1,18 +1,22 @@
 //! Measures what sets share and what they use of a dictionary, and makes a new one for them.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Dictionary, Numbered};
-use crate::collections::Directory;
+use crate::collections::{Directory, Segment};
 use crate::set::algebra::{Op, fold};
 use crate::set::large::Large;
 use crate::set::large::ints::Ints;
+use crate::set::large::sorted::directory_of;
+use crate::set::large::text::Text;
 use crate::set::{Form, IntsetLimit, Set};
 
 /// About this many strings are sampled from the smallest set.
 const SAMPLES: u64 = 64;
+/// Segments. Only the last of each group is left loose.
+const TIGHTENED_AT_ONCE: usize = 128;
 
 impl Set {
     pub fn dictionary(&self) -> Option<&Arc<Dictionary>> {
@@ -168,6 +172,19 @@ impl Ranked {
     }
 }
 
+/// It frees the old segments as it goes.
+fn tightened(texts: Directory<Text>) -> Directory<Text> {
+    let mut loose: VecDeque<Text> = texts.walk(0).map(|(text, _)| text.clone()).collect();
+    drop(texts);
+    let mut tight = Vec::new();
+    while !loose.is_empty() {
+        let some: Vec<Text> = loose.drain(..loose.len().min(TIGHTENED_AT_ONCE)).collect();
+        let strings = some.iter().flat_map(|text| (0..text.len()).map(|index| text.hashed(index)));
+        Text::pack_tightly(&strings.collect::<Vec<_>>(), &mut tight);
+    }
+    directory_of(tight)
+}
+
 impl Dictionary {
     /// Of every string in the sets; `None` if those are more than `most`. It takes long.
     pub fn of<'a>(sets: impl Iterator<Item = &'a Set> + Clone, most: usize) -> Option<Arc<Self>> {
@@ -181,6 +198,6 @@ impl Dictionary {
         if all.numbered.is_some() {
             all = all.translated(None);
         }
-        Self::new(&all.texts, most).map(Arc::new)
+        Self::new(&tightened(all.texts), most).map(Arc::new)
     }
 }

@@ -9,7 +9,7 @@ use crate::set::tests::{
 };
 use crate::set::{Cursor, Deadline, Member, Set};
 
-fn move_to(set: &mut Set, dictionary: Option<&std::sync::Arc<Dictionary>>) {
+pub fn move_to(set: &mut Set, dictionary: Option<&std::sync::Arc<Dictionary>>) {
     if let Some(mark) = set.mark() {
         mark.translate(dictionary).finish(set);
     }

@@ -46,6 +46,16 @@ pub trait Sorted: Segment + Send + Sync {
     /// One segment from ascending slices.
     fn concat(slices: &[Slice<Self>]) -> Self;
 
+    /// Only what lies in `span`, if that cuts a segment whose positions are not exact.
+    fn clipped(&self, _span: Span) -> Option<Self> {
+        None
+    }
+
+    /// The members of at least `least` slices, if the layout has a quick way to count them.
+    fn counted(_least: usize, _slices: &[Slice<Self>]) -> Option<Self> {
+        None
+    }
+
     fn whole(&self) -> Slice<'_, Self> {
         self.slice(0..self.len())
     }

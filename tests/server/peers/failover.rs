@@ -131,6 +131,6 @@ fn twemproxy_spreads_keys_and_passes_exactly_the_commands_that_the_manual_says()
         }
     }
     passed.sort();
-    let listed = documented("SDIFFSTORE", &[]);
+    let listed = documented("APPEND COMMAND", &[]);
     assert_eq!(passed, listed.split_whitespace().collect::<Vec<_>>());
 }

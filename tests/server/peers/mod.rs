@@ -1,6 +1,8 @@
 //! Tests that need Redis, Valkey, their tools, Python or Node. `.ci/run` installs them all.
 
+mod audiences;
 mod compare;
+mod envoy;
 mod failover;
 mod files;
 mod following;

@@ -9,6 +9,9 @@ use crate::set::kernels;
 use crate::set::large::sorted::{Slice, Sorted};
 use crate::set::op::Op;
 
+/// With this many members in a block, counting them in bitmaps beats merging them.
+const WORTH_A_BITMAP: usize = 64;
+
 impl<'a> Slice<'a, Ints> {
     pub(super) fn append_to<T: Low>(&self, out: &mut Vec<T>) {
         let convert = |low: u64| T::of(self.segment.base | low);
@@ -124,6 +127,28 @@ impl Sorted for Ints {
             Store::Bitmap(bitmap) => Self::from_bitmap(self.base, bitmap, self.len),
             _ => self,
         }
+    }
+
+    fn clipped(&self, span: Span) -> Option<Self> {
+        let Store::Bitmap(bitmap) = &self.store else { return None };
+        let kept = span.within(self.window()).filled().filter(|&kept| kept != self.window())?;
+        let bitmap = bitmap.between(kept.start as u16, kept.end as u16);
+        Some(Self { base: self.base, len: bitmap.count(), store: Store::Bitmap(bitmap) })
+    }
+
+    fn counted(least: usize, slices: &[Slice<Self>]) -> Option<Self> {
+        let block = slices.first()?.segment.base;
+        let is_in_block =
+            |it: &Slice<Self>| it.segment.base == block && it.segment.mask() == u16::MASK;
+        let members: usize = slices.iter().map(|slice| slice.range.len()).sum();
+        if !slices.iter().all(is_in_block) || members < slices.len() * WORTH_A_BITMAP {
+            return None;
+        }
+        let as_bitmap = |it: &Slice<Self>| {
+            it.bitmap().cloned().unwrap_or_else(|| Bitmap::from_values(&it.array()))
+        };
+        let bitmap = Bitmap::at_least(least, &slices.iter().map(as_bitmap).collect::<Vec<_>>());
+        Some(Self { base: block, len: bitmap.count(), store: Store::Bitmap(bitmap) })
     }
 
     fn common(left: Slice<Self>, right: Slice<Self>) -> usize {

@@ -19,6 +19,23 @@ fn ones(words: &[u64]) -> usize {
     words.iter().map(|word| u64::from(word.count_ones())).sum::<u64>() as usize
 }
 
+/// Adds one to the counter of each value in `words`, a few registers at a time.
+#[inline(always)]
+fn add(words: &Words, planes: &mut [Words], overflow: &mut Words) {
+    const STEP: usize = 16;
+    for (index, &(mut carry)) in words.as_chunks::<STEP>().0.iter().enumerate() {
+        for plane in &mut *planes {
+            let digits = &mut plane.as_chunks_mut::<STEP>().0[index];
+            for (digit, carry) in digits.iter_mut().zip(&mut carry) {
+                (*digit, *carry) = (*digit ^ *carry, *digit & *carry);
+            }
+        }
+        for (bits, carry) in overflow.as_chunks_mut::<STEP>().0[index].iter_mut().zip(carry) {
+            *bits |= carry;
+        }
+    }
+}
+
 impl Bitmap {
     pub fn new(words: Box<Words>) -> Self {
         Self(Arc::new(words))
@@ -141,6 +158,35 @@ impl Bitmap {
         // SAFETY: `fill` wrote all `WORDS` words. Zeroing them first costs a third more.
         let words = unsafe { words.assume_init() };
         (Self::new(words.try_into().expect("the length is WORDS")), count as usize)
+    }
+
+    /// Its values from `first` to `last`.
+    pub fn between(&self, first: u16, last: u16) -> Bitmap {
+        let mut words = Box::new([0; WORDS]);
+        let (low, high) = (usize::from(first / 64), usize::from(last / 64));
+        words[low..=high].copy_from_slice(&self.words()[low..=high]);
+        words[low] &= u64::MAX << (first % 64);
+        words[high] &= u64::MAX >> (63 - last % 64);
+        Self::new(words)
+    }
+
+    /// The values that at least `least` of the bitmaps have, which is not zero.
+    pub fn at_least(least: usize, bitmaps: &[Bitmap]) -> Bitmap {
+        // Each value has a binary counter, with a plane for each digit. It starts so high that it
+        // overflows at `least`.
+        let start = least.next_power_of_two() - least;
+        let digit = |place: u32| [(start as u64 >> place & 1).wrapping_neg(); WORDS];
+        let mut planes: Vec<Words> = (0..least.next_power_of_two().ilog2()).map(digit).collect();
+        let mut reached = Box::new([0; WORDS]);
+        vectorised(
+            #[inline(always)]
+            || {
+                for bitmap in bitmaps {
+                    add(bitmap.words(), &mut planes, &mut reached);
+                }
+            },
+        );
+        Self::new(reached)
     }
 
     pub fn common(&self, right: &Bitmap) -> usize {

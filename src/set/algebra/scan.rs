@@ -1,0 +1,70 @@
+//! One call of a scan over an expression. It has a set's cursors, and so a set's guarantee.
+//!
+//! It evaluates one window from the cursor on, in which no operand has many members.
+
+use super::{Expr, Query, Scope};
+use crate::collections::Span;
+use crate::set::large::Large;
+use crate::set::scan::{FIRST_INT, cursor_at, position_at};
+use crate::set::{Cursor, Form, Set};
+
+/// A window has at least this many strings of some operand, so that few pages are empty.
+const LEAST_STRINGS: usize = 64;
+
+pub struct Scan<'a> {
+    query: Query<'a>,
+    /// Where to go on once the window has been seen.
+    pub then: Cursor,
+    /// Small operands are seen whole, in one call.
+    is_whole: bool,
+}
+
+impl<'a> Scan<'a> {
+    pub fn new(expr: &Expr, sets: &'a [Option<&'a Set>], from: Cursor, count: usize) -> Self {
+        let mut named: Vec<&Large> = Vec::new();
+        let mut may_have_strings = false;
+        expr.for_each_operand(&mut |index| {
+            named.extend(sets[index].and_then(Set::large));
+            may_have_strings |= sets[index]
+                .is_some_and(|set| matches!(set.0, Form::Packed(_)) || set.string_count() > 0);
+        });
+        if named.is_empty() {
+            return Self { query: Query::new(expr, sets), then: Cursor(0), is_whole: true };
+        }
+        let (scope, then) = if from.0 < FIRST_INT && may_have_strings {
+            Self::of_strings(&named, from, count.max(LEAST_STRINGS))
+        } else {
+            Self::of_ints(&named, from, count)
+        };
+        Self { query: Query::without_translation(expr, sets, scope), then, is_whole: false }
+    }
+
+    fn of_strings(named: &[&Large], from: Cursor, count: usize) -> (Scope, Cursor) {
+        // Hashes are even enough for the width to follow from the sizes.
+        let most = named.iter().map(|large| large.string_count()).max().unwrap_or(0);
+        let width = ((count as u64) << 33) / most.max(1) as u64;
+        let end = (from.0 + width).min(Span::HASHES.end);
+        (Scope { ints: None, strings: Some(Span { start: from.0, end }) }, Cursor(end + 1))
+    }
+
+    fn of_ints(named: &[&Large], from: Cursor, count: usize) -> (Scope, Cursor) {
+        let Some(start) = position_at(from.0) else {
+            return (Scope { ints: None, strings: None }, Cursor(0));
+        };
+        let ends = named.iter().map(|large| large.ints.end_after(start, count));
+        let end = ends.min().unwrap_or(u64::MAX);
+        let then = Cursor(end.checked_add(1).map_or(0, cursor_at));
+        (Scope::of_ints(Span { start, end }), then)
+    }
+
+    /// Rough nanoseconds.
+    pub fn cost(&self) -> usize {
+        self.query.cost()
+    }
+
+    /// The members in the window, to be scanned from `cursor` with `count`.
+    pub fn window(&self, cursor: Cursor, count: usize) -> (Set, Cursor, usize) {
+        let set = Set(Form::Large(self.query.evaluate_large(usize::MAX).into()));
+        if self.is_whole { (set, Cursor(0), usize::MAX) } else { (set, cursor, count) }
+    }
+}

@@ -1,0 +1,104 @@
+//! The members that at least so many streams have.
+//!
+//! It takes the streams a window at a time. Within one, each member gets a binary counter, whose
+//! digits are sets, so the work grows with the number of streams and not with the threshold.
+
+use std::collections::VecDeque;
+
+use super::Op;
+use super::stream::{Maker, Run, Stream};
+use crate::collections::{Directory, Span};
+use crate::set::large::sorted::{Slice, Sorted, directory_of, directory_of_placed};
+
+pub struct Threshold<'a, S: Sorted> {
+    least: usize,
+    terms: Vec<Stream<'a, S>>,
+    /// The result for the last window, and where each segment of it ends.
+    ready: VecDeque<(S, u64)>,
+}
+
+fn apply<S: Sorted>(op: Op, left: &Directory<S>, right: &Directory<S>) -> Directory<S> {
+    let stream = Stream::pair(op, Stream::of(left, Span::ALL), Stream::of(right, Span::ALL));
+    directory_of_placed(stream.collect(|_| true))
+}
+
+/// The digits of each member's count, the lowest first.
+fn count<S: Sorted>(mut sets: Vec<Directory<S>>) -> Vec<Directory<S>> {
+    let mut digits = Vec::new();
+    while let Some(mut sum) = sets.pop() {
+        let mut carries = Vec::new();
+        while let Some(second) = sets.pop() {
+            let mut carry = apply(Op::And, &sum, &second);
+            sum = apply(Op::Xor, &sum, &second);
+            if let Some(third) = sets.pop() {
+                carry = apply(Op::Or, &carry, &apply(Op::And, &sum, &third));
+                sum = apply(Op::Xor, &sum, &third);
+            }
+            carries.extend(Some(carry).filter(|carry| carry.len() > 0));
+        }
+        digits.push(sum);
+        sets = carries;
+    }
+    digits
+}
+
+fn reaching<S: Sorted>(least: usize, slices: &[Slice<S>]) -> Directory<S> {
+    let alone = |slice| directory_of(vec![S::concat(std::slice::from_ref(slice))]);
+    let digits = count(slices.iter().map(alone).collect());
+    if least >> digits.len() > 0 {
+        return Directory::default();
+    }
+    // From its lowest digit that is set: whose count, in the digits so far, is no less?
+    let lowest = least.trailing_zeros() as usize;
+    let mut reached = digits[lowest].clone();
+    for (place, digit) in digits.iter().enumerate().skip(lowest + 1) {
+        let op = if least >> place & 1 == 1 { Op::And } else { Op::Or };
+        reached = apply(op, &reached, digit);
+    }
+    reached
+}
+
+impl<'a, S: Sorted> Threshold<'a, S> {
+    pub fn new(least: usize, terms: Vec<Stream<'a, S>>) -> Self {
+        Self { least, terms, ready: VecDeque::new() }
+    }
+
+    /// Passes over what lies before `start`, or where too few terms have anything. Returns the end
+    /// of the next window.
+    fn advance(&mut self, start: u64) -> Option<u64> {
+        let mut firsts = Vec::with_capacity(self.terms.len());
+        self.terms.retain_mut(|term| term.peek().map(|run| firsts.push(run.first())).is_some());
+        if firsts.len() < self.least {
+            return None;
+        }
+        let start = (start & S::GRAIN).max(*firsts.select_nth_unstable(self.least - 1).1);
+        if start > 0 {
+            self.terms.iter_mut().for_each(|term| term.seek(start));
+        }
+        self.terms.iter_mut().filter_map(|term| Some(term.peek()?.reach())).min()
+    }
+}
+
+impl<S: Sorted> Maker<S> for Threshold<'_, S> {
+    fn make(&mut self, span: Span) -> Option<(S, u64)> {
+        while self.ready.is_empty() {
+            let end = self.advance(span.start)?;
+            let runs =
+                self.terms.iter_mut().filter_map(|term| Some(term.peek()?.split_through(end)));
+            let runs: Vec<Run<S>> = runs.filter(|run| run.len() > 0).collect();
+            let slices: Vec<Slice<S>> = runs.iter().map(Run::slice).collect();
+            if slices.len() < self.least {
+                continue;
+            }
+            if let Some(segment) = S::counted(self.least, &slices) {
+                let end = end.min(segment.window().end);
+                return Some((segment, end));
+            }
+            for (segment, covers) in reaching(self.least, &slices).walk(0) {
+                self.ready
+                    .push_back((segment.clone(), end.min(covers.end).min(segment.window().end)));
+            }
+        }
+        self.ready.pop_front()
+    }
+}

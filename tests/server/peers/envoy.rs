@@ -1,0 +1,188 @@
+//! The files of `docs/envoy`, with the real Envoy.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use super::script;
+use crate::audiences::payload;
+use crate::harness::*;
+use crate::manual::code_blocks;
+
+const PASSWORD: &str = r#"a"b\c$d"#;
+
+fn shipped(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
+}
+
+fn log_in(port: u16, protocol: &str) -> Client {
+    let address = ([127, 0, 0, 1], port).into();
+    eventually("the port", || Client::try_connect(address).is_ok());
+    let mut client = Client::connect(address);
+    let hello = ["HELLO", protocol, "AUTH", "default", PASSWORD];
+    assert!(!client.call(&hello.map(str::as_bytes)).is_error());
+    client
+}
+
+/// Waits until each of many keys gets an answer.
+fn reach_all(redis: &mut Client) {
+    let probes: Vec<_> = (0..60).map(|n| format!("SCARD probe{n}")).collect();
+    eventually("the nodes", || !redis.pipeline(&probes).iter().any(Reply::is_error));
+}
+
+/// What `docs/envoy/start` runs.
+struct Group {
+    starter: Process,
+    /// RESP3, RESP2, and the two nodes.
+    ports: [u16; 4],
+    _data: TempDir,
+}
+
+impl Group {
+    fn start() -> Self {
+        let (ports, data) = ([(); 4].map(|()| free_port()), folder());
+        let mut command = Command::new(shipped("docs/envoy/start"));
+        command.args(ports.map(|port| port.to_string())).current_dir(data.path());
+        command.env("REDIS_SET_PASSWORD", PASSWORD).env("REDIS_SET", Program::Ours.path());
+        command.env("ENVOY", shipped("target/peers/envoy"));
+        let group = Self { starter: Process::spawn(&mut command, ports[0]), ports, _data: data };
+        reach_all(&mut group.connect());
+        group
+    }
+
+    fn connect(&self) -> Client {
+        log_in(self.ports[0], "3")
+    }
+
+    fn nodes(&self) -> [Client; 2] {
+        [self.ports[2], self.ports[3]].map(|port| log_in(port, "2"))
+    }
+}
+
+impl Drop for Group {
+    fn drop(&mut self) {
+        self.starter.signal(libc::SIGTERM);
+        self.starter.wait();
+    }
+}
+
+#[test]
+#[ignore = "needs Envoy, redis-py and node-redis"]
+fn default_clients_get_every_feature_and_the_buckets_add_up() {
+    let (group, single) = (Group::start(), Server::start());
+    let recipe =
+        code_blocks("docs/scaling.md").into_iter().find(|it| it.contains("BUCKETS")).unwrap();
+    let ports = [group.ports[0], single.port()].map(|port| port.to_string());
+    for (interpreter, name, runs) in [("python3", "proxied.py", 2), ("node", "proxied.cjs", 1)] {
+        let mut command = script(interpreter, name);
+        let (succeeded, output) = run_to_end(command.args(&ports).args([PASSWORD, &recipe]));
+        assert!(succeeded && output.matches(" passed").count() == runs, "{output}");
+    }
+    assert!(group.nodes().iter_mut().all(|node| node.run("DBSIZE").int() > 10));
+
+    let mut old = log_in(group.ports[1], "2");
+    let large = payload((0..40_000_000).step_by(7));
+    assert_eq!(old.call(&[b"SIMPORT", b"{t}a", b"ROARING32", &large]), 5_714_286.into());
+    assert_eq!(old.run("VIA t SQUERY 1 {t}a $1 AS ROARING32").bytes(), large);
+    old.expect("SINTER {t}a {u}a", error("CROSSSLOT"));
+    old.expect("SELECT 1", error(""));
+    let mut stranger = Client::connect(([127, 0, 0, 1], group.ports[1]).into());
+    stranger.expect("SCARD {t}a", error("NOAUTH"));
+}
+
+#[test]
+#[ignore = "needs Envoy"]
+fn it_passes_exactly_the_commands_that_the_manual_says() {
+    let group = Group::start();
+    let mut passed = Vec::new();
+    for row in group.nodes()[0].run("COMMAND").items().into_iter().map(Reply::items) {
+        let (name, words) = (row[0].text().to_uppercase(), row[1].int().unsigned_abs() as usize);
+        let reply = group.connect().run(&format!("{name}{}", " ping".repeat(words - 1)));
+        if !["ERR unknown command", "Fault"].iter().any(|text| reply.satisfies(&error(text))) {
+            passed.push(name);
+        }
+    }
+    passed.sort();
+    let listed = code_blocks("docs/scaling.md").into_iter().find(|it| it.contains("SPEXPIRETIME"));
+    assert_eq!(passed.join(" "), listed.unwrap().split_whitespace().collect::<Vec<_>>().join(" "));
+}
+
+#[test]
+#[ignore = "needs Envoy"]
+fn a_dead_node_gives_errors_and_its_keys_stay_its_own() {
+    let group = Group::start();
+    let mut redis = group.connect();
+    redis.pipeline(&(0..200).map(|n| format!("SADD k{n} 1")).collect::<Vec<_>>());
+    let [mut first, mut second] = group.nodes();
+    let living = first.run("DBSIZE").int() as usize;
+    assert!((40..160).contains(&living));
+    second.send("SHUTDOWN");
+    second.rest();
+    let requests: Vec<_> = (0..200).map(|n| format!("SADD k{n} 1")).collect();
+    let mut check = || {
+        let (failed, served): (Vec<_>, Vec<_>) =
+            redis.pipeline(&requests).into_iter().partition(Reply::is_error);
+        assert!(failed.len() == 200 - living && served.iter().all(|it| *it == 0.into()));
+    };
+    eventually("the health check", || {
+        check();
+        std::thread::sleep(std::time::Duration::from_millis(100));
+        let output = group.starter.output();
+        output.rfind("eject_unhealthy_event") > output.rfind("add_healthy_event")
+    });
+    check();
+}
+
+#[test]
+#[ignore = "needs Envoy and redis-py"]
+fn after_a_node_is_added_every_key_and_deadline_is_where_it_belongs() {
+    let group = Group::start();
+    let mut redis = group.connect();
+    for n in 0..300 {
+        redis.pipeline(&[
+            format!("SADD {{{n}}}:a 1 2 x"),
+            format!("SADDEX {{{n}}}:b 9000 2 x y"),
+            format!("SET text{n} v EX 9000"),
+        ]);
+    }
+    let census: Vec<_> = (0..300)
+        .flat_map(|n| {
+            [
+                format!("VIA {n} SQUERY 2 {{{n}}}:a {{{n}}}:b $1&$2 ASC"),
+                format!("SPEXPIRETIME {{{n}}}:b MEMBERS 2 2 y"),
+                format!("PEXPIRETIME text{n}"),
+            ]
+        })
+        .collect();
+    let before = redis.pipeline(&census);
+
+    let third = Server::with(&[("requirepass", PASSWORD), ("require-hash-tags", "yes")]);
+    let ports = [free_port(), free_port(), group.ports[2], group.ports[3], third.port()];
+    let mut config = std::fs::read_to_string(shipped("docs/envoy/envoy.yaml")).unwrap();
+    config += &config[config.rfind("              - endpoint").unwrap()..]
+        .replace("7002", "7003")
+        .replace("node2-16360", "node3-35965");
+    for (old, new) in [6379, 6380, 7001, 7002, 7003].into_iter().zip(ports) {
+        config = config.replace(&format!("port_value: {old} "), &format!("port_value: {new} "));
+    }
+    let mut command = Command::new(shipped("target/peers/envoy"));
+    command
+        .args(["--disable-hot-restart", "--config-yaml", &config])
+        .env("REDIS_SET_PASSWORD", PASSWORD);
+    let _proxy = Process::spawn(&mut command, ports[0]);
+    let mut redis = log_in(ports[0], "3");
+    reach_all(&mut redis);
+    assert!(redis.pipeline(&census) != before);
+
+    let mut command = script("python3", "../../docs/envoy/rebalance.py");
+    command.args([0, 2, 3, 4].map(|index| format!("127.0.0.1:{}", ports[index])));
+    let (succeeded, output) = run_to_end(command.env("REDIS_SET_PASSWORD", PASSWORD));
+    assert!(succeeded, "{output}");
+    assert!(redis.pipeline(&census) == before);
+    let sizes = [2, 3, 4].map(|index| log_in(ports[index], "2").run("DBSIZE").int());
+    assert!(sizes.iter().sum::<i64>() == 900 && sizes[2] > 150, "{sizes:?}");
+    assert_eq!(run_to_end(&mut command).1.matches("moved 0 keys").count(), 3);
+    // What Envoy sends to every node must reach the new one too.
+    assert_eq!(redis.run("KEYS *").items().len(), 900);
+    redis.expect("FLUSHALL", OK);
+    assert_eq!([2, 3, 4].map(|index| log_in(ports[index], "2").run("DBSIZE").int()), [0; 3]);
+}
