@@ -33,7 +33,7 @@
 //! | `logging`, `tls`, `file_limit` | the log, the certificates and the descriptors, from the settings |
 //! | `config` | one table of settings, for the file, the flags and `CONFIG` |
 //! | `resp` | bytes to requests, replies to bytes |
-//! | `set` | the layouts of a set, its algebra, and the vector kernels |
+//! | `set` | the layouts of a set, the dictionary, algebra, Roaring bitmaps, and the vector kernels |
 //! | `collections` | the shared array, directory and table that sets and the keyspace build on |
 //! | `glob`, `float`, `memory` | pattern matching; C's decimals; the allocator, its count and the budget |
 //!

@@ -223,3 +223,20 @@ fn a_large_pop_leaves_the_rest_as_numbers() {
     assert_eq!(redis.run("SPOP day3 4000").texts().len(), 4000);
     assert_eq!(numbered(&mut redis, "day3"), 6000);
 }
+
+#[test]
+fn batches_of_lookups_agree_in_every_form() {
+    let mut redis = connect();
+    let asked: Vec<String> = users(0..130_000).step_by(997).collect();
+    let command = format!("SMISMEMBER a {}", asked.join(" "));
+    let expected = |is_member: &dyn Fn(usize) -> bool| {
+        array((0..130_000).step_by(997).map(|n| i64::from(is_member(n))))
+    };
+    redis.add("a", users(0..40_000));
+    redis.expect(&command, expected(&|n| n < 40_000));
+    redis.add("b", users(20_000..60_000));
+    redis.expect("MEMORY PURGE", OK);
+    assert_eq!(numbered(&mut redis, "a"), 40_000);
+    redis.add("a", users(80_000..120_000));
+    redis.expect(&command, expected(&|n| n < 40_000 || (80_000..120_000).contains(&n)));
+}

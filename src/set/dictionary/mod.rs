@@ -18,8 +18,6 @@ pub(super) mod tests;
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
-use smallvec::SmallVec;
-
 pub use self::loading::{Loaded, Loader};
 pub use self::moving::Trail;
 pub use self::numbered::Numbered;
@@ -27,7 +25,7 @@ pub use self::revision::{Ranked, Sample, Usage};
 pub use self::spelling::Speller;
 use super::large::sorted::Sorted;
 use super::large::text::Text;
-use super::large::warm::WARM_BATCH;
+use super::large::warm::Batch;
 use crate::collections::{Directory, Hashed, Segment, Span, prefetch};
 
 /// Numbers are 32 bits wide.
@@ -189,7 +187,7 @@ impl Dictionary {
 
     /// Starts loading the strings of these numbers.
     pub(super) fn warm_numbers(&self, numbers: impl Iterator<Item = u64>) {
-        let mut found = SmallVec::<[_; WARM_BATCH]>::new();
+        let mut found = Batch::new();
         for number in numbers {
             let volume = self.volume_of(number);
             let index = (number - u64::from(volume.first)) as usize;
@@ -202,20 +200,38 @@ impl Dictionary {
     }
 }
 
-/// Starts loading what the lookups of these positions will read, in stages.
-pub(super) fn warm_lookups(lookups: &[(&Dictionary, u64)]) {
-    for &(dictionary, position) in lookups {
-        prefetch(&dictionary.near(position)[..1]);
+/// A lookup that has only the string's bytes left to compare.
+pub(super) struct Lookup<'a> {
+    volume: &'a Volume,
+    index: usize,
+}
+
+impl Lookup<'_> {
+    pub fn number_of(&self, string: Hashed) -> Option<u64> {
+        let index = self.volume.text.search_from(self.index, string).ok()?;
+        Some(u64::from(self.volume.first) + index as u64)
     }
-    for &(dictionary, position) in lookups {
-        let volume = dictionary.volume_at(position);
+}
+
+/// Starts the lookups of these positions, in stages, so that they wait for memory together.
+pub(super) fn start_lookups<'a>(wanted: &[(&'a Numbered, u64)]) -> Batch<Lookup<'a>> {
+    for &(numbered, position) in wanted {
+        prefetch(&numbered.dictionary.near(position)[..1]);
+    }
+    let mut lookups = Batch::new();
+    for &(numbered, position) in wanted {
+        let volume = numbered.dictionary.volume_at(position);
         volume.text.warm_entries(position, volume.span());
+        lookups.push(Lookup { volume, index: 0 });
     }
-    for &(dictionary, position) in lookups {
-        let volume = dictionary.volume_at(position);
-        let index = volume.text.rank(position, volume.span());
-        if index < volume.text.len() && volume.text.position(index) == position {
-            volume.text.warm_member(index);
+    for (&(numbered, position), Lookup { volume, index }) in wanted.iter().zip(&mut lookups) {
+        *index = volume.text.rank(position, volume.span());
+        if *index < volume.text.len() && volume.text.position(*index) == position {
+            volume.text.warm_member(*index);
+            let number = u64::from(volume.first) + *index as u64;
+            let (segment, span) = numbered.numbers.find(number);
+            segment.warm(number, span, false);
         }
     }
+    lookups
 }

@@ -9,7 +9,7 @@ use super::ints::position_of;
 use super::sorted::Sorted;
 use super::text::Text;
 use crate::collections::{Directory, Hashed, Route, Segment, Span, prefetch};
-use crate::set::dictionary::warm_lookups;
+use crate::set::dictionary::start_lookups;
 use crate::set::{Draws, Form, Member, Set, parse_int, random_rank};
 
 /// About as many misses as a core can have in flight.
@@ -18,7 +18,7 @@ pub const WARM_BATCH: usize = 16;
 const COLD_STRINGS: usize = 30_000;
 const COLD_INTEGERS: usize = 100_000;
 
-type Batch<T> = SmallVec<[T; 2 * WARM_BATCH]>;
+pub type Batch<T> = SmallVec<[T; 2 * WARM_BATCH]>;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Intent {
@@ -67,7 +67,7 @@ pub fn warm_members<'s, 'm>(lookups: impl Iterator<Item = (&'s Set, &'m [u8], In
             Member::Bytes(bytes) if large.string_count() > COLD_STRINGS => {
                 let position = Hashed::new(bytes).position();
                 if let Some(numbered) = &large.numbered {
-                    numbers.push((&*numbered.dictionary, position));
+                    numbers.push((&**numbered, position));
                 }
                 if large.texts.len() > COLD_STRINGS {
                     texts.push((large.texts.route(position), intent));
@@ -85,7 +85,7 @@ pub fn warm_members<'s, 'm>(lookups: impl Iterator<Item = (&'s Set, &'m [u8], In
         segment.warm(position, span, intent != Intent::Read);
     }
     if !numbers.is_empty() {
-        warm_lookups(&numbers);
+        start_lookups(&numbers);
     }
     let found = arrive(texts.iter().map(|(route, _)| route));
     for (&(ref route, intent), &(segment, span)) in texts.iter().zip(&found) {
@@ -104,11 +104,31 @@ pub fn warm_members<'s, 'm>(lookups: impl Iterator<Item = (&'s Set, &'m [u8], In
 
 /// A batch of lookups, in which no step is taken twice.
 fn look_up<'a>(
-    texts: &Directory<Text>,
+    large: &Large,
     members: impl Iterator<Item = &'a [u8]>,
     answer: &mut impl FnMut(bool),
 ) {
     let members: Batch<Hashed> = members.map(Hashed::new).collect();
+    let Some(numbered) = large.numbered.as_deref() else {
+        return look_up_text(&large.texts, &members, answer);
+    };
+    let wanted: Batch<_> = members.iter().map(|member| (numbered, member.position())).collect();
+    let lookups = start_lookups(&wanted);
+    let numbers: Batch<_> =
+        lookups.iter().zip(&members).map(|(it, &member)| it.number_of(member)).collect();
+    let strays = members.iter().zip(&numbers).filter(|(_, number)| number.is_none());
+    let strays: Batch<Hashed> = strays.map(|(&member, _)| member).collect();
+    let mut as_text = Batch::new();
+    look_up_text(&large.texts, &strays, &mut |is_there| as_text.push(is_there));
+    let mut as_text = as_text.into_iter();
+    for number in numbers {
+        answer(
+            number.map_or_else(|| as_text.next() == Some(true), |it| numbered.numbers.contains(it)),
+        );
+    }
+}
+
+fn look_up_text(texts: &Directory<Text>, members: &[Hashed], answer: &mut impl FnMut(bool)) {
     let routes: Batch<_> = members.iter().map(|member| texts.route(member.position())).collect();
     let found = arrive(routes.iter());
     let mut ranks = Batch::new();
@@ -178,9 +198,9 @@ impl Set {
         while members.len() > 0 {
             let count = members.len().div_ceil(members.len().div_ceil(2 * WARM_BATCH));
             let is_text = |member: &[u8]| parse_int(member).is_none();
-            match self.with_cold_strings().filter(|large| large.numbered.is_none()) {
+            match self.with_cold_strings() {
                 Some(large) if members.clone().take(count).all(is_text) => {
-                    look_up(&large.texts, members.by_ref().take(count), &mut answer);
+                    look_up(large, members.by_ref().take(count), &mut answer);
                 }
                 _ => {
                     self.warm(members.clone(), Intent::Read);

@@ -7,7 +7,7 @@ mod directory;
 use self::bitmap::Bitmap;
 pub use self::directory::IntsPacker;
 use super::sorted::{Sorted, partition};
-use crate::collections::{Buf, Segment, Span, Spill, roundest, search_from};
+use crate::collections::{Buf, Segment, Span, Spill, prefetch, roundest, search_from};
 use crate::set::kernels::Lane;
 
 /// Beyond this many 16-bit values a bitmap is smaller.
@@ -121,7 +121,8 @@ impl Ints {
     pub fn warm(&self, position: u64, span: Span, edits: bool) {
         let guess = span.within(self.window()).guess(position, self.len);
         let end = if edits { self.len + 1 } else { guess + 16 };
-        by_store!(&self.store, values => values.prefetch(guess.saturating_sub(16)..end), _ => {});
+        by_store!(&self.store, values => values.prefetch(guess.saturating_sub(16)..end),
+            bitmap => prefetch(&bitmap.words()[usize::from(position as u16 / 64)..][..1]));
     }
 
     /// From ascending low bits, and any position in their window.

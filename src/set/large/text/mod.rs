@@ -87,18 +87,19 @@ impl Text {
 
     /// The same for segments that will never change. Each ends where it best fills its allocations.
     pub fn pack_tightly(mut members: &[Hashed], segments: &mut Vec<Self>) {
-        while members.len() > 2 * CAPACITY {
+        while members.len() > CAPACITY {
             let (mut bytes, mut best) = (0, (usize::MAX, members.len()));
-            for (pair, len) in members.windows(2).zip(1..=2 * CAPACITY) {
+            for (pair, len) in members.windows(2).zip(1..=CAPACITY) {
                 bytes += if pair[0].bytes.len() < LONG { pair[0].bytes.len() } else { 0 };
-                if len >= CAPACITY / 2 && pair[0].position() < pair[1].position() {
+                if len >= CAPACITY / 3 && pair[0].position() < pair[1].position() {
                     let waste = Buf::<u8>::waste(bytes) + Buf::<Entry>::waste(len);
                     best = best.min(((waste + size_of::<Self>()) * CAPACITY / len, len));
                 }
             }
             let taken;
             (taken, members) = members.split_at(best.1.min(members.len()));
-            if taken.len() > 2 * CAPACITY {
+            if taken.len() > CAPACITY {
+                // Its members share one position, so there is nowhere to cut.
                 return Self::pack(taken, segments);
             }
             segments.push(Self::from_sorted(taken));
