@@ -4,11 +4,11 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 
 use mlua::chunk::ChunkMode;
-use mlua::{Function, Lua, LuaOptions, StdLib, Table, Value};
+use mlua::{Function, Lua, LuaOptions, LuaString, StdLib, Table};
 
 use super::current::{self, Current};
+use super::entry::{Entry, Exit, Inputs};
 use super::source::{self, Script};
-use super::stack::Stack;
 use super::{Host, convert, library};
 use crate::resp::{Args, OwnedArgs, Protocol, Writer};
 
@@ -16,6 +16,9 @@ use crate::resp::{Args, OwnedArgs, Protocol, Writer};
 pub const LEAST_MEMORY: usize = 1 << 20;
 /// An interpreter is replaced once it holds this much between scripts, in functions and garbage.
 const KEPT_MEMORY: usize = 8 << 20;
+/// Up to this much bytecode, `redis.call` and the like are looked up once, as it is loaded. Each
+/// lookup that fails costs microseconds, and loading cannot be interrupted.
+const RESOLVED_BYTECODE: usize = 4096;
 
 pub struct Invocation<'a> {
     pub script: &'a Script,
@@ -34,10 +37,11 @@ pub enum Ending {
 
 struct Machine {
     lua: Lua,
-    /// Takes a script's function, its keys and its arguments. Returns its result, or else an error
-    /// and its line.
-    runner: Function,
-    globals: Table,
+    entry: Entry,
+    /// Takes what a script has raised, and gives its text and its line.
+    explain: Function,
+    /// The globals that never change. Luau looks names up in these while they are marked safe.
+    constants: Table,
     /// By `Script::id`.
     functions: HashMap<u64, Function>,
     /// The one that ran last is kept apart from the others.
@@ -73,56 +77,52 @@ impl Machine {
         let sandbox =
             source::compile(include_bytes!("sandbox.luau")).map_err(mlua::Error::external)?;
         let sandbox = load(&lua, &sandbox, "sandbox", lua.globals())?;
-        let (runner, globals): (Function, Table) = sandbox.call(library::natives(&lua)?)?;
-        // Lets Luau look up `redis.call` and the like once, when it loads a script.
+        let (globals, constants, describe, explain): (Table, Table, Function, Function) =
+            sandbox.call(library::natives(&lua)?)?;
         globals.set_safeenv(true);
+        lua.set_globals(constants.clone())?;
+        let entry = Entry::new(&lua, describe, globals)?;
         current::install_interrupt(&lua)?;
         Ok(Self {
             lua,
-            runner,
-            globals,
+            entry,
+            explain,
+            constants,
             functions: HashMap::new(),
             latest: None,
             request: OwnedArgs::default(),
         })
     }
 
-    fn load(&mut self, script: &Script) -> mlua::Result<()> {
-        if self.latest.as_ref().is_some_and(|(id, _)| *id == script.id) {
-            return Ok(());
-        }
-        self.functions.extend(self.latest.take());
-        let function = match self.functions.remove(&script.id) {
-            Some(function) => function,
-            None => {
-                self.lua.set_memory_limit(0)?;
-                load(&self.lua, &script.bytecode, "user_script", self.globals.clone())?
-            }
-        };
-        self.latest = Some((script.id, function));
-        Ok(())
+    fn load(&self, script: &Script) -> mlua::Result<Function> {
+        self.lua.set_memory_limit(0)?;
+        self.constants.set_safeenv(script.bytecode.len() <= RESOLVED_BYTECODE);
+        let function = load(&self.lua, &script.bytecode, "user_script", self.entry.globals.clone());
+        self.constants.set_safeenv(false);
+        function
     }
 
     fn call(&mut self, invocation: &Invocation, out: &mut Writer) -> mlua::Result<Ending> {
-        self.load(invocation.script)?;
-        let lua = &self.lua;
-        lua.set_memory_limit(lua.used_memory().saturating_add(invocation.memory_limit))?;
-        let functions = (&self.runner, self.latest.as_ref().map(|(_, function)| function));
-        let start = out.bytes.len();
-        // SAFETY: `exec_raw` protects the call, with the two functions on the stack.
-        let (result, line): (Value, Option<i64>) = unsafe {
-            lua.exec_raw(functions, |state| {
-                Stack::new(state).run(invocation.keys, invocation.args, out)
-            })?
+        let Invocation { script, keys, args, memory_limit } = *invocation;
+        let function = match &mut self.latest {
+            Some((id, function)) if *id == script.id => function,
+            latest => {
+                self.functions.extend(latest.take());
+                let known = self.functions.remove(&script.id);
+                let function = known.map_or_else(|| self.load(script), Ok)?;
+                &mut self.latest.insert((script.id, function)).1
+            }
         };
-        if out.bytes.len() > start {
-            return Ok(Ending::Replied);
+        let lua = &self.lua;
+        lua.set_memory_limit(lua.used_memory().saturating_add(memory_limit))?;
+        match self.entry.call(lua, function, Inputs { keys, args }, out)? {
+            Exit::Written => {}
+            Exit::Returned(result) => convert::write_reply(result, out)?,
+            Exit::Raised(problem) => {
+                let (text, line): (LuaString, i64) = self.explain.call(problem)?;
+                return Ok(Ending::Failed(text.as_bytes().to_vec(), line));
+            }
         }
-        if let Some(line) = line {
-            let text = result.as_string().map(|text| text.as_bytes().to_vec());
-            return Ok(Ending::Failed(text.unwrap_or_default(), line));
-        }
-        convert::write_reply(result, out)?;
         Ok(Ending::Replied)
     }
 }

@@ -5,13 +5,14 @@
 //! | `source`, `cache` | compiling a script, and keeping it |
 //! | `running` | the scripts that run long, for `BUSY` and `SCRIPT KILL` |
 //! | `machine`, `sandbox.luau` | each thread's interpreter, and what a script sees in it |
-//! | `current` | the way from the interpreter back to the host |
+//! | `entry`, `current` | the way into the interpreter, and from it back to the host |
 //! | `stack`, `convert`, `number` | between replies and Lua's values |
 //! | `library` | `redis`, `cjson`, `cmsgpack` and `struct` |
 
 mod cache;
 mod convert;
 mod current;
+mod entry;
 mod library;
 mod machine;
 mod number;

@@ -265,13 +265,6 @@ function globals.collectgarbage(option: string?): any
 	return 0
 end
 
--- `KEYS` and `ARGV` change for each run, so they stand behind the frozen globals.
-local inputs: any = setmetatable({ KEYS = false, ARGV = false }, {
-	__index = function(_: any, name: any)
-		raise(`Script attempted to access nonexistent global variable '{name}'`)
-	end,
-})
-
 local string_metatable: any = getmetatable("")
 string_metatable.__index = globals.string
 table.freeze(string_metatable)
@@ -280,7 +273,16 @@ for _, value in globals do
 		table.freeze(value)
 	end
 end
-local guard: Library = { __index = inputs }
+local constants = table.clone(globals)
+
+-- The server sets these two for each run.
+globals.KEYS = false
+globals.ARGV = false
+
+local guard: Library = {}
+function guard.__index(_: any, name: any)
+	raise(`Script attempted to access nonexistent global variable '{name}'`)
+end
 table.freeze(setmetatable(globals, guard))
 guard.__metatable = false
 
@@ -299,19 +301,14 @@ local function describe(problem: any): string
 	return "ERR " .. string.gsub(tostring(problem), "attempt( to modify a readonly)", "Attempt%1")
 end
 
-local function run(procedure: Procedure, keys: { string }, args: { string }): (any, number?)
-	inputs.KEYS, inputs.ARGV = keys, args
+local function explain(problem: string): (string, number)
+	local line = failed_line
 	failed_line = 1
-	local worked, result = xpcall(procedure, describe)
-	inputs.KEYS, inputs.ARGV = false, false
-	if worked then
-		return result
-	end
-	if result == MEMORY_ERROR then
+	if problem == MEMORY_ERROR then
 		native.outgrew_memory()
-		result = native.OUT_OF_MEMORY
+		return native.OUT_OF_MEMORY, line
 	end
-	return result, failed_line
+	return problem, line
 end
 
-return run, globals
+return globals, constants, describe, explain

@@ -1,4 +1,4 @@
-//! The way into a script, and `redis.call`, on the interpreter's own stack. mlua's safe values
+//! A script's inputs, and `redis.call`, on the interpreter's own stack. mlua's safe values
 //! each take a reference and a protected call, which made a small script a third slower.
 //!
 //! Any function here that allocates may raise a Lua error. So none holds a value that needs
@@ -12,7 +12,7 @@ use super::{Stop, convert, current, number};
 use crate::resp::{Args, OwnedArgs, Writer};
 use crate::set::parse_int;
 
-/// A thread of the interpreter, inside a protected call.
+/// A thread of the interpreter.
 #[derive(Clone, Copy)]
 pub struct Stack(*mut lua_State);
 
@@ -24,7 +24,7 @@ fn take<'a>(input: &mut &'a [u8], len: usize) -> &'a [u8] {
 
 impl Stack {
     /// # Safety
-    /// `state` is running a protected call for as long as the result is used.
+    /// `state` lives for as long as the result is used, and is in a protected call for any push.
     pub unsafe fn new(state: *mut lua_State) -> Self {
         Self(state)
     }
@@ -201,23 +201,17 @@ impl Stack {
         1
     }
 
-    /// Calls the runner, which is on the stack with the script's function above it. A number or a
-    /// string that the script returns goes to `out`. Anything else stays, with a line if it failed.
-    pub fn run(self, mut keys: Args, mut args: Args, out: &mut Writer) {
-        self.push_list(keys.len(), || self.push_string(keys.next().unwrap_or_default()));
-        self.push_list(args.len(), || self.push_string(args.next().unwrap_or_default()));
-        // SAFETY: the runner takes these three, and its two results take less room.
-        unsafe {
-            ffi::lua_call(self.0, 3, 2);
-            if self.number(-1).is_some() {
-                return;
-            }
-            let is_written = self.with_string(-2, |text| out.bulk(text)).is_some()
-                || self.number(-2).map(|number| out.int(convert::truncate(number))).is_some();
-            if is_written {
-                ffi::lua_pop(self.0, 2);
-            }
+    pub fn push_strings(self, mut strings: Args) {
+        self.push_list(strings.len(), || self.push_string(strings.next().unwrap_or_default()));
+    }
+
+    /// Writes the top value if it is a string or a number. It raises no error.
+    pub fn wrote_scalar(self, out: &mut Writer) -> bool {
+        if let Some(number) = self.number(-1) {
+            out.int(convert::truncate(number));
+            return true;
         }
+        self.with_string(-1, |text| out.bulk(text)).is_some()
     }
 }
 

@@ -29,6 +29,13 @@ impl Timing {
         Self(is_alone)
     }
 
+    /// For a script, whose cost is known only afterwards. The brief commands before a long one
+    /// then count as part of it.
+    #[inline]
+    pub fn found_to_cost(self, cost: usize) -> Self {
+        Self(self.0 || cost > BRIEF)
+    }
+
     #[inline]
     pub fn finish(
         self,
@@ -47,6 +54,9 @@ impl Timing {
 
 #[inline(never)]
 fn finish_alone(node: &Node, session: &mut Session, command: &'static Command, request: Args) {
+    if !session.tally.is_empty() {
+        node.stats.flush(&mut session.tally, 0);
+    }
     let is_rehearsed = session.rehearsing().is_some();
     if !is_rehearsed {
         session.tally.count(command.index);

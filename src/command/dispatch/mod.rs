@@ -262,11 +262,13 @@ impl<'a> Dispatcher<'a> {
         gains: Option<&mut Gains<'a>>,
     ) -> Result<bool, Wait> {
         let node = self.node;
-        let timing = Timing::start(node, self.session, false, 0);
+        let is_first_try = gains.is_none();
+        let timing = Timing::start(node, self.session, is_first_try, 0);
         let outcome = self.rehearse(needs, &[], gains, |keys, session, out| {
             Call::new(keys, session, node, out, &TABLE, command).invoke(request);
         })?;
-        timing.finish(node, self.session, command, request);
+        let cost = self.session.rehearsal.as_ref().map_or(0, |rehearsal| rehearsal.cost());
+        timing.found_to_cost(cost).finish(node, self.session, command, request);
         Ok(outcome.unwrap_or_else(|error| {
             self.fail(error);
             false

@@ -115,6 +115,11 @@ impl Rehearsal {
         matches!(self.stage, Stage::Declared | Stage::EveryShard)
     }
 
+    /// What the last attempt was estimated at, unless it was long enough to watch the clock.
+    pub fn cost(&self) -> usize {
+        if self.started.is_some() { usize::MAX } else { self.estimated_nanos }
+    }
+
     pub fn begin(&mut self, keys: &mut Locked) {
         self.is_on = true;
         self.estimated_nanos = 0;
