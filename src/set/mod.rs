@@ -9,6 +9,7 @@ mod large;
 mod member;
 mod op;
 mod parts;
+mod piles;
 pub mod roaring;
 mod scan;
 mod sharing;

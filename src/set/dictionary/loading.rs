@@ -4,7 +4,6 @@
 use std::sync::Arc;
 
 use super::{Dictionary, MOST_STRINGS, Numbered};
-use crate::set::builder::Piles;
 use crate::set::large::Large;
 use crate::set::large::ints::bitmap::{Bitmap, WORDS};
 use crate::set::large::ints::{Ints, IntsPacker};
@@ -12,6 +11,7 @@ use crate::set::large::sorted::directory_of;
 use crate::set::large::text::Text;
 use crate::set::parse_int;
 use crate::set::parts::Disordered;
+use crate::set::piles::Piles;
 
 /// A set with fewer than one in this many of the numbers sorts them. Others set bits.
 const SPARSE: usize = 64;

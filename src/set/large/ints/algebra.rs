@@ -97,7 +97,7 @@ impl Sorted for Ints {
     }
 
     fn prefetch(&self) {
-        by_store!(&self.store, values => values.prefetch(0..self.len), _ => {});
+        by_store!(&self.store, values => values.prefetch(0..self.len), bitmap => bitmap.prefetch());
     }
 
     fn combine(op: Op, left: Slice<Self>, right: Slice<Self>) -> Self {

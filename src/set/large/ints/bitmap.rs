@@ -4,6 +4,7 @@ use std::mem::MaybeUninit;
 
 use triomphe::Arc;
 
+use crate::collections::prefetch;
 pub use crate::set::kernels::Words;
 use crate::set::kernels::{Kernels, vectorised, with_kernels};
 use crate::set::op::Op;
@@ -51,6 +52,15 @@ impl Bitmap {
 
     pub fn words(&self) -> &Words {
         &self.0
+    }
+
+    /// Starts loading the head of each of its two pages. The processor follows by itself from there,
+    /// and asking for more measures slower.
+    #[inline]
+    pub fn prefetch(&self) {
+        const HEAD: usize = 32;
+        prefetch(&self.words()[..HEAD]);
+        prefetch(&self.words()[WORDS / 2..][..HEAD]);
     }
 
     pub fn is_shared(&self) -> bool {
@@ -181,7 +191,10 @@ impl Bitmap {
         vectorised(
             #[inline(always)]
             || {
-                for bitmap in bitmaps {
+                for (index, bitmap) in bitmaps.iter().enumerate() {
+                    if let Some(next) = bitmaps.get(index + 1) {
+                        next.prefetch();
+                    }
                     add(bitmap.words(), &mut planes, &mut reached);
                 }
             },

@@ -108,20 +108,23 @@ impl Text {
     }
 
     fn from_sorted(members: &[Hashed]) -> Self {
-        let short = members.iter().map(|member| member.bytes.len()).filter(|&len| len < LONG);
-        let (mut arena, mut long) = (Vec::with_capacity(short.sum()), Vec::new());
+        let mut short = Vec::with_capacity(members.len());
+        let mut long = Vec::new();
+        let mut offset = 0;
         let mut entries = Vec::with_capacity(members.len());
         for member in members {
             if member.bytes.len() < LONG {
-                entries.push(Entry::new(member.position(), arena.len(), member.bytes.len()));
-                arena.extend_from_slice(member.bytes);
+                entries.push(Entry::new(member.position(), offset, member.bytes.len()));
+                short.push(member.bytes);
+                offset += member.bytes.len();
             } else {
                 entries.push(Entry::new(member.position(), long.len(), LONG));
                 long.push(Long::new(member.bytes));
             }
         }
         let len = entries.len() as u32;
-        Self { entries: entries.into(), arena: arena.into(), long: long.into(), len, waste: 0 }
+        let arena = Buf::concat(&short);
+        Self { entries: entries.into(), arena, long: long.into(), len, waste: 0 }
     }
 
     #[inline]
