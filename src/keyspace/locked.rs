@@ -89,7 +89,7 @@ impl Keyspace {
     #[inline(always)]
     pub fn lock<'a>(&'a self, claims: &'a [Claim<'a>]) -> Locked<'a> {
         let held = match claims {
-            [claim] => {
+            [claim, others @ ..] if others.iter().all(|it| it.key.hash == claim.key.hash) => {
                 let index = shard_index(claim.key, self.shards.len());
                 Held::One(index, self.lock_shard(index))
             }

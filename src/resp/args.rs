@@ -83,10 +83,6 @@ impl OwnedArgs {
         self.bytes.extend_from_slice(arg);
     }
 
-    pub fn with_capacity(count: usize, bytes: usize) -> Self {
-        Self { bytes: Vec::with_capacity(bytes), spans: Vec::with_capacity(count) }
-    }
-
     /// Copies the arguments in one piece, with what lies between them.
     pub fn append(&mut self, args: Args) {
         let Some(first) = args.spans.first() else { return };

@@ -8,7 +8,7 @@ use crate::command::handler::{
     show_monitors,
 };
 use crate::command::table::TABLE;
-use crate::keyspace::{Claim, Locked, Watch};
+use crate::keyspace::{Claim, Key, Locked, Watch};
 use crate::node::Node;
 use crate::resp::{Args, Output};
 
@@ -32,7 +32,13 @@ pub fn execute<'a>(
     let (keyspace, watches) = (&node.keyspace, session.take_watches());
     let mut claims = Claims::new();
     for step in transaction.steps(session.db, keyspace.databases) {
-        step.command.claim(step.args(), step.db, keyspace.databases, &mut claims);
+        // A write and its `EXPIRE` name one key.
+        let last = claims.last().map(|claim| claim.key);
+        let hash = |bytes| match last {
+            Some(last) if last.bytes == bytes => Key { bytes, ..last },
+            _ => Key::new(bytes),
+        };
+        step.command.claim_hashing(step.args(), step.db, keyspace.databases, hash, &mut claims);
     }
     claims.extend(watches.iter().map(|it| Claim { db: it.db, key: it.key(), writes: false }));
     let needs =
@@ -57,6 +63,7 @@ pub fn execute<'a>(
         Ok(Ok(wrote)) => {
             show_monitors(node, session, exec, request);
             session.tally.count(exec.index);
+            transaction.recycle();
             Ok(wrote)
         }
         Ok(Err(refusal)) => {

@@ -24,7 +24,7 @@ fn multi(call: &mut Call, (): ()) -> Result<Done> {
     if call.session.transaction.is_some() {
         return Err(CommandError::NestedMulti);
     }
-    call.session.transaction = Some(Box::new(Transaction::new()));
+    call.session.transaction = Some(Transaction::open());
     Ok(Done)
 }
 

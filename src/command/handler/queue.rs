@@ -1,5 +1,7 @@
 //! The commands that a connection has queued since `MULTI`.
 
+use std::cell::Cell;
+
 use super::input::database;
 use super::{Command, CommandError, Flags, Keys, Session, flags};
 use crate::keyspace::{Claim, Locked, Value};
@@ -7,6 +9,13 @@ use crate::resp::{Args, OwnedArgs};
 
 /// Nanoseconds a member, for algebra over a key that the transaction has yet to fill.
 const UNKNOWN_MEMBER_COST: usize = 10;
+
+/// The buffers of a transaction up to this size are used again.
+const KEPT_BYTES: usize = 4096;
+
+thread_local! {
+    static SPARE: Cell<Option<Box<Transaction>>> = const { Cell::new(None) };
+}
 
 #[derive(Default)]
 pub struct Transaction {
@@ -34,13 +43,20 @@ impl<'a> Step<'a> {
 }
 
 impl Transaction {
-    /// With room for a few small commands.
-    pub fn new() -> Self {
-        Self {
-            args: OwnedArgs::with_capacity(32, 512),
-            commands: Vec::with_capacity(12),
-            ..Self::default()
+    pub fn open() -> Box<Self> {
+        SPARE.take().unwrap_or_default()
+    }
+
+    /// Keeps its buffers for the thread's next transaction.
+    pub fn recycle(mut self: Box<Self>) {
+        if self.heap_bytes() > KEPT_BYTES {
+            return;
         }
+        let Self { mut args, mut commands, .. } = std::mem::take(&mut *self);
+        args.truncate(0);
+        commands.clear();
+        *self = Self { args, commands, ..Self::default() };
+        SPARE.set(Some(self));
     }
 
     pub fn count(&self) -> usize {
