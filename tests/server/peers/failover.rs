@@ -49,7 +49,8 @@ fn sentinel_promotes_a_replica_that_has_every_confirmed_write_and_repoints_the_o
             let replacements = [
                 ("192.0.2.1 6379", primary.clone()),
                 ("port 26379", own),
-                ("5000", "1000".into()),
+                // Sentinel may take a second to connect to a new primary, which must not count as down.
+                ("5000", "2500".into()),
                 ("30000", "4000".into()),
             ];
             std::fs::write(&path, documented("sentinel monitor", &replacements)).unwrap();
