@@ -33,7 +33,8 @@ fn request(client: &mut Client, keys: impl Iterator<Item = usize>) -> i64 {
 }
 
 pub fn suite(options: &Options, contender: &Contender, figures: &mut Figures) {
-    let (universe, batches) = (options.scaled(300_000), options.scaled(6000));
+    // Even in a tiny run, the keys have to outweigh a connection's buffers.
+    let (universe, batches) = if options.tiny { (20_000, 200) } else { (300_000, 6000) };
     let held = universe as i64 / 10;
     for policy in POLICIES {
         let server = contender.start(Cores::One, &[]);
