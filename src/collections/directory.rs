@@ -3,6 +3,8 @@
 //! Segments tile the position line: each covers from its start to the next one's. They are
 //! grouped in pages, so a write to a frozen directory copies one page and the list of pages.
 
+use std::cell::Cell;
+
 use triomphe::Arc;
 
 use super::position::Span;
@@ -105,7 +107,7 @@ impl<S: Segment> Tree<S> {
     #[inline]
     fn locate(&self, position: u64) -> (usize, usize) {
         let page = index_of(&self.starts, position);
-        (page, self.slot_in(page, position))
+        (page, self.slot_in(page, position, None))
     }
 
     /// The first of the page's `WINDOW` slots that most likely cover `position`.
@@ -117,13 +119,14 @@ impl<S: Segment> Tree<S> {
         guess.saturating_sub(WINDOW / 2 - 1).min(count.saturating_sub(WINDOW))
     }
 
+    /// `first` is that of `window_in`, if it is known.
     #[inline]
-    fn slot_in(&self, page: usize, position: u64) -> usize {
+    fn slot_in(&self, page: usize, position: u64, first: Option<usize>) -> usize {
         let starts = &self.pages[page].starts;
         if S::IS_HASHED {
-            let first = self.window_in(page, position);
+            let first = first.unwrap_or_else(|| self.window_in(page, position));
             if let Some(window) = starts[first..].first_chunk::<WINDOW>() {
-                let reached = window.iter().filter(|&&start| start <= position).count();
+                let reached = window.partition_point(|&start| start <= position);
                 if reached > 0 && (reached < WINDOW || first + WINDOW == starts.len()) {
                     return first + reached - 1;
                 }
@@ -303,7 +306,7 @@ impl<S: Segment> Directory<S> {
             page = index_of(&tree.starts, position);
             prefetch(std::slice::from_ref(&*tree.pages[page]));
         }
-        Route { directory: self, position, page }
+        Route { directory: self, position, page, window: Cell::new(None) }
     }
 
     #[inline]
@@ -451,6 +454,8 @@ pub struct Route<'a, S> {
     directory: &'a Directory<S>,
     position: u64,
     page: usize,
+    /// Where the slots that were warmed start.
+    window: Cell<Option<usize>>,
 }
 
 impl<'a, S: Segment> Route<'a, S> {
@@ -463,6 +468,7 @@ impl<'a, S: Segment> Route<'a, S> {
     pub fn warm_segment(&self) {
         let Directory::Many(tree) = self.directory else { return };
         let (page, first) = (&tree.pages[self.page], tree.window_in(self.page, self.position));
+        self.window.set(Some(first));
         if let Some(window) = page.starts.get(first..first + WINDOW) {
             prefetch(&window[..1]);
             prefetch(&window[WINDOW - 1..]);
@@ -475,7 +481,8 @@ impl<'a, S: Segment> Route<'a, S> {
         match self.directory {
             Directory::One(segment) => (segment, Span::ALL, Place::default()),
             Directory::Many(tree) => {
-                let (page, slot) = (self.page, tree.slot_in(self.page, self.position));
+                let page = self.page;
+                let slot = tree.slot_in(page, self.position, self.window.get());
                 (&tree.pages[page].segments[slot], tree.span(page, slot), Place { page, slot })
             }
         }

@@ -1,6 +1,7 @@
 //! The containers that sets and the keyspace both build on. Cloning any of them is free.
 
 mod buf;
+mod compare;
 mod directory;
 mod hashed;
 mod name;
@@ -11,6 +12,7 @@ mod stamp;
 mod table;
 
 pub use self::buf::{Buf, size_class};
+pub use self::compare::is_same;
 pub use self::directory::{Directory, NEVER, Route, Segment, Spill, Walk};
 pub use self::hashed::Hashed;
 pub use self::position::{Span, cut_index, roundest, search_from};

@@ -31,7 +31,8 @@ impl Span {
     pub fn guess(self, position: u64, len: usize) -> usize {
         let part = (position.saturating_sub(self.start) >> 1) as i64 as f32;
         let whole = (self.end.saturating_sub(self.start) >> 1) as i64 as f32 + 1.0;
-        (part / whole * len as f32) as usize
+        // Signed conversions take one instruction, and unsigned ones a dozen.
+        (part / whole * len as isize as f32) as i32 as usize
     }
 }
 

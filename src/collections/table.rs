@@ -2,6 +2,7 @@
 //! freezes for free, scans by position, and knows where its deadlines are.
 
 use super::buf::Buf;
+use super::compare::is_same;
 use super::directory::{Directory, NEVER, Place, Route, Segment};
 use super::hashed::Hashed;
 use super::name::{INLINE, Name};
@@ -57,8 +58,8 @@ impl<V: Expiring> Bucket<V> {
         let Some(window) = entries[start..].first_chunk::<WINDOW>() else {
             return entries.iter().filter(|entry| is_below(entry)).count();
         };
-        // Counting needs no branch, and a guess is seldom further off.
-        let below = window.iter().filter(|entry| is_below(entry)).count();
+        // Halving a window of fixed size needs no branch, and a guess is seldom further off.
+        let below = window.partition_point(is_below);
         if (below > 0 || start == 0) && (below < WINDOW || start + WINDOW == self.len) {
             return start + below;
         }
@@ -72,7 +73,7 @@ impl<V: Expiring> Bucket<V> {
         while let Some((found, _)) = entries.get(index)
             && found.position() == position
         {
-            if found.bytes() == name.bytes {
+            if is_same(found.bytes(), name.bytes) {
                 return Ok(index);
             }
             index += 1;
@@ -194,7 +195,8 @@ impl<V: Expiring> Table<V> {
     fn search(&self, name: Hashed) -> (&Bucket<V>, Place, Result<usize, usize>) {
         if let Some((place, index)) = self.recent.get(name.position())
             && let Some(bucket) = self.buckets.at(place)
-            && bucket.entries.get(index).is_some_and(|(found, _)| found.bytes() == name.bytes)
+            && let Some((found, _)) = bucket.entries.get(index)
+            && is_same(found.bytes(), name.bytes)
         {
             return (bucket, place, Ok(index));
         }

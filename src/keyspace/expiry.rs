@@ -79,9 +79,11 @@ impl Locked<'_> {
     /// Makes the claimed keys fit for use: present, and free of anything expired.
     #[inline]
     pub fn prepare(&mut self, claims: &[Claim]) -> Result<(), Obstacle> {
+        // Until the clock has been read, any deadline may have passed.
+        let now = self.time_if_read().unwrap_or(NEVER - 1);
         let is_quiet = |claim: &Claim| {
             let shard = self.shard(claim.key);
-            shard.reserved == 0 && shard.dbs.get(claim.db).is_none_or(|db| db.table.due() == NEVER)
+            shard.reserved == 0 && shard.dbs.get(claim.db).is_none_or(|db| db.table.due() > now)
         };
         if claims.iter().all(is_quiet) {
             return Ok(());
@@ -96,6 +98,7 @@ impl Locked<'_> {
         while self.prepare(claims) == Err(Obstacle::Expiring) {}
     }
 
+    #[inline(never)]
     fn prepare_slowly(&mut self, claims: &[Claim]) -> Result<(), Obstacle> {
         let now = if self.caller.is_replaying { 0 } else { self.now() };
         let mut budget = self.keyspace.threshold(BATCH);

@@ -88,14 +88,26 @@ impl Keyspace {
     /// Locks the shards of `claims`. Call `Locked::prepare` before using the keys.
     #[inline(always)]
     pub fn lock<'a>(&'a self, claims: &'a [Claim<'a>]) -> Locked<'a> {
+        self.lock_for(claims, false)
+    }
+
+    pub fn lock_all(&self) -> Locked<'_> {
+        self.lock_for(&[], true)
+    }
+
+    /// Either of the two. With one place to build it, the result is never copied.
+    #[inline(always)]
+    pub fn lock_for<'a>(&'a self, claims: &'a [Claim<'a>], wants_all: bool) -> Locked<'a> {
         let held = match claims {
+            _ if wants_all => self.lock_every_shard(),
+            [] => Held::Shards(SmallVec::new()),
             [claim, others @ ..] if others.iter().all(|it| it.key.hash == claim.key.hash) => {
                 let index = shard_index(claim.key, self.shards.len());
                 Held::One(index, self.lock_shard(index))
             }
             _ => self.lock_several(claims),
         };
-        Locked::new(self, held, claims)
+        Locked::new(self, held, if wants_all { &[] } else { claims })
     }
 
     fn lock_several(&self, claims: &[Claim]) -> Held<'_> {
@@ -115,9 +127,10 @@ impl Keyspace {
         Held::Shards(guards)
     }
 
-    pub fn lock_all(&self) -> Locked<'_> {
+    #[inline(never)]
+    fn lock_every_shard(&self) -> Held<'_> {
         let guards = (0..self.shards.len()).map(|index| (index, self.lock_shard(index)));
-        Locked::new(self, Held::Shards(guards.collect()), &[])
+        Held::Shards(guards.collect())
     }
 }
 

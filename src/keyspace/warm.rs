@@ -3,22 +3,24 @@
 //! Each stage is a short loop that starts one load for every key: its page, bucket, entry and value, then
 //! the member's place in a large set. It changes nothing, and passes over a shard that is taken.
 
+use arrayvec::ArrayVec;
 use parking_lot::MutexGuard;
-use smallvec::SmallVec;
 
 use super::locked::{Claim, Locked};
 use super::shard::Shard;
 use super::value::{Slot, Value};
 use super::{Key, Keyspace, shard_index};
 use crate::collections::prefetch;
-use crate::set::{Intent, WARM_BATCH, warm_members};
+use crate::set::{Intent, Set, WARM_BATCH, warm_members};
 
 /// With fewer keys than this in each shard, they all stay in the cache by themselves.
 const COLD_KEYS: usize = 64;
 /// The lines of a value that are loaded. The processor finds the rest by itself.
 const VALUE_BYTES: usize = 160;
 
-type Batch<T> = SmallVec<[T; 2 * WARM_BATCH]>;
+const MOST_PROBES: usize = 2 * WARM_BATCH;
+
+type Batch<T> = ArrayVec<T, MOST_PROBES>;
 
 /// A lookup that is about to be made.
 #[derive(Clone, Copy)]
@@ -36,17 +38,33 @@ fn warm_value(value: &Value) {
     }
 }
 
+/// In a large set, the member's place may be out of the cache too.
+#[inline]
+fn note_member<'s, 'k>(
+    value: &'s Value,
+    probe: &Probe<'k>,
+    members: &mut Batch<(&'s Set, &'k [u8], Intent)>,
+) {
+    if let (Value::Set(set), Some(member)) = (value, probe.member)
+        && set.is_large()
+    {
+        members.push((set, member, probe.intent));
+    }
+}
+
 /// Says whether any of it was likely to be out of the cache.
 #[inline]
 fn warm<'s, 'k>(probes: impl Iterator<Item = (&'s Shard, usize, &'k Probe<'k>)>) -> bool {
     let mut approaches = Batch::new();
-    let mut slots = Batch::new();
+    let mut members = Batch::new();
     for (shard, db, probe) in probes {
         let Some(table) = shard.dbs.get(db).map(|db| &db.table) else { continue };
         if table.len() > COLD_KEYS {
             approaches.push((table.approach(probe.key), probe));
-        } else if probe.member.is_some() {
-            slots.extend(table.get(probe.key).map(|slot| (slot, probe)));
+        } else if probe.member.is_some()
+            && let Some(value) = table.get(probe.key).and_then(Slot::value)
+        {
+            note_member(value, probe, &mut members);
         }
     }
     for (approach, _) in &approaches {
@@ -56,28 +74,30 @@ fn warm<'s, 'k>(probes: impl Iterator<Item = (&'s Shard, usize, &'k Probe<'k>)>)
     for (approach, probe) in &approaches {
         arrivals.push((approach.arrive(), *probe));
     }
+    let mut boxed = Batch::new();
     for (arrival, probe) in &arrivals {
-        let Some(slot) = arrival.likely_value() else { continue };
-        match slot {
-            Slot::Lasting(value) => warm_value(value),
-            Slot::Timed(timed) => prefetch(std::slice::from_ref(&**timed)),
-            Slot::Reserved => {}
+        match arrival.likely_value() {
+            Some(Slot::Lasting(value)) => {
+                warm_value(value);
+                note_member(value, probe, &mut members);
+            }
+            Some(Slot::Timed(timed)) => {
+                prefetch(std::slice::from_ref(&**timed));
+                boxed.push((&timed.0, *probe));
+            }
+            Some(Slot::Reserved) | None => {}
         }
-        slots.push((slot, *probe));
     }
-    for (slot, ..) in &slots {
-        if let Slot::Timed(timed) = slot {
-            warm_value(&timed.0);
-        }
+    for &(value, probe) in &boxed {
+        warm_value(value);
+        note_member(value, probe, &mut members);
     }
-    let in_sets = slots.iter().filter_map(|&(slot, probe)| {
-        Some((slot.value()?.as_set().ok()?, probe.member?, probe.intent))
-    });
-    warm_members(in_sets) | !approaches.is_empty()
+    let has_cold_members = !members.is_empty() && warm_members(members.iter().copied());
+    has_cold_members || !approaches.is_empty()
 }
 
 impl Keyspace {
-    /// False if there was no need.
+    /// For two keys of each request of a batch. False if there was no need.
     pub fn warm(&self, db: usize, probes: &[Probe]) -> bool {
         let mut guards: Batch<(usize, MutexGuard<Shard>)> = Batch::new();
         let mut placed = Batch::new();
@@ -91,7 +111,9 @@ impl Keyspace {
                 }
                 None => guards.iter().position(|guard| guard.0 == index),
             };
-            placed.extend(place.map(|place| (place, probe)));
+            if let Some(place) = place {
+                placed.push((place, probe));
+            }
         }
         warm(placed.iter().map(|&(place, probe)| (&*guards[place].1, db, probe)))
     }
@@ -101,7 +123,7 @@ impl Locked<'_> {
     /// For a command with many keys. Later ones would only push the first out again.
     #[inline(never)]
     pub fn warm<'k>(&self, claims: &[Claim<'k>]) {
-        claims.chunks(2 * WARM_BATCH).take(16).all(|claims| {
+        claims.chunks(MOST_PROBES).take(16).all(|claims| {
             let probe =
                 |claim: &Claim<'k>| Probe { key: claim.key, member: None, intent: Intent::Read };
             let probes: Batch<Probe> = claims.iter().map(probe).collect();

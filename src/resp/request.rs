@@ -62,7 +62,7 @@ pub struct Parser {
 }
 
 /// The number on a line such as `$12\r\n`, if it is one, and the line's length.
-#[inline]
+#[inline(never)]
 fn number_line(
     line: &[u8],
     too_big: ProtocolError,
@@ -108,6 +108,23 @@ fn argument(input: &[u8], limits: Limits) -> Result<Option<Range<usize>>, Protoc
         Some(b"\r\n") => Ok(Some(start..start + len)),
         Some(_) => Err(ProtocolError::BadTerminator),
     }
+}
+
+/// The number of a request's arguments, and the length of the line that gives it.
+#[inline(always)]
+fn count_line(input: &[u8], limits: Limits) -> Result<Option<(usize, usize)>, ProtocolError> {
+    // No limit is as low as one digit.
+    if let [_, ones @ b'0'..=b'9', b'\r', b'\n', ..] = *input {
+        return Ok(Some((usize::from(ones - b'0'), 4)));
+    }
+    let Some((count, used)) = number_line(input, ProtocolError::CountLineTooBig)? else {
+        return Ok(None);
+    };
+    let count = count.filter(|&n| n <= i32::MAX.into()).ok_or(ProtocolError::BadCount)?;
+    if count > Limits::GUEST_ARGUMENTS && !limits.authenticated {
+        return Err(ProtocolError::GuestCount);
+    }
+    Ok(Some((count.max(0) as usize, used)))
 }
 
 /// An argument's length, and that of the line that gives it.
@@ -160,14 +177,8 @@ impl Parser {
                 Some(b'*') => self.inline = false,
                 Some(_) => return self.parse_inline(input),
             }
-            let Some((count, used)) = number_line(input, ProtocolError::CountLineTooBig)? else {
-                return Ok(None);
-            };
-            let count = count.filter(|&n| n <= i32::MAX.into()).ok_or(ProtocolError::BadCount)?;
-            if count > Limits::GUEST_ARGUMENTS && !limits.authenticated {
-                return Err(ProtocolError::GuestCount);
-            }
-            (self.at, self.missing) = (used, count.max(0) as usize);
+            let Some((count, used)) = count_line(input, limits)? else { return Ok(None) };
+            (self.at, self.missing) = (used, count);
         }
         let (mut at, mut missing) = (self.at, self.missing);
         let outcome = loop {

@@ -5,9 +5,10 @@
 
 use std::ops::Range;
 
-use smallvec::SmallVec;
+use arrayvec::ArrayVec;
 
 use super::Dispatcher;
+use crate::collections::is_same;
 use crate::command::handler::{Command, CommandError, flags};
 use crate::command::table::TABLE;
 use crate::keyspace::{Key, Probe};
@@ -59,6 +60,7 @@ struct Parsed {
 
 struct Found<'a> {
     args: Args<'a>,
+    name: &'a [u8],
     command: Option<&'static Command>,
     keys: [Key<'a>; 2],
     key_count: usize,
@@ -69,15 +71,15 @@ impl<'a> Found<'a> {
     fn new(args: Args<'a>, before: Option<&Found<'a>>) -> Self {
         let name = args.get(0).unwrap_or_default();
         let command = match before {
-            Some(before) if before.args.get(0) == Some(name) => before.command,
+            Some(before) if is_same(before.name, name) => before.command,
             _ => TABLE.find(name).filter(|command| !command.flags.has(flags::FAMILY)),
         };
         let mut found =
-            Self { args, command, keys: [Key { bytes: &[], hash: 0 }; 2], key_count: 0 };
+            Self { args, name, command, keys: [Key { bytes: &[], hash: 0 }; 2], key_count: 0 };
         for bytes in command.map(|it| it.keys.leading(args.from(1))).unwrap_or_default().take(2) {
             let same = before
                 .map(|before| before.keys[0])
-                .filter(|key| key.bytes == bytes && !bytes.is_empty());
+                .filter(|key| is_same(key.bytes, bytes) && !bytes.is_empty());
             found.keys[found.key_count] =
                 same.map_or_else(|| Key::new(bytes), |key| Key { bytes, ..key });
             found.key_count += 1;
@@ -107,7 +109,7 @@ impl Batches {
         parser: &mut Parser,
         input: &[u8],
         limits: Limits,
-        parsed: &mut SmallVec<[Parsed; WARM_BATCH]>,
+        parsed: &mut ArrayVec<Parsed, WARM_BATCH>,
     ) -> Result<(), ProtocolError> {
         let Some(mut length) = parser.parse(&input[self.used..], limits)? else { return Ok(()) };
         let (mut start, end) = (self.used, input.len().min(self.used + MOST_INPUT));
@@ -124,20 +126,20 @@ impl Batches {
 
     /// Runs the next batch, or as much of it as may run now.
     pub fn run(&mut self, dispatcher: &mut Dispatcher, parser: &mut Parser, input: &[u8]) -> Halt {
-        let mut parsed = SmallVec::new();
+        let mut parsed = ArrayVec::new();
         if let Err(error) = self.parse(parser, input, dispatcher.session.limits(), &mut parsed) {
             dispatcher.fail(CommandError::Protocol(error));
             dispatcher.session.closing = true;
             return Halt::Done;
         }
-        let mut batch = SmallVec::<[Found; WARM_BATCH]>::new();
+        let mut batch = ArrayVec::<Found, WARM_BATCH>::new();
         for Parsed { bytes, place } in &parsed {
             let found =
                 Found::new(parser.args_at(&input[bytes.clone()], place.clone()), batch.last());
             batch.push(found);
         }
         if self.is_cold && batch.len() > 1 {
-            let mut probes = SmallVec::<[Probe; 2 * WARM_BATCH]>::new();
+            let mut probes = ArrayVec::<Probe, { 2 * WARM_BATCH }>::new();
             for found in &batch {
                 found.probes().for_each(|probe| probes.push(probe));
             }

@@ -156,9 +156,15 @@ impl<'a> Dispatcher<'a> {
         if command.flags.has(flags::SCRIPT) {
             return self.run_script(command, request, needs, gains);
         }
-        self.run_command(command, request, needs, gains)
+        let Some(timing) = self.run_command(command, request, needs, gains)? else {
+            self.refuse(command, CommandError::SharedAndFull);
+            return Ok(false);
+        };
+        timing.finish(self.node, self.session, command, request);
+        Ok(command.flags.has(flags::WRITE))
     }
 
+    /// `None` if it would have to copy shared memory that there is no room for.
     #[inline]
     fn run_command(
         &mut self,
@@ -166,7 +172,7 @@ impl<'a> Dispatcher<'a> {
         request: Args,
         needs: Needs,
         mut gains: Option<&mut Gains<'a>>,
-    ) -> Result<bool, Wait> {
+    ) -> Result<Option<Timing>, Wait> {
         let (node, session, out) = (self.node, &mut *self.session, &mut *self.out);
         let args = request.from(command.words);
         let mut keys = needs.lock(&node.keyspace, session);
@@ -177,9 +183,7 @@ impl<'a> Dispatcher<'a> {
         if admission::is_short_of_memory(node, session, command.flags)
             && command.would_unshare(&keys, args)
         {
-            drop((keys, leave));
-            self.refuse(command, CommandError::SharedAndFull);
-            return Ok(false);
+            return Ok(None);
         }
         if command.flags.has(flags::READ) {
             session.track(node, needs.claims);
@@ -193,10 +197,8 @@ impl<'a> Dispatcher<'a> {
         } else {
             Call::new(&mut keys, session, node, out, &TABLE, command).invoke(request);
             session.now = keys.time_if_read();
-            drop(keys);
         }
-        timing.finish(node, session, command, request);
-        Ok(command.flags.has(flags::WRITE))
+        Ok(Some(timing))
     }
 
     fn queue(&mut self, command: &'static Command, request: Args) -> Result<(), Wait> {

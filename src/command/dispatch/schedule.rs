@@ -135,8 +135,7 @@ impl<'a> Needs<'a> {
 
     #[inline(always)]
     pub fn lock(&self, keyspace: &'a Keyspace, session: &Session) -> Locked<'a> {
-        let mut keys =
-            if self.wants_all() { keyspace.lock_all() } else { keyspace.lock(self.claims) };
+        let mut keys = keyspace.lock_for(self.claims, self.wants_all());
         keys.db = session.db;
         keys.caller = session.caller();
         keys.assume_time(session.now);

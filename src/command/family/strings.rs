@@ -60,9 +60,8 @@ impl<'a> Lifetime<'a> {
             Time::ALL.into_iter().find_map(|(word, it)| Some(Self::Until(it, input.option(word)?)));
         let new = until.or_else(|| input.keyword(keyword).then_some(Self::Keyword));
         let kind = |lifetime| if let Self::Until(time, _) = lifetime { Some(time) } else { None };
-        let new = new.filter(|&new| chosen.is_none_or(|old| kind(old) == kind(new)));
-        *chosen = Some(new.ok_or(CommandError::Syntax)?);
-        Ok(())
+        *chosen = new.filter(|&new| chosen.is_none_or(|old| kind(old) == kind(new)));
+        if chosen.is_some() { Ok(()) } else { Err(CommandError::Syntax) }
     }
 }
 

@@ -23,11 +23,13 @@ impl<'a> Input<'a> {
         T::parse(self)
     }
 
+    #[inline]
     pub fn keyword(&mut self, keyword: &str) -> bool {
         self.args.keyword(keyword)
     }
 
     /// Takes the next argument if it is `keyword` and a value follows, and returns that value.
+    #[inline]
     pub fn option(&mut self, keyword: &str) -> Option<&'a [u8]> {
         (self.args.len() > 1 && self.keyword(keyword)).then(|| self.args.next()).flatten()
     }
@@ -37,7 +39,7 @@ impl<'a> Input<'a> {
     }
 
     pub fn finish(&self) -> Result<(), CommandError> {
-        self.is_empty().then_some(()).ok_or(CommandError::Syntax)
+        if self.is_empty() { Ok(()) } else { Err(CommandError::Syntax) }
     }
 }
 
@@ -46,7 +48,8 @@ pub trait Parse<'a>: Sized {
 }
 
 pub fn integer(arg: &[u8]) -> Result<i64, CommandError> {
-    parse_int(arg).ok_or(CommandError::NotInteger)
+    let Some(number) = parse_int(arg) else { return Err(CommandError::NotInteger) };
+    Ok(number)
 }
 
 /// The argument as a number of at least `least`.
@@ -88,7 +91,9 @@ pub fn label(bytes: &[u8], what: &'static str) -> Result<Box<str>, CommandError>
 impl<'a> Parse<'a> for &'a [u8] {
     #[inline]
     fn parse(input: &mut Input<'a>) -> Result<Self, CommandError> {
-        input.args.next().ok_or(CommandError::Syntax)
+        // With `ok_or`, every argument would pay for dropping the error.
+        let Some(arg) = input.args.next() else { return Err(CommandError::Syntax) };
+        Ok(arg)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use smallvec::SmallVec;
 
-use crate::collections::Buf;
+use crate::collections::{Buf, is_same};
 use crate::set::op::Op;
 
 /// Lookups scan a byte for each member, so this many stay within two cache lines.
@@ -18,10 +18,12 @@ pub struct Packed(Buf<u8>);
 fn tag(member: &[u8]) -> u8 {
     let mix =
         |state: u64, word: u64| (state ^ word).wrapping_mul(0x9E37_79B9_7F4A_7C15).rotate_left(29);
+    let half = |bytes: &[u8; 4]| u64::from(u32::from_le_bytes(*bytes));
     let (words, rest) = member.as_chunks::<8>();
-    let tail = match member.last_chunk::<8>() {
-        Some(last) => u64::from_le_bytes(*last),
-        None => rest.iter().fold(member.len() as u64, |tail, &byte| tail << 8 | u64::from(byte)),
+    let tail = match (member.last_chunk::<8>(), rest.first_chunk().zip(rest.last_chunk())) {
+        (Some(last), _) => u64::from_le_bytes(*last),
+        (None, Some((first, last))) => half(first) << 32 | half(last),
+        _ => rest.iter().fold(member.len() as u64, |tail, &byte| tail << 8 | u64::from(byte)),
     };
     let state = words.iter().fold(0, |state, word| mix(state, u64::from_le_bytes(*word)));
     (mix(mix(state, tail), 0) >> 21) as u8
@@ -75,7 +77,7 @@ impl Packed {
         let (tags, lens, bytes) = self.parts();
         let is_match = |&index: &usize| {
             usize::from(lens[index]) == member.len()
-                && bytes[total(&lens[..index])..][..member.len()] == *member
+                && is_same(&bytes[total(&lens[..index])..][..member.len()], member)
         };
         // Eight tags at a time. The bytes that follow them only make a few false candidates.
         let Some(words) = self.0.get(1..1 + tags.len().next_multiple_of(8)) else {
