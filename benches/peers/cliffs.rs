@@ -129,10 +129,10 @@ fn uneven(options: &Options, contender: &Contender, figures: &mut Figures) {
     }
 }
 
-fn growth(options: &Options, contender: &Contender, figures: &mut Figures) {
+pub fn growth(options: &Options, contender: &Contender, figures: &mut Figures) {
     for (what, head) in [("a set", "SADD s "), ("the keyspace", "INCR ")] {
         let server = contender.start(Cores::One, &[]);
-        let (mut client, count) = (server.connect(), options.scaled(options.largest));
+        let (mut client, count) = (server.connect(), options.scaled(10_000_000));
         let batch = |start: usize| {
             client
                 .time(&Pipeline::of(
@@ -172,7 +172,6 @@ pub fn sweep(options: &Options, contender: &Contender, figures: &mut Figures) {
     }
     orders(options, contender, figures);
     uneven(options, contender, figures);
-    growth(options, contender, figures);
 }
 
 /// The most that a set is documented to hold. No peer has the memory for it.

@@ -69,7 +69,7 @@ impl Options {
 
 type Suite = fn(&Options, &Contender, &mut Figures);
 
-const SUITES: [(&str, Suite); 24] = [
+const SUITES: [(&str, Suite); 25] = [
     ("algebra", algebra::generated),
     ("collections", algebra::collections),
     ("expressions", algebra::expressions),
@@ -92,6 +92,7 @@ const SUITES: [(&str, Suite); 24] = [
     ("log", durability::log),
     ("replicas", durability::replicas),
     ("proxy", proxy::suite),
+    ("growth", cliffs::growth),
     ("cliffs", cliffs::sweep),
     ("maximum", cliffs::maximum),
 ];

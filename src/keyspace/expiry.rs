@@ -77,7 +77,7 @@ impl Reaper<'_> {
 
 impl Locked<'_> {
     /// Makes the claimed keys fit for use: present, and free of anything expired.
-    #[inline]
+    #[inline(always)]
     pub fn prepare(&mut self, claims: &[Claim]) -> Result<(), Obstacle> {
         // Until the clock has been read, any deadline may have passed.
         let now = self.time_if_read().unwrap_or(NEVER - 1);
@@ -85,10 +85,11 @@ impl Locked<'_> {
             let shard = self.shard(claim.key);
             shard.reserved == 0 && shard.dbs.get(claim.db).is_none_or(|db| db.table.due() > now)
         };
-        if claims.iter().all(is_quiet) {
-            return Ok(());
-        }
-        self.prepare_slowly(claims)
+        let are_quiet = match claims {
+            [claim] => is_quiet(claim),
+            _ => claims.iter().all(is_quiet),
+        };
+        if are_quiet { Ok(()) } else { self.prepare_slowly(claims) }
     }
 
     /// Prepares `claims`, however much has expired. None of them is reserved.

@@ -140,7 +140,7 @@ impl<'a, T: Parse<'a>> Parse<'a> for Option<T> {
 macro_rules! tuples {
     ($(($($item:ident),*))*) => {$(
         impl<'a, $($item: Parse<'a>),*> Parse<'a> for ($($item,)*) {
-            #[inline]
+            #[inline(always)]
             fn parse(_input: &mut Input<'a>) -> Result<Self, CommandError> {
                 Ok(($(_input.take::<$item>()?,)*))
             }

@@ -87,6 +87,16 @@ enum Source<'a, S: Sorted> {
     Pair(Op, Box<[Stream<'a, S>; 2]>),
 }
 
+impl<'a, S: Sorted> Source<'a, S> {
+    /// Starts loading the segment that follows `run`, once that is used up.
+    fn warm_after(&self, run: &Run<S>) -> Option<&'a S> {
+        let Source::Set { walk, .. } = self else { return None };
+        let (next, _) = (run.len() == 0).then(|| walk.clone().next())??;
+        next.prefetch();
+        Some(next)
+    }
+}
+
 /// What an operator does next.
 enum Step<'r, 'a, S: Sorted> {
     Pass(Run<'a, S>),
@@ -261,15 +271,11 @@ fn step<'r, 'a, S: Sorted>(op: Op, [left, right]: &'r mut [Stream<'a, S>; 2]) ->
     let (Some(a), Some(b)) = (&mut left.head, &mut right.head) else { return Step::End };
     let end = a.reach().min(b.reach());
     let (x, y) = (a.take_through(end), b.take_through(end));
+    let (mut x, mut y) = (a.segment.slice(x), b.segment.slice(y));
     // Runs that meet in earnest are likely to be followed by more.
-    if x.len().min(y.len()) >= S::SPARSE {
-        for (source, _) in
-            [(&left.source, &a), (&right.source, &b)].iter().filter(|it| it.1.len() == 0)
-        {
-            if let Source::Set { walk, .. } = source {
-                walk.clone().take(1).for_each(|(next, _)| next.prefetch());
-            }
-        }
+    if x.range.len().min(y.range.len()) >= S::SPARSE {
+        x.next = left.source.warm_after(a);
+        y.next = right.source.warm_after(b);
     }
-    Step::Meet(a.segment.slice(x), b.segment.slice(y), end)
+    Step::Meet(x, y, end)
 }

@@ -9,6 +9,8 @@ use crate::set::op::Op;
 pub struct Slice<'a, S> {
     pub segment: &'a S,
     pub range: Range<usize>,
+    /// The segment that will be read after it, if that is known. It is only for loading ahead.
+    pub next: Option<&'a S>,
 }
 
 pub trait Sorted: Segment + Send + Sync {
@@ -61,7 +63,7 @@ pub trait Sorted: Segment + Send + Sync {
     }
 
     fn slice(&self, range: Range<usize>) -> Slice<'_, Self> {
-        Slice { segment: self, range }
+        Slice { segment: self, range, next: None }
     }
 
     /// Cuts the segment near its middle, and gives the position where the upper half starts.

@@ -41,6 +41,10 @@ impl<'a> Slice<'a, Ints> {
             _ => None,
         }
     }
+
+    fn next_bitmap(&self) -> Option<&'a Bitmap> {
+        self.next?.whole().bitmap()
+    }
 }
 
 fn arrays<T: Low>(op: Op, within: u64, left: &Slice<Ints>, right: &Slice<Ints>) -> Ints {
@@ -105,6 +109,7 @@ impl Sorted for Ints {
         let within = a.base.max(b.base);
         match (left.bitmap(), right.bitmap(), op) {
             (Some(x), Some(y), _) => {
+                let (x, y) = (x.before(left.next_bitmap()), y.before(right.next_bitmap()));
                 let (bitmap, len) = x.combine(op, y);
                 Self { base: within, len, store: Store::Bitmap(bitmap) }
             }
@@ -153,7 +158,9 @@ impl Sorted for Ints {
 
     fn common(left: Slice<Self>, right: Slice<Self>) -> usize {
         match (left.bitmap(), right.bitmap()) {
-            (Some(x), Some(y)) => x.common(y),
+            (Some(x), Some(y)) => {
+                x.before(left.next_bitmap()).common(y.before(right.next_bitmap()))
+            }
             _ => Self::combine(Op::And, left, right).len,
         }
     }

@@ -15,6 +15,26 @@ pub const WORDS: usize = size_of::<Words>() / size_of::<u64>();
 #[derive(Clone)]
 pub struct Bitmap(Arc<Box<Words>>);
 
+/// Words that are worked on between two requests for memory.
+const STRIDE: usize = 64;
+const _: () = assert!(WORDS.is_multiple_of(STRIDE));
+
+/// A bitmap that is read while the next one is loaded, a stride of each at a time. The processor
+/// cannot foresee the next, which has an allocation of its own.
+#[derive(Clone, Copy)]
+pub struct Operand<'a> {
+    words: &'a Words,
+    next: &'a Words,
+}
+
+impl<'a> Operand<'a> {
+    #[inline(always)]
+    fn stride(self, index: usize) -> &'a [u64; STRIDE] {
+        prefetch(&self.next.as_chunks::<STRIDE>().0[index]);
+        &self.words.as_chunks().0[index]
+    }
+}
+
 #[inline(always)]
 fn ones(words: &[u64]) -> usize {
     words.iter().map(|word| u64::from(word.count_ones())).sum::<u64>() as usize
@@ -22,9 +42,10 @@ fn ones(words: &[u64]) -> usize {
 
 /// Adds one to the counter of each value in `words`, a few registers at a time.
 #[inline(always)]
-fn add(words: &Words, planes: &mut [Words], overflow: &mut Words) {
+fn add(Operand { words, next }: Operand, planes: &mut [Words], overflow: &mut Words) {
     const STEP: usize = 16;
     for (index, &(mut carry)) in words.as_chunks::<STEP>().0.iter().enumerate() {
+        prefetch(&next.as_chunks::<STEP>().0[index]);
         for plane in &mut *planes {
             let digits = &mut plane.as_chunks_mut::<STEP>().0[index];
             for (digit, carry) in digits.iter_mut().zip(&mut carry) {
@@ -54,8 +75,11 @@ impl Bitmap {
         &self.0
     }
 
-    /// Starts loading the head of each of its two pages. The processor follows by itself from there,
-    /// and asking for more measures slower.
+    pub fn before<'a>(&'a self, next: Option<&'a Bitmap>) -> Operand<'a> {
+        Operand { words: self.words(), next: next.unwrap_or(self).words() }
+    }
+
+    /// Starts loading the head of each of its two pages. Asking for more at once measures slower.
     #[inline]
     pub fn prefetch(&self) {
         const HEAD: usize = 32;
@@ -136,40 +160,6 @@ impl Bitmap {
         with_kernels!(kernels => kernels.bit_values(self.words(), len))
     }
 
-    /// The result and its number of values.
-    pub fn combine(&self, op: Op, right: &Bitmap) -> (Bitmap, usize) {
-        match op {
-            Op::And => self.zip(right, |a, b| a & b),
-            Op::Or => self.zip(right, |a, b| a | b),
-            Op::Minus => self.zip(right, |a, b| a & !b),
-            Op::Xor => self.zip(right, |a, b| a ^ b),
-        }
-    }
-
-    fn zip(&self, right: &Bitmap, op: impl Fn(u64, u64) -> u64) -> (Bitmap, usize) {
-        #[inline(always)]
-        fn fill(
-            out: &mut [MaybeUninit<u64>],
-            left: &Words,
-            right: &Words,
-            op: impl Fn(u64, u64) -> u64,
-        ) -> u64 {
-            let mut count = 0;
-            for ((out, &a), &b) in out.iter_mut().zip(left).zip(right) {
-                count += u64::from(out.write(op(a, b)).count_ones());
-            }
-            count
-        }
-        let mut words = Box::new_uninit_slice(WORDS);
-        let count = vectorised(
-            #[inline(always)]
-            || fill(&mut words, self.words(), right.words(), op),
-        );
-        // SAFETY: `fill` wrote all `WORDS` words. Zeroing them first costs a third more.
-        let words = unsafe { words.assume_init() };
-        (Self::new(words.try_into().expect("the length is WORDS")), count as usize)
-    }
-
     /// Its values from `first` to `last`.
     pub fn between(&self, first: u16, last: u16) -> Bitmap {
         let mut words = Box::new([0; WORDS]);
@@ -192,21 +182,64 @@ impl Bitmap {
             #[inline(always)]
             || {
                 for (index, bitmap) in bitmaps.iter().enumerate() {
-                    if let Some(next) = bitmaps.get(index + 1) {
-                        next.prefetch();
-                    }
-                    add(bitmap.words(), &mut planes, &mut reached);
+                    add(bitmap.before(bitmaps.get(index + 1)), &mut planes, &mut reached);
                 }
             },
         );
         Self::new(reached)
     }
+}
 
-    pub fn common(&self, right: &Bitmap) -> usize {
-        let (left, right) = (self.words(), right.words());
+impl Operand<'_> {
+    /// The result and its number of values.
+    pub fn combine(self, op: Op, right: Operand) -> (Bitmap, usize) {
+        match op {
+            Op::And => self.zip(right, |a, b| a & b),
+            Op::Or => self.zip(right, |a, b| a | b),
+            Op::Minus => self.zip(right, |a, b| a & !b),
+            Op::Xor => self.zip(right, |a, b| a ^ b),
+        }
+    }
+
+    fn zip(self, right: Operand, op: impl Fn(u64, u64) -> u64) -> (Bitmap, usize) {
+        #[inline(always)]
+        fn fill(
+            out: &mut [MaybeUninit<u64>],
+            left: Operand,
+            right: Operand,
+            op: impl Fn(u64, u64) -> u64,
+        ) -> u64 {
+            let mut count = 0;
+            for (index, out) in out.as_chunks_mut::<STRIDE>().0.iter_mut().enumerate() {
+                let (left, right) = (left.stride(index), right.stride(index));
+                for ((out, &a), &b) in out.iter_mut().zip(left).zip(right) {
+                    count += u64::from(out.write(op(a, b)).count_ones());
+                }
+            }
+            count
+        }
+        let mut words = Box::new_uninit_slice(WORDS);
+        let count = vectorised(
+            #[inline(always)]
+            || fill(&mut words, self, right, op),
+        );
+        // SAFETY: `fill` wrote all `WORDS` words. Zeroing them first costs a third more.
+        let words = unsafe { words.assume_init() };
+        (Bitmap::new(words.try_into().expect("the length is WORDS")), count as usize)
+    }
+
+    pub fn common(self, right: Operand) -> usize {
         vectorised(
             #[inline(always)]
-            || left.iter().zip(right).map(|(a, b)| u64::from((a & b).count_ones())).sum::<u64>(),
-        ) as usize
+            || {
+                let mut count = 0;
+                for index in 0..WORDS / STRIDE {
+                    for (a, b) in self.stride(index).iter().zip(right.stride(index)) {
+                        count += u64::from((a & b).count_ones());
+                    }
+                }
+                count as usize
+            },
+        )
     }
 }
