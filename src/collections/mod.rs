@@ -15,7 +15,7 @@ pub use self::buf::{Buf, size_class};
 pub use self::compare::is_same;
 pub use self::directory::{Directory, NEVER, Route, Segment, Spill, Walk};
 pub use self::hashed::Hashed;
-pub use self::position::{Span, cut_index, roundest, search_from};
+pub use self::position::{Span, cut_index, roundest, search_from, search_window};
 pub use self::prefetch::prefetch;
 pub use self::stamp::Stamp;
 pub use self::table::{Expiring, Table};

@@ -36,6 +36,21 @@ impl Span {
     }
 }
 
+/// The first index that is not `before` the target, if the `N` items from `start` can tell.
+/// Halving a window of fixed size needs no branch, and a guess is seldom further off.
+#[inline(always)]
+pub fn search_window<const N: usize, T>(
+    items: &[T],
+    start: usize,
+    before: impl Fn(&T) -> bool,
+) -> Option<usize> {
+    let window = items[start..].first_chunk::<N>()?;
+    let below = window.partition_point(before);
+    let may_be_earlier = below == 0 && start > 0;
+    let may_be_later = below == N && start + N < items.len();
+    (!may_be_earlier && !may_be_later).then_some(start + below)
+}
+
 /// The first index below `len` that is not `before` the target, searched outwards from `guess`.
 /// A good guess touches one or two cache lines, where a binary search touches five.
 #[inline]

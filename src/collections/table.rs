@@ -6,7 +6,7 @@ use super::compare::is_same;
 use super::directory::{Directory, NEVER, Place, Route, Segment};
 use super::hashed::Hashed;
 use super::name::{INLINE, Name};
-use super::position::{Span, cut_index, roundest, search_from};
+use super::position::{Span, cut_index, roundest, search_from, search_window};
 use super::recent::Recent;
 use super::stamp::Stamp;
 
@@ -53,17 +53,13 @@ impl<V: Expiring> Bucket<V> {
     /// The first index whose position is not below `position`.
     #[inline]
     fn rank(&self, position: u64, guess: usize) -> usize {
-        let (entries, start) = (&self.entries[..self.len], self.window(guess));
+        let entries = &self.entries[..self.len];
         let is_below = |(name, _): &(Name, V)| name.position() < position;
-        let Some(window) = entries[start..].first_chunk::<WINDOW>() else {
+        if self.len < WINDOW {
             return entries.iter().filter(|entry| is_below(entry)).count();
-        };
-        // Halving a window of fixed size needs no branch, and a guess is seldom further off.
-        let below = window.partition_point(is_below);
-        if (below > 0 || start == 0) && (below < WINDOW || start + WINDOW == self.len) {
-            return start + below;
         }
-        search_from(guess, self.len, |index| is_below(&entries[index]))
+        search_window::<WINDOW, _>(entries, self.window(guess), is_below)
+            .unwrap_or_else(|| search_from(guess, self.len, |index| is_below(&entries[index])))
     }
 
     #[inline]

@@ -81,15 +81,19 @@ impl Locked<'_> {
     pub fn prepare(&mut self, claims: &[Claim]) -> Result<(), Obstacle> {
         // Until the clock has been read, any deadline may have passed.
         let now = self.time_if_read().unwrap_or(NEVER - 1);
-        let is_quiet = |claim: &Claim| {
-            let shard = self.shard(claim.key);
-            shard.reserved == 0 && shard.dbs.get(claim.db).is_none_or(|db| db.table.due() > now)
-        };
-        let are_quiet = match claims {
-            [claim] => is_quiet(claim),
-            _ => claims.iter().all(is_quiet),
-        };
-        if are_quiet { Ok(()) } else { self.prepare_slowly(claims) }
+        for claim in claims {
+            if !self.is_quiet(claim, now) {
+                return self.prepare_slowly(claims);
+            }
+        }
+        Ok(())
+    }
+
+    /// Nothing in the key's shard is reserved, and nothing in its table is due.
+    #[inline(always)]
+    fn is_quiet(&self, claim: &Claim, now: u64) -> bool {
+        let shard = self.shard(claim.key);
+        shard.reserved == 0 && shard.dbs.get(claim.db).is_none_or(|db| db.table.due() > now)
     }
 
     /// Prepares `claims`, however much has expired. None of them is reserved.
@@ -105,10 +109,10 @@ impl Locked<'_> {
         let mut budget = self.keyspace.threshold(BATCH);
         for claim in claims {
             let Claim { db, key, writes } = *claim;
-            let shard = self.shard(key);
-            if shard.reserved == 0 && shard.dbs.get(db).is_none_or(|db| db.table.due() > now) {
+            if self.is_quiet(claim, now) {
                 continue;
             }
+            let shard = self.shard(key);
             let slot = shard.slot(db, key);
             let is_pinned = shard.pins.get(db, key).is_some();
             if shard.is_away || matches!(slot, Some(Slot::Reserved)) || (is_pinned && writes) {

@@ -67,13 +67,9 @@ fn number_line(
     line: &[u8],
     too_big: ProtocolError,
 ) -> Result<Option<(Option<i64>, usize)>, ProtocolError> {
-    let digit = |byte: &u8| i64::from(byte - b'0');
-    match line {
-        [_, a @ b'0'..=b'9', b'\r', b'\n', ..] => return Ok(Some((Some(digit(a)), 4))),
-        [_, a @ b'1'..=b'9', b @ b'0'..=b'9', b'\r', b'\n', ..] => {
-            return Ok(Some((Some(digit(a) * 10 + digit(b)), 5)));
-        }
-        _ => {}
+    let digit = |byte: u8| i64::from(byte - b'0');
+    if let [_, tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', b'\n', ..] = *line {
+        return Ok(Some((Some(digit(tens) * 10 + digit(ones)), 5)));
     }
     match memchr::memchr(b'\r', &line[..line.len().min(MAX_LINE)]) {
         None if line.len() > MAX_LINE => Err(too_big),

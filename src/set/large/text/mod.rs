@@ -5,7 +5,9 @@ mod algebra;
 use triomphe::Arc;
 
 use super::sorted::{Sorted, partition};
-use crate::collections::{Buf, Hashed, Segment, Span, Spill, search_from, size_class};
+use crate::collections::{
+    Buf, Hashed, Segment, Span, Spill, search_from, search_window, size_class,
+};
 
 /// A segment splits beyond this: an insert then moves about a kilobyte of entries.
 const CAPACITY: usize = 256;
@@ -151,15 +153,10 @@ impl Text {
     pub fn rank(&self, position: u64, span: Span) -> usize {
         let guess = self.warm_entries(position, span);
         let entries = &self.entries[..self.len()];
-        // Halving a window of fixed size needs no branch, and a guess is seldom further off.
         let start = guess.saturating_sub(WINDOW / 2).min(entries.len().saturating_sub(WINDOW));
-        if let Some(window) = entries[start..].first_chunk::<WINDOW>() {
-            let below = window.partition_point(|entry| entry.position() < position);
-            if (below > 0 || start == 0) && (below < WINDOW || start + WINDOW == entries.len()) {
-                return start + below;
-            }
-        }
-        search_from(guess, entries.len(), |i| entries[i].position() < position)
+        let is_below = |entry: &Entry| entry.position() < position;
+        search_window::<WINDOW, _>(entries, start, is_below)
+            .unwrap_or_else(|| search_from(guess, entries.len(), |index| is_below(&entries[index])))
     }
 
     /// Starts loading the entries around `position`, and returns the index that it guessed.
