@@ -7,7 +7,7 @@ use std::cell::Cell;
 
 use triomphe::Arc;
 
-use super::position::Span;
+use super::position::{Span, search_window};
 use super::prefetch::prefetch;
 
 /// The `due` of something that holds no deadline.
@@ -125,11 +125,9 @@ impl<S: Segment> Tree<S> {
         let starts = &self.pages[page].starts;
         if S::IS_HASHED {
             let first = first.unwrap_or_else(|| self.window_in(page, position));
-            if let Some(window) = starts[first..].first_chunk::<WINDOW>() {
-                let reached = window.partition_point(|&start| start <= position);
-                if reached > 0 && (reached < WINDOW || first + WINDOW == starts.len()) {
-                    return first + reached - 1;
-                }
+            let is_reached = |start: &u64| *start <= position;
+            if let Some(reached) = search_window::<WINDOW, _>(starts, first, is_reached) {
+                return reached - 1;
             }
         }
         index_of(starts, position)
@@ -296,6 +294,25 @@ impl<S: Segment> Directory<S> {
     #[inline]
     pub fn locate(&self, position: u64) -> (&S, Span, Place) {
         self.route(position).arrive()
+    }
+
+    /// Starts loading what `warm_pages` reads.
+    #[inline]
+    pub fn warm_root(&self) {
+        if let Directory::Many(tree) = self {
+            prefetch(std::slice::from_ref(&**tree));
+        }
+    }
+
+    /// Starts loading the head of each list of pages, which is all of it in a small directory.
+    #[inline]
+    pub fn warm_pages(&self) {
+        if let Directory::Many(tree) = self {
+            prefetch(&tree.starts[..1]);
+            prefetch(&tree.pages[..1]);
+            prefetch(&tree.sums[..1]);
+            prefetch(&tree.dues[..1]);
+        }
     }
 
     /// Starts to find a segment, without waiting for memory.
@@ -473,6 +490,9 @@ impl<'a, S: Segment> Route<'a, S> {
             prefetch(&window[..1]);
             prefetch(&window[WINDOW - 1..]);
             prefetch(&page.segments[first + 1..first + WINDOW]);
+        } else {
+            prefetch(&page.starts);
+            prefetch(&page.segments);
         }
     }
 

@@ -50,7 +50,7 @@ pub use self::undo::Undo;
 pub use self::usage::Usage;
 pub use self::value::{Entry, Value, WrongType};
 pub use self::waiters::{Place, Waiters};
-pub use self::warm::Probe;
+pub use self::warm::{Probes, WARMED_KEYS};
 pub use self::workers::Workers;
 use crate::collections::{Hashed, Table};
 use crate::memory::Budget;

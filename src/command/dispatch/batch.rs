@@ -11,7 +11,7 @@ use super::Dispatcher;
 use crate::collections::is_same;
 use crate::command::handler::{Command, CommandError, flags};
 use crate::command::table::TABLE;
-use crate::keyspace::{Key, Probe};
+use crate::keyspace::{Key, Probes, WARMED_KEYS};
 use crate::resp::{Args, Limits, Parser, ProtocolError};
 use crate::set::{Intent, WARM_BATCH};
 
@@ -60,42 +60,61 @@ struct Parsed {
 
 struct Found<'a> {
     args: Args<'a>,
-    name: &'a [u8],
     command: Option<&'static Command>,
-    keys: [Key<'a>; 2],
-    key_count: usize,
+    /// Among `Batch::keys`.
+    keys: Range<usize>,
 }
 
-impl<'a> Found<'a> {
+/// Requests with their commands and the hashes of their first keys. One that repeats the name or
+/// the key before it is spared that work.
+#[derive(Default)]
+struct Batch<'a> {
+    requests: ArrayVec<Found<'a>, WARM_BATCH>,
+    keys: ArrayVec<Key<'a>, { WARMED_KEYS * WARM_BATCH }>,
+    last_name: &'a [u8],
+}
+
+impl<'a> Batch<'a> {
     #[inline]
-    fn new(args: Args<'a>, before: Option<&Found<'a>>) -> Self {
+    fn push(&mut self, args: Args<'a>) {
         let name = args.get(0).unwrap_or_default();
-        let command = match before {
-            Some(before) if is_same(before.name, name) => before.command,
+        let command = match self.requests.last() {
+            Some(last) if is_same(self.last_name, name) => last.command,
             _ => TABLE.find(name).filter(|command| !command.flags.has(flags::FAMILY)),
         };
-        let mut found =
-            Self { args, name, command, keys: [Key { bytes: &[], hash: 0 }; 2], key_count: 0 };
-        for bytes in command.map(|it| it.keys.leading(args.from(1))).unwrap_or_default().take(2) {
-            let same = before
-                .map(|before| before.keys[0])
-                .filter(|key| is_same(key.bytes, bytes) && !bytes.is_empty());
-            found.keys[found.key_count] =
-                same.map_or_else(|| Key::new(bytes), |key| Key { bytes, ..key });
-            found.key_count += 1;
+        self.last_name = name;
+        let start = self.keys.len();
+        let names = command.map(|it| it.keys.leading(args.from(1))).unwrap_or_default();
+        for bytes in names.take(WARMED_KEYS) {
+            let key = match self.keys.last() {
+                Some(last) if is_same(last.bytes, bytes) => Key { bytes, hash: last.hash },
+                _ => Key::new(bytes),
+            };
+            self.keys.push(key);
         }
-        found
+        self.requests.push(Found { args, command, keys: start..self.keys.len() });
     }
 
-    fn probes(&self) -> impl Iterator<Item = Probe<'a>> {
-        let own = self.command.map(|command| command.flags).unwrap_or_default();
-        let intent = match own {
-            _ if own.has(flags::GROWS) => Intent::Insert,
-            _ if own.has(flags::WRITE) => Intent::Remove,
-            _ => Intent::Read,
-        };
-        let member = self.args.get(2).filter(|_| own.has(flags::LOOKUP));
-        self.keys[..self.key_count].iter().map(move |&key| Probe { key, member, intent })
+    #[inline]
+    fn add_probes(&self, probes: &mut Probes<'a>) {
+        for found in &self.requests {
+            for &key in &self.keys[found.keys.clone()] {
+                probes.add_key(key);
+            }
+            if let Some(command) = found.command.filter(|it| it.flags.has(flags::LOOKUP))
+                && let Some(member) = found.args.get(2)
+            {
+                probes.add_member(member, intent_of(command));
+            }
+        }
+    }
+}
+
+fn intent_of(command: &Command) -> Intent {
+    match command.flags {
+        own if own.has(flags::GROWS) => Intent::Insert,
+        own if own.has(flags::WRITE) => Intent::Remove,
+        _ => Intent::Read,
     }
 }
 
@@ -132,26 +151,19 @@ impl Batches {
             dispatcher.session.closing = true;
             return Halt::Done;
         }
-        let mut batch = ArrayVec::<Found, WARM_BATCH>::new();
+        let mut batch = Batch::default();
         for Parsed { bytes, place } in &parsed {
-            let found =
-                Found::new(parser.args_at(&input[bytes.clone()], place.clone()), batch.last());
-            batch.push(found);
+            batch.push(parser.args_at(&input[bytes.clone()], place.clone()));
         }
-        if self.is_cold && batch.len() > 1 {
-            let mut probes = ArrayVec::<Probe, { 2 * WARM_BATCH }>::new();
-            for found in &batch {
-                found.probes().for_each(|probe| probes.push(probe));
-            }
+        if self.is_cold && parsed.len() > 1 {
+            let mut probes = Probes::default();
+            batch.add_probes(&mut probes);
             self.is_cold = dispatcher.node.keyspace.warm(dispatcher.session.db, &probes);
         }
-        let mut halt = if batch.is_empty() { Halt::Incomplete } else { Halt::Done };
-        for (found, parsed) in batch.iter().zip(&parsed) {
-            let request = Request {
-                args: found.args,
-                command: found.command,
-                hashed: &found.keys[..found.key_count],
-            };
+        let mut halt = if parsed.is_empty() { Halt::Incomplete } else { Halt::Done };
+        for (found, parsed) in batch.requests.iter().zip(&parsed) {
+            let hashed = &batch.keys[found.keys.clone()];
+            let request = Request { args: found.args, command: found.command, hashed };
             if !request.args.is_empty() && !dispatcher.try_run(request) {
                 halt = Halt::Blocked;
                 break;

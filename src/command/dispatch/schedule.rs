@@ -10,7 +10,7 @@
 
 use crate::command::handler::{Flags, HEAVY, Keys, Session, flags};
 use crate::keyspace::{
-    Claim, Closed, Journaled, Keyspace, Lane, Locked, Obstacle, Paused, Place, Seat,
+    Claim, Closed, Journaled, Keyspace, Lane, Locked, Obstacle, Paused, Place, Seat, WARMED_KEYS,
 };
 use crate::memory::{Alone, Grant};
 use crate::resp::Args;
@@ -161,8 +161,8 @@ impl<'a> Needs<'a> {
         if self.scope == Keys::Whole && keys.has_reservations() {
             return Err(Wait::Keyspace);
         }
-        // The batch has seen to two keys of a command, and to those of a transaction that came with it.
-        if self.claims.len() > 2 && self.scope != Keys::None {
+        // The batch has seen to the first keys, and to those of a transaction that came with it.
+        if self.claims.len() > WARMED_KEYS && self.scope != Keys::None {
             keys.warm(self.claims);
         }
         keys.prepare(self.claims).map_err(|obstacle| match obstacle {

@@ -54,22 +54,49 @@ fn arrive<'r, 's: 'r>(
     found
 }
 
+/// Loads the directories of several sets, a level at a time.
+fn warm_directories<'s>(sets: impl Iterator<Item = &'s Set> + Clone) {
+    let sets = sets.filter_map(Set::large);
+    for large in sets.clone() {
+        prefetch(std::slice::from_ref(large));
+    }
+    for large in sets.clone() {
+        large.ints.warm_root();
+        large.texts.warm_root();
+    }
+    for large in sets {
+        large.ints.warm_pages();
+        large.texts.warm_pages();
+    }
+}
+
 /// Prepares for a batch of members, each in its set. False if there was no need.
-pub fn warm_members<'s, 'm>(lookups: impl Iterator<Item = (&'s Set, &'m [u8], Intent)>) -> bool {
+pub fn warm_members<'s, 'm>(
+    lookups: impl Iterator<Item = (&'s Set, &'m [u8], Intent)> + Clone,
+) -> bool {
+    let sets = lookups.clone().map(|(set, ..)| set);
+    let Some(first) = sets.clone().next() else { return false };
+    // Sets that would each stay in the cache do not all stay there.
+    let are_several = sets.clone().any(|set| !std::ptr::eq(set, first));
+    if are_several {
+        warm_directories(sets);
+    }
+    let cold_integers = if are_several { 0 } else { COLD_INTEGERS };
+    let cold_strings = if are_several { 0 } else { COLD_STRINGS };
     // Each step is a short loop of its own, so that the processor has many misses in view.
     let (mut texts, mut ints, mut numbers) = (Batch::new(), Batch::new(), Batch::new());
     for (set, member, intent) in lookups {
         let Form::Large(large) = &set.0 else { continue };
         match Member::from(member).classified() {
-            Member::Int(value) if large.ints.len() > COLD_INTEGERS => {
+            Member::Int(value) if large.ints.len() > cold_integers => {
                 ints.push((&large.ints, position_of(value), intent))
             }
-            Member::Bytes(bytes) if large.string_count() > COLD_STRINGS => {
+            Member::Bytes(bytes) if large.string_count() > cold_strings => {
                 let position = Hashed::new(bytes).position();
                 if let Some(numbered) = &large.numbered {
                     numbers.push((&**numbered, position));
                 }
-                if large.texts.len() > COLD_STRINGS {
+                if large.texts.len() > cold_strings {
                     texts.push((large.texts.route(position), intent));
                 }
                 if let Some(deadlines) = large.deadlines.as_ref().filter(|_| intent != Intent::Read)
@@ -183,7 +210,7 @@ impl Set {
 
     /// Prepares to look up, or to change, the first `WARM_BATCH` members.
     #[inline]
-    pub fn warm<'a>(&self, members: impl Iterator<Item = &'a [u8]>, intent: Intent) {
+    pub fn warm<'a>(&self, members: impl Iterator<Item = &'a [u8]> + Clone, intent: Intent) {
         if self.len() > COLD_STRINGS {
             warm_members(members.take(WARM_BATCH).map(|member| (self, member, intent)));
         }
