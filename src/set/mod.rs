@@ -100,7 +100,7 @@ impl Set {
             Form::Intset(set) => {
                 matches!(member.classified(), Member::Int(value) if set.contains(value))
             }
-            Form::Packed(set) => member.with_bytes(|bytes| set.contains(bytes)),
+            Form::Packed(set) => set.contains(member),
             Form::Large(set) => set.contains(member),
         }
     }
@@ -115,7 +115,7 @@ impl Set {
             }
         }
         if let Form::Packed(set) = &mut self.0
-            && let Some(new) = member.with_bytes(|bytes| set.insert(bytes))
+            && let Some(new) = set.insert(member)
         {
             return new;
         }
@@ -128,7 +128,7 @@ impl Set {
             Form::Intset(set) => {
                 matches!(member.classified(), Member::Int(value) if set.remove(value))
             }
-            Form::Packed(set) => member.with_bytes(|bytes| set.remove(bytes)),
+            Form::Packed(set) => set.remove(member),
             Form::Large(set) => {
                 let set = Arc::make_mut(set);
                 if !set.remove(member) {
@@ -147,7 +147,7 @@ impl Set {
     pub fn nth(&self, rank: usize) -> Member<'_> {
         match &self.0 {
             Form::Intset(set) => Member::Int(set.nth(rank)),
-            Form::Packed(set) => Member::Bytes(set.nth(rank)),
+            Form::Packed(set) => set.nth(rank),
             Form::Large(set) => set.nth(rank),
         }
     }
@@ -156,7 +156,7 @@ impl Set {
     pub fn visit<'a>(&'a self, rank: usize, mut visit: impl FnMut(Member<'a>) -> bool) -> bool {
         match &self.0 {
             Form::Intset(set) => set.visit(rank, |value| visit(Member::Int(value))),
-            Form::Packed(set) => set.iter().skip(rank).all(|bytes| visit(Member::Bytes(bytes))),
+            Form::Packed(set) => set.iter().skip(rank).all(visit),
             Form::Large(set) => set.visit(rank, visit),
         }
     }
@@ -201,13 +201,9 @@ impl Set {
         if self.len() > members || self.deadline_table().is_some() {
             return;
         }
-        let (mut numbers, mut strings) = (Vec::new(), Vec::new());
-        self.for_each(|member| match member {
-            Member::Int(value) => numbers.push(value.to_string()),
-            Member::Bytes(bytes) => strings.push(bytes),
-        });
-        strings.extend(numbers.iter().map(String::as_bytes));
-        if let Some(packed) = Packed::from_distinct(&strings) {
+        let mut all = Vec::new();
+        self.for_each(|member| all.push(member));
+        if let Some(packed) = Packed::from_distinct(&all) {
             self.0 = Form::Packed(packed);
         }
     }

@@ -54,7 +54,9 @@ impl Set {
     ) -> Result<(), E> {
         let mut values = Vec::new();
         match &self.0 {
-            Form::Packed(set) => set.iter().try_for_each(|bytes| take(Part::String(bytes))),
+            Form::Packed(set) => {
+                set.iter().try_for_each(|it| it.with_bytes(|bytes| take(Part::String(bytes))))
+            }
             Form::Intset(set) => {
                 values.extend((0..set.len()).map(|index| set.nth(index)));
                 take(Part::Ints(&values))

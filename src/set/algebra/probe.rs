@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 use super::Op;
 use super::plan::{Node, Plan};
 use crate::set::small::{Intset, Packed, packed};
-use crate::set::{Form, IntsetLimit, Member, Set, parse_int};
+use crate::set::{Form, IntsetLimit, Member, Set};
 
 /// Up to this many candidates are looked up to spare an intset from becoming a segment.
 const FEW: usize = 32;
@@ -78,7 +78,7 @@ pub fn evaluate(plan: &Plan, sets: &[Option<&Set>], limit: IntsetLimit) -> Set {
     // A result of integers alone has to become an intset.
     match packed(plan, sets) {
         Some(set) if set.len() == 0 => return Set::default(),
-        Some(set) if set.iter().any(|member| parse_int(member).is_none()) => {
+        Some(set) if set.has_strings() => {
             return Set(Form::Packed(set));
         }
         _ => {}
@@ -94,18 +94,10 @@ pub fn evaluate(plan: &Plan, sets: &[Option<&Set>], limit: IntsetLimit) -> Set {
         values.sort_unstable();
         return Set(Form::Intset(Intset::from_sorted(&values)));
     }
-    let as_bytes = |member: &Member<'_>| matches!(member, Member::Bytes(_));
-    let is_string = |member: &Member<'_>| as_bytes(&member.classified());
-    if members.iter().all(as_bytes) && members.iter().any(is_string) {
-        let strings: Vec<&[u8]> = members
-            .iter()
-            .filter_map(
-                |member| if let Member::Bytes(bytes) = member { Some(*bytes) } else { None },
-            )
-            .collect();
-        if let Some(packed) = Packed::from_distinct(&strings) {
-            return Set(Form::Packed(packed));
-        }
+    if members.iter().any(|member| as_int(member).is_none())
+        && let Some(packed) = Packed::from_distinct(&members)
+    {
+        return Set(Form::Packed(packed));
     }
     let mut set = Set::default();
     for member in members {

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use super::Op;
 use crate::set::small::{Intset, Packed};
-use crate::set::{Form, IntsetLimit, Set, parse_int};
+use crate::set::{Form, IntsetLimit, Set};
 
 const MAX_OPERANDS: usize = 4;
 
@@ -47,6 +47,5 @@ pub fn evaluate_small(op: Op, sets: &[Option<&Set>], limit: IntsetLimit) -> Opti
         return Some(Set::default());
     }
     // A result of integers alone has to become an intset.
-    let has_strings = result.iter().any(|member| parse_int(member).is_none());
-    has_strings.then_some(Set(Form::Packed(result)))
+    result.has_strings().then_some(Set(Form::Packed(result)))
 }

@@ -3,15 +3,43 @@
 use smallvec::SmallVec;
 
 use crate::collections::Buf;
-use crate::set::kernels;
+use crate::set::kernels::{self, Lane};
 use crate::set::large::ints::{Ints, position_of, value_at};
 use crate::set::op::Op;
 
-/// The width in bytes, then the values, little-endian and signed. Empty when there are none.
-#[derive(Clone, Default)]
-pub struct Intset(Buf<u8>);
+type Lanes<T> = SmallVec<[T; 256]>;
 
-fn width_of(value: i64) -> usize {
+/// Bytes for each value. The numbers that it leaves unused tell a `Set`'s forms apart.
+#[derive(Clone, Copy, Default)]
+enum Width {
+    #[default]
+    One = 1,
+    Two,
+    Three,
+    Four,
+    Five,
+    Six,
+    Seven,
+    Eight,
+}
+
+impl Width {
+    fn of(value: i64) -> Self {
+        use Width::*;
+        [One, Two, Three, Four, Five, Six, Seven, Eight][width_of(value) - 1]
+    }
+}
+
+/// The width is kept beside the pointer, so that one 64-bit value fits the smallest allocation.
+#[derive(Clone, Default)]
+pub struct Intset {
+    /// The values, little-endian and signed.
+    bytes: Buf<u8>,
+    width: Width,
+}
+
+/// The fewest bytes that hold it with its sign.
+pub(super) fn width_of(value: i64) -> usize {
     (65 - (value ^ (value >> 63)).leading_zeros() as usize).div_ceil(8)
 }
 
@@ -27,8 +55,8 @@ macro_rules! by_width {
         by_width!($set, $values => $body, 1 2 3 4 5 6 7)
     };
     ($set:expr, $values:ident => $body:expr, $($width:literal)*) => {{
-        let (width, bytes) = $set.0.split_first().unwrap_or((&1, &[]));
-        match width {
+        let bytes = &$set.bytes[..];
+        match $set.width() {
             $($width => { let $values = bytes.as_chunks::<$width>().0; $body })*
             _ => { let $values = bytes.as_chunks::<8>().0; $body }
         }
@@ -41,16 +69,18 @@ impl Intset {
         let (Some(&first), Some(&last)) = (values.first(), values.last()) else {
             return Self::default();
         };
-        let width = width_of(first).max(width_of(last));
-        let mut bytes = SmallVec::<[u8; 256]>::from_elem(width as u8, 1 + values.len() * width + 8);
+        let widest = if width_of(first) > width_of(last) { first } else { last };
+        let width = width_of(widest);
+        let mut bytes = SmallVec::<[u8; 256]>::from_elem(0, values.len() * width + 8);
+
         for (index, value) in values.iter().enumerate() {
-            bytes[1 + index * width..][..8].copy_from_slice(&value.to_le_bytes());
+            bytes[index * width..][..8].copy_from_slice(&value.to_le_bytes());
         }
-        Self(bytes[..1 + values.len() * width].into())
+        Self { bytes: bytes[..values.len() * width].into(), width: Width::of(widest) }
     }
 
     fn width(&self) -> usize {
-        self.0.first().map_or(0, |&width| width.into())
+        self.width as usize
     }
 
     pub fn len(&self) -> usize {
@@ -58,11 +88,11 @@ impl Intset {
     }
 
     pub fn is_shared(&self) -> bool {
-        self.0.is_shared()
+        self.bytes.is_shared()
     }
 
     pub fn heap_bytes(&self) -> usize {
-        self.0.heap_bytes()
+        self.bytes.heap_bytes()
     }
 
     fn search(&self, value: i64) -> Result<usize, usize> {
@@ -77,8 +107,8 @@ impl Intset {
         let Err(index) = self.search(value) else { return false };
         let width = self.width();
         if width_of(value) <= width {
-            let at = 1 + index * width;
-            self.0.splice(at..at, &value.to_le_bytes()[..width]);
+            let at = index * width;
+            self.bytes.splice(at..at, &value.to_le_bytes()[..width]);
         } else {
             let mut values: Vec<i64> =
                 by_width!(self, values => values.iter().map(decode).collect());
@@ -90,8 +120,8 @@ impl Intset {
 
     pub fn remove(&mut self, value: i64) -> bool {
         let Ok(index) = self.search(value) else { return false };
-        let at = 1 + index * self.width();
-        self.0.splice(at..at + self.width(), &[]);
+        let at = index * self.width();
+        self.bytes.splice(at..at + self.width(), &[]);
         true
     }
 
@@ -102,8 +132,8 @@ impl Intset {
     /// Visits the values from `index` until `visit` says false.
     #[inline]
     pub fn visit(&self, index: usize, visit: impl FnMut(i64) -> bool) -> bool {
-        let (width, bytes) = self.0.split_first().unwrap_or((&1, &[]));
-        let (width, spare) = (usize::from(*width), 64 - 8 * u32::from(*width));
+        let (bytes, width) = (&self.bytes[..], self.width());
+        let spare = 64 - 8 * width;
         // One loop for every width, so that `visit` is compiled once.
         let value_at = |start: usize| match bytes[start..].first_chunk() {
             Some(word) => i64::from_le_bytes(*word) << spare >> spare,
@@ -113,27 +143,37 @@ impl Intset {
     }
 
     pub fn prefetch(&self, bytes: usize) {
-        self.0.prefetch(0..bytes);
+        self.bytes.prefetch(0..bytes);
     }
 
-    fn lanes<T: Copy + Default>(&self, lane: impl Fn(i64) -> T) -> SmallVec<[T; 256]> {
-        let mut lanes = SmallVec::from_elem(T::default(), self.len());
-        by_width!(self, values => {
-            lanes.iter_mut().zip(values).for_each(|(slot, value)| *slot = lane(decode(value)));
-        });
-        lanes
+    /// Fills `lanes` where it lies, since moving it would copy all its room.
+    fn spread<T: Copy + Default>(&self, lanes: &mut Lanes<T>, lane: impl Fn(i64) -> T) {
+        by_width!(self, values => lanes.extend(values.iter().map(|value| lane(decode(value)))));
+    }
+
+    fn combine_as<T: Lane + Default>(
+        &self,
+        op: Op,
+        right: &Self,
+        lane: impl Fn(i64) -> T,
+        value: impl Fn(T) -> i64,
+    ) -> Self {
+        let (mut own, mut other) = (Lanes::new(), Lanes::new());
+        self.spread(&mut own, &lane);
+        right.spread(&mut other, &lane);
+        let mut values = Lanes::new();
+        values.extend(kernels::combine(op, &own, &other).into_iter().map(value));
+        Self::from_sorted(&values)
     }
 
     /// The result of `op`, which may be oversized.
     pub fn combine(&self, op: Op, right: &Self) -> Self {
         if self.width().max(right.width()) > 4 {
-            let result = kernels::combine(op, &self.lanes(position_of), &right.lanes(position_of));
-            return Self::from_sorted(&result.into_iter().map(value_at).collect::<Vec<_>>());
+            return self.combine_as(op, right, position_of, value_at);
         }
         let lane = |value: i64| value as u32 ^ 1 << 31;
-        let result = kernels::combine(op, &self.lanes(lane), &right.lanes(lane));
-        let values = result.into_iter().map(|lane| i64::from((lane ^ 1 << 31) as i32));
-        Self::from_sorted(&values.collect::<SmallVec<[i64; 128]>>())
+        let value = |lane: u32| i64::from((lane ^ 1 << 31) as i32);
+        self.combine_as(op, right, lane, value)
     }
 
     /// All the values as one segment, which may be oversized.

@@ -1,21 +1,25 @@
-//! A small set of short strings in one allocation, with two bytes of overhead each.
+//! A small set of short members in one allocation, with two bytes of overhead each.
 
 use smallvec::SmallVec;
 
+use super::intset::width_of;
 use crate::collections::{Buf, is_same};
+use crate::set::member::Member;
 use crate::set::op::Op;
 
 /// Lookups scan a byte for each member, so this many stay within two cache lines.
 pub const MAX_MEMBERS: usize = 128;
 const ONES: u64 = u64::MAX / 0xFF;
 const MAX_LEN: usize = u8::MAX as usize;
+/// In a tag: the bytes are those of an integer, little-endian and signed.
+const IS_INT: u8 = 1;
 
 /// The count; a tag for each member; a length for each; then their bytes.
 #[derive(Clone, Default)]
 pub struct Packed(Buf<u8>);
 
 /// A cheap digest that spares most comparisons. Colliding tags cost at most `MAX_MEMBERS` of them.
-fn tag(member: &[u8]) -> u8 {
+fn digest(member: &[u8]) -> u8 {
     let mix =
         |state: u64, word: u64| (state ^ word).wrapping_mul(0x9E37_79B9_7F4A_7C15).rotate_left(29);
     let half = |bytes: &[u8; 4]| u64::from(u32::from_le_bytes(*bytes));
@@ -29,23 +33,50 @@ fn tag(member: &[u8]) -> u8 {
     (mix(mix(state, tail), 0) >> 21) as u8
 }
 
+/// Shows `read` the member's tag and its bytes, as they are stored.
+#[inline(always)]
+fn encode<R>(member: Member, read: impl FnOnce(u8, &[u8]) -> R) -> R {
+    let word;
+    let (kind, bytes) = match member.classified() {
+        Member::Bytes(bytes) => (0, bytes),
+        Member::Int(value) => {
+            word = value.to_le_bytes();
+            (IS_INT, &word[..width_of(value)])
+        }
+    };
+    read(digest(bytes) & !IS_INT | kind, bytes)
+}
+
+#[inline(always)]
+fn decode(tag: u8, bytes: &[u8]) -> Member<'_> {
+    if tag & IS_INT == 0 {
+        return Member::Bytes(bytes);
+    }
+    let sign = bytes.last().map_or(0, |&top| i64::from(top as i8 >> 7));
+    Member::Int(bytes.iter().rfold(sign, |value, &byte| value << 8 | i64::from(byte)))
+}
+
 fn total(lens: &[u8]) -> usize {
     lens.iter().map(|&len| u16::from(len)).sum::<u16>().into()
 }
 
 impl Packed {
     /// From distinct members, or `None` if they do not fit.
-    pub fn from_distinct(members: &[&[u8]]) -> Option<Self> {
-        if members.len() > MAX_MEMBERS || members.iter().any(|member| member.len() > MAX_LEN) {
+    pub fn from_distinct(members: &[Member]) -> Option<Self> {
+        let count = members.len();
+        if count > MAX_MEMBERS {
             return None;
         }
-        let size: usize = members.iter().map(|member| member.len() + 2).sum();
-        let mut bytes = Vec::with_capacity(1 + size);
-        bytes.push(members.len() as u8);
-        bytes.extend(members.iter().map(|member| tag(member)));
-        bytes.extend(members.iter().map(|member| member.len() as u8));
-        members.iter().for_each(|member| bytes.extend_from_slice(member));
-        Some(Self(bytes.into()))
+        let mut out = SmallVec::<[u8; 512]>::from_elem(count as u8, 1 + 2 * count);
+        for (index, &member) in members.iter().enumerate() {
+            encode(member, |tag, bytes| {
+                out[1 + index] = tag;
+                out[1 + count + index] = u8::try_from(bytes.len()).ok()?;
+                out.extend_from_slice(bytes);
+                Some(())
+            })?;
+        }
+        Some(Self(out[..].into()))
     }
 
     /// Tags, lengths and bytes.
@@ -73,15 +104,16 @@ impl Packed {
     }
 
     #[inline]
-    fn find(&self, member: &[u8], tag: u8) -> Option<usize> {
+    fn find(&self, tag: u8, member: &[u8]) -> Option<usize> {
         let (tags, lens, bytes) = self.parts();
         let is_match = |&index: &usize| {
-            usize::from(lens[index]) == member.len()
+            tags[index] == tag
+                && usize::from(lens[index]) == member.len()
                 && is_same(&bytes[total(&lens[..index])..][..member.len()], member)
         };
         // Eight tags at a time. The bytes that follow them only make a few false candidates.
         let Some(words) = self.0.get(1..1 + tags.len().next_multiple_of(8)) else {
-            return (0..tags.len()).find(|index| tags[*index] == tag && is_match(index));
+            return (0..tags.len()).find(is_match);
         };
         for (word, start) in words.as_chunks::<8>().0.iter().zip((0..).step_by(8)) {
             let others = u64::from_le_bytes(*word) ^ (ONES * u64::from(tag));
@@ -97,14 +129,22 @@ impl Packed {
         None
     }
 
-    pub fn contains(&self, member: &[u8]) -> bool {
-        self.find(member, tag(member)).is_some()
+    pub fn contains(&self, member: Member) -> bool {
+        encode(member, |tag, bytes| self.find(tag, bytes)).is_some()
+    }
+
+    pub fn has_strings(&self) -> bool {
+        self.parts().0.iter().any(|tag| tag & IS_INT == 0)
     }
 
     /// Whether the member is new, or `None` if it is and does not fit.
-    pub fn insert(&mut self, member: &[u8]) -> Option<bool> {
-        let (tag, count) = (tag(member), self.len());
-        if self.find(member, tag).is_some() {
+    pub fn insert(&mut self, member: Member) -> Option<bool> {
+        encode(member, |tag, bytes| self.insert_encoded(tag, bytes))
+    }
+
+    fn insert_encoded(&mut self, tag: u8, member: &[u8]) -> Option<bool> {
+        let count = self.len();
+        if self.find(tag, member).is_some() {
             return Some(false);
         }
         if count == MAX_MEMBERS || member.len() > MAX_LEN {
@@ -120,8 +160,12 @@ impl Packed {
         Some(true)
     }
 
-    pub fn remove(&mut self, member: &[u8]) -> bool {
-        let Some(index) = self.find(member, tag(member)) else { return false };
+    pub fn remove(&mut self, member: Member) -> bool {
+        encode(member, |tag, bytes| self.remove_encoded(tag, bytes))
+    }
+
+    fn remove_encoded(&mut self, tag: u8, member: &[u8]) -> bool {
+        let Some(index) = self.find(tag, member) else { return false };
         let count = self.len();
         let (own_tag, own_len) = (1 + index, 1 + count + index);
         let own_bytes = 1 + 2 * count + total(&self.parts().1[..index]);
@@ -138,8 +182,8 @@ impl Packed {
     /// A bit for each of its members, and for each of `other`'s, that both sets have.
     fn common(&self, other: &Self) -> (u128, u128) {
         let (mut own, mut others) = (0, 0);
-        for (index, (member, &tag)) in self.iter().zip(self.parts().0).enumerate() {
-            if let Some(at) = other.find(member, tag) {
+        for (index, (tag, member)) in self.encoded().enumerate() {
+            if let Some(at) = other.find(tag, member) {
                 (own, others) = (own | 1 << index, others | 1 << at);
             }
         }
@@ -189,17 +233,41 @@ impl Packed {
         Some(Self(out[..].into()))
     }
 
-    pub fn nth(&self, index: usize) -> &[u8] {
-        let (_, lens, bytes) = self.parts();
-        &bytes[total(&lens[..index])..][..lens[index].into()]
+    pub fn nth(&self, index: usize) -> Member<'_> {
+        let (tags, lens, bytes) = self.parts();
+        decode(tags[index], &bytes[total(&lens[..index])..][..lens[index].into()])
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &[u8]> {
-        let (_, lens, mut bytes) = self.parts();
-        lens.iter().map(move |&len| {
+    fn encoded(&self) -> impl Iterator<Item = (u8, &[u8])> {
+        let (tags, lens, mut bytes) = self.parts();
+        tags.iter().zip(lens).map(move |(&tag, &len)| {
             let (member, rest) = bytes.split_at(len.into());
             bytes = rest;
-            member
+            (tag, member)
         })
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Member<'_>> {
+        self.encoded().map(|(tag, bytes)| decode(tag, bytes))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_integer_is_not_the_string_with_its_bytes() {
+        let edges = (0..64).flat_map(|bit| [i64::MAX >> bit, i64::MIN >> bit, 1 << bit]);
+        for value in edges.chain(0..256) {
+            let word = value.to_le_bytes();
+            let twin = Member::Bytes(&word[..width_of(value)]);
+            let mut set = Packed::from_distinct(&[Member::Int(value)]).unwrap();
+            assert!(!set.contains(twin) && !set.has_strings(), "{value}");
+            assert_eq!(set.insert(twin), Some(true));
+            assert_eq!(set.nth(0).to_vec(), value.to_string().as_bytes());
+            assert!(set.remove(Member::Bytes(value.to_string().as_bytes())));
+            assert_eq!(set.iter().map(Member::to_vec).collect::<Vec<_>>(), [twin.to_vec()]);
+        }
     }
 }
