@@ -59,6 +59,24 @@ fn sets_join_unasked_if_they_overlap_or_are_combined() {
 }
 
 #[test]
+fn every_set_is_found_once_among_many_keys_in_any_database() {
+    let server = Server::with(LOW);
+    let mut redis = server.connect();
+    for db in [0, 3] {
+        redis.expect(&format!("SELECT {db}"), OK);
+        for start in (0..200_000).step_by(5000) {
+            let pairs: String = (start..start + 5000).map(|n| format!(" key{n} 1")).collect();
+            redis.expect(&format!("MSET{pairs}"), OK);
+        }
+        for index in 0..20 {
+            redis.add(&format!("set{index}"), users(0..1000));
+        }
+    }
+    redis.expect("MEMORY PURGE", OK);
+    assert_eq!(redis.number("dictionary_sets"), 40);
+}
+
+#[test]
 fn with_the_setting_at_zero_no_set_joins() {
     let server = Server::with(&[("dictionary-min-members", "0")]);
     let mut redis = server.connect();

@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use self::pass::Pass;
-use self::survey::Name;
+use self::survey::{Name, Survey};
 use super::Keyspace;
 use crate::memory;
 use crate::set::{Dictionary, Set};
@@ -139,12 +139,13 @@ impl Keyspace {
         let is_frozen = self.has_frozen_views();
         let mut pause = LEAST_PAUSE;
         if self.is_worth_a_look(state) || urgency == Urgency::Now {
+            let started = Instant::now();
+            let survey = Survey::of(self, least);
             // Eviction must know that what it removes may be kept a little longer.
             let _frozen = self.frozen_views.clone();
-            let started = Instant::now();
             let is_pressed = evicted > 0 || self.budget.is_full();
-            let pass = Pass::new(self, state, least, urgency, is_pressed);
-            pause = pause.max(started.elapsed() * SURVEY_SHARE);
+            let pass = Pass::new(self, state, survey.freeze(self), urgency, is_pressed);
+            pause = pause.max((started.elapsed() - survey.rested) * SURVEY_SHARE);
             // A snapshot would keep the old form beside the new.
             pass.run(!is_frozen || urgency == Urgency::Now);
         }

@@ -48,11 +48,10 @@ impl<'a> Pass<'a> {
     pub fn new(
         keyspace: &'a Keyspace,
         state: &'a mut State,
-        least: usize,
+        found: Vec<Found>,
         urgency: Urgency,
         is_pressed: bool,
     ) -> Self {
-        let found = keyspace.survey(least);
         let size = |found: &Found| (found.name.clone(), found.set.string_count());
         let before = std::mem::replace(&mut state.sizes, found.iter().map(size).collect());
         let is_calm = |found: &Found| {

@@ -3,11 +3,19 @@
 //! It holds one shard at a time, and only for a moment.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
+use parking_lot::MutexGuard;
+
+use crate::collections::Table;
 use crate::keyspace::value::{Slot, Value};
 use crate::keyspace::{Key, Keyspace, shard_index};
 use crate::set::{Dictionary, Set};
 
+/// Keys that are looked at under one hold of a lock: some tens of microseconds.
+const PIECE_KEYS: usize = 1024;
+/// A survey offers its core this often. The system would leave it there for milliseconds.
+const TIME_SLICE: Duration = Duration::from_micros(250);
 /// So many changes are caught up with under the lock: about a tenth of a millisecond.
 const LAST_CHANGES: usize = 128;
 /// A set that is still ahead after so many rounds of catching up stays as it is.
@@ -25,25 +33,74 @@ pub struct Found {
     pub set: Set,
 }
 
-impl Keyspace {
-    /// The sets with numbers, and those with at least `least` strings.
-    pub(super) fn survey(&self, least: usize) -> Vec<Found> {
-        let mut found = Vec::new();
-        for index in 0..self.shards.len() {
-            let dbs = self.lock_shard(index).dbs.clone();
-            for (db, keys) in dbs.iter().enumerate() {
-                for (key, slot) in keys.table.iter() {
-                    if let Some(Value::Set(set)) = slot.value()
-                        && (set.string_count() >= least || set.dictionary().is_some())
-                    {
-                        found.push(Found { name: Name { db, key: key.into() }, set: set.clone() });
-                    }
+/// The keys of the sets with numbers, and of those with at least `least` strings.
+pub struct Survey {
+    least: usize,
+    names: Vec<Name>,
+    /// How long it left its core to others.
+    pub rested: Duration,
+}
+
+impl Survey {
+    pub fn of(keyspace: &Keyspace, least: usize) -> Self {
+        let mut survey = Self { least, names: Vec::new(), rested: Duration::ZERO };
+        let mut resumed = Instant::now();
+        for index in 0..keyspace.shards.len() {
+            let mut shard = keyspace.lock_shard(index);
+            let (mut db, mut start) = (0, 0);
+            while let Some(keys) = shard.dbs.get(db) {
+                match survey.add_piece(&keys.table, db, start) {
+                    Some(next) => start = next,
+                    None => (db, start) = (db + 1, 0),
                 }
+                MutexGuard::unlocked_fair(&mut shard, || survey.rest(&mut resumed));
             }
         }
-        found
+        survey
     }
 
+    fn wanted<'a>(&self, slot: &'a Slot) -> Option<&'a Set> {
+        let set = slot.value()?.as_set().ok()?;
+        (set.string_count() >= self.least || set.dictionary().is_some()).then_some(set)
+    }
+
+    /// Gives the position at which to go on. Keys that share one stay in one piece.
+    fn add_piece(&mut self, table: &Table<Slot>, db: usize, start: u64) -> Option<u64> {
+        let mut last = start;
+        for (count, (position, key, slot)) in table.iter_from(start).enumerate() {
+            if count >= PIECE_KEYS && position > last {
+                return Some(position);
+            }
+            last = position;
+            if self.wanted(slot).is_some() {
+                self.names.push(Name { db, key: key.into() });
+            }
+        }
+        None
+    }
+
+    fn rest(&mut self, resumed: &mut Instant) {
+        let stopped = Instant::now();
+        if stopped - *resumed >= TIME_SLICE {
+            std::thread::yield_now();
+            *resumed = Instant::now();
+            self.rested += *resumed - stopped;
+        }
+    }
+
+    /// Only now are they frozen, so that writers copy nothing while the survey takes its time.
+    pub fn freeze(&self, keyspace: &Keyspace) -> Vec<Found> {
+        let freeze = |name: &Name| {
+            let key = Key::new(&name.key);
+            let shard = keyspace.lock_shard(shard_index(key, keyspace.shards.len()));
+            let set = self.wanted(shard.slot(name.db, key)?)?.clone();
+            Some(Found { name: name.clone(), set })
+        };
+        self.names.iter().filter_map(freeze).collect()
+    }
+}
+
+impl Keyspace {
     /// Lets `reshape` change the form of a set, and not its members. So nobody is told.
     fn reshape<R>(&self, name: &Name, reshape: impl FnOnce(&mut Set) -> Option<R>) -> Option<R> {
         let key = Key::new(&name.key);
