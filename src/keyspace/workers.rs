@@ -28,6 +28,15 @@ pub(super) fn is_slow_to_free(set: &set::Set) -> bool {
     set.allocations() > FREE_INLINE
 }
 
+/// The thread that drops it releases. One that frees blocks may come to own their pages.
+struct Release;
+
+impl Drop for Release {
+    fn drop(&mut self) {
+        memory::release();
+    }
+}
+
 fn lower_priority() {
     // SAFETY: `nice` takes no pointer. On Linux it affects only the calling thread.
     #[cfg(target_os = "linux")]
@@ -121,8 +130,9 @@ impl Workers {
         }
     }
 
-    /// Has each thread of the pools return its free memory to the operating system.
+    /// Has each of its threads return its free memory to the operating system.
     pub fn release_memory(&self) {
+        self.free_later(Box::new(Release));
         for pool in self.pools.iter().filter_map(|pool| pool.get()?.as_ref()) {
             pool.spawn_broadcast(|_| memory::release());
         }

@@ -60,7 +60,12 @@ pub async fn tend_dictionary(node: Arc<Node>) {
         tokio::time::sleep(TICK).await;
         if node.keyspace.numbering.is_due() {
             let node = node.clone();
-            _ = tokio::task::spawn_blocking(move || node.tend_dictionary(Urgency::Routine)).await;
+            let tend = move || {
+                node.tend_dictionary(Urgency::Routine);
+                // It frees frozen copies, and its passes keep its thread from ending.
+                memory::release_if_requested();
+            };
+            _ = tokio::task::spawn_blocking(tend).await;
         }
     }
 }
