@@ -10,6 +10,7 @@ use std::time::Duration;
 use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 
+use super::company;
 use crate::clients::Client;
 use crate::command::{Batches, CommandError, Dispatcher, Halt, LARGE_REPLY, Session};
 use crate::node::{Node, Phase};
@@ -87,6 +88,8 @@ impl<S: Socket> Connection<S> {
                     self.run_requests().await;
                     self.confirm_writes().await;
                     self.session.client.is_running.store(false, Relaxed);
+                    // Only after the log has the writes, since the others may read them.
+                    company::let_others_run(self.session.client.id).await;
                 }
                 Next::Yield => {
                     self.busy = Duration::ZERO;

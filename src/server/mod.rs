@@ -1,5 +1,6 @@
 //! Starts a server on threads of its own, and stops it.
 
+mod company;
 mod connection;
 mod housekeeping;
 mod listener;
@@ -95,7 +96,10 @@ impl Server {
                 .max_blocking_threads(config.maxclients.max(10_000) + 64)
                 .thread_name("connections")
                 .on_thread_start(move || set::cap_instruction_set(cap))
-                .on_thread_park(memory::release_if_requested)
+                .on_thread_park(|| {
+                    company::end_round();
+                    memory::release_if_requested();
+                })
                 .on_thread_stop(memory::settle)
                 .enable_all()
                 .build();
