@@ -133,7 +133,7 @@ pub fn suite(options: &Options, contender: &Contender, figures: &mut Figures) {
         client.load(&["SADD", &format!("s{index}")], Kind::Ids.members(index, count));
     }
     client.load(&["SADD", "audience"], Kind::Ids.members(FACETS, count));
-    server.resident();
+    server.resident(options);
     page(10 * count, contender, &mut client, figures);
     overlap(contender, &mut client, figures);
     threshold(contender, &mut client, figures);

@@ -8,7 +8,7 @@ use crate::client::{BATCH, Pipeline};
 use crate::data::{self, scatter};
 use crate::memory::{fresh, load_sets};
 use crate::report::{Figures, Unit};
-use crate::server::{Contender, Cores};
+use crate::server::{Contender, Cores, wait_for_calm};
 
 /// Small sets are measured in such numbers that they have this many members together.
 const TOTAL: usize = 200_000;
@@ -29,14 +29,16 @@ const SHAPES: [(&str, Shape); 7] = [
 
 /// Each time is the server's processor time for one member.
 fn cell(
+    options: &Options,
     contender: &Contender,
     name: &str,
     shape: Shape,
     size: usize,
-    total: usize,
     figures: &mut Figures,
 ) {
-    let ((server, before), sets) = (fresh(contender, &[]), (total / size).max(1));
+    let total = options.scaled(TOTAL);
+    let sets = (total / size).max(1);
+    let (server, before) = fresh(contender, &[]);
     let (mut client, members) = (server.connect(), (sets * size) as f64);
     let mut fill = |prefix: &str, shift: usize| match sets {
         1 => client.load(&["SADD", &format!("{prefix}:0")], (shift..shift + size).map(shape)),
@@ -46,7 +48,11 @@ fn cell(
     };
     let (cpu, ()) = server.cpu(|| fill("a", 0));
     figures.add(format!("{name}: add"), Unit::Seconds, cpu / members);
-    figures.add(format!("{name}: memory"), Unit::Bytes, (server.resident() - before) / members);
+    figures.add(
+        format!("{name}: memory"),
+        Unit::Bytes,
+        (server.resident(options) - before) / members,
+    );
     fill("b", size / 2);
     let mut measure = |what: &str, commands: Vec<String>, units: f64, is_random: bool| {
         let pipelines: Vec<Pipeline> = commands.chunks(BATCH).map(Pipeline::of).collect();
@@ -131,6 +137,7 @@ fn uneven(options: &Options, contender: &Contender, figures: &mut Figures) {
 
 pub fn growth(options: &Options, contender: &Contender, figures: &mut Figures) {
     for (what, head) in [("a set", "SADD s "), ("the keyspace", "INCR ")] {
+        wait_for_calm(options);
         let server = contender.start(Cores::One, &[]);
         let (mut client, count) = (server.connect(), options.scaled(10_000_000));
         let batch = |start: usize| {
@@ -160,14 +167,7 @@ pub fn sweep(options: &Options, contender: &Contender, figures: &mut Figures) {
         for size in
             sizes.into_iter().filter(|&size| size <= largest && (!options.tiny || size == 100))
         {
-            cell(
-                contender,
-                &format!("{name}, {size}"),
-                shape,
-                size,
-                options.scaled(TOTAL),
-                figures,
-            );
+            cell(options, contender, &format!("{name}, {size}"), shape, size, figures);
         }
     }
     orders(options, contender, figures);
@@ -192,7 +192,11 @@ pub fn maximum(options: &Options, contender: &Contender, figures: &mut Figures) 
         }
     }
     figures.add(format!("Load {count} members"), Unit::Seconds, started.elapsed().as_secs_f64());
-    figures.add(format!("Memory of {count} members"), Unit::Bytes, server.resident() - before);
+    figures.add(
+        format!("Memory of {count} members"),
+        Unit::Bytes,
+        server.resident(options) - before,
+    );
     assert_eq!(client.run("SCARD s").count, count as i64);
     assert_eq!(client.run(&format!("SMISMEMBER s 0 {} {count} -1", count - 1)).count, 2);
     let draws: Vec<usize> =

@@ -59,7 +59,7 @@ pub fn snapshots(options: &Options, contender: &Contender, figures: &mut Figures
         figures.agree(&name, client.run("SCARD s"));
         if matches!(kind, Kind::Strings) {
             // Memory that the load has freed would hide what a snapshot takes.
-            server.resident();
+            server.resident(options);
             let extra = extra_memory(&server, || {
                 _ = longest_wait(&server, "s", || background_save(&mut client))
             });

@@ -135,7 +135,7 @@ pub fn suite(options: &Options, contender: &Contender, figures: &mut Figures) {
         let (server, data) = (contender.start(Cores::One, &[]), shapes[0].data);
         let size = data.size(options);
         data.load(size, &mut server.connect());
-        server.resident();
+        server.resident(options);
         for shape in shapes {
             let count = options.scaled(shape.requests).next_multiple_of(DEPTH);
             let run = |run: usize| {

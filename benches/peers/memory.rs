@@ -38,7 +38,7 @@ pub fn members(options: &Options, contender: &Contender, figures: &mut Figures) 
         |name: &str, members: usize, is_headline: bool, fill: &dyn Fn(&mut Client)| {
             let (server, before) = fresh(contender, &[]);
             fill(&mut server.connect());
-            let each = (server.resident() - before) / members as f64;
+            let each = (server.resident(options) - before) / members as f64;
             figures.agree(
                 name,
                 server.connect().send(&Pipeline::of(["SCARD s", "SMEMBERS s:7", "DBSIZE"])),
@@ -76,7 +76,7 @@ pub fn idle(options: &Options, contender: &Contender, figures: &mut Figures) {
     client.send(&Pipeline::of(["SUNIONSTORE out a b", "DEL out"]));
     for (when, millis) in [("at first", 0), ("after 30 s idle", 30_000)] {
         std::thread::sleep(Duration::from_millis(options.scaled(millis) as u64));
-        let each = (server.resident() - before) / (2 * count) as f64;
+        let each = (server.resident(options) - before) / (2 * count) as f64;
         figures.add(
             format!("Memory a member, two sets of 1M 62-bit IDs, {when}"),
             Unit::Bytes,
@@ -97,7 +97,7 @@ pub fn connections(options: &Options, contender: &Contender, figures: &mut Figur
     let mut clients: Vec<Client> = (0..count).map(|_| server.connect()).collect();
     clients.iter_mut().for_each(|client| _ = client.run("SISMEMBER s a"));
     // Redis shrinks the buffers of clients that have been idle for two seconds.
-    let resident = (0..3).fold(0.0, |_, _| server.resident());
+    let resident = (0..3).fold(0.0, |_, _| server.resident(options));
     figures.add(
         "Memory a connection, 10,000 idle",
         Unit::Bytes,
@@ -116,7 +116,7 @@ pub fn expiry(options: &Options, contender: &Contender, figures: &mut Figures) {
     for start in (0..count).step_by(BATCH) {
         client.send(&Pipeline::of((start..count.min(start + BATCH)).map(command)));
     }
-    let each = (server.resident() - before) / count as f64;
+    let each = (server.resident(options) - before) / count as f64;
     figures.add("Memory a member, 1M strings that expire (peers: sorted set)", Unit::Bytes, each);
     let add = if contender.is_ours { "SADDEX online 9000" } else { "ZADD online 2000009000" };
     let cpu = load(options, &server, &format!("{add} mem:__rand_int__"), 1_000_000, 64).cpu;

@@ -8,10 +8,15 @@ use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
 
+use crate::Options;
 use crate::client::{Client, Digest, Pipeline};
 
 /// Long enough for every contender's allocator to give back what a load left over.
-const SETTLE: Duration = Duration::from_millis(1500);
+const SETTLE_MILLIS: usize = 1500;
+/// Linux tells a virtual machine's host of freed memory in bursts, two seconds apart.
+const CALM_MILLIS: usize = 3000;
+/// A sleep of a millisecond that takes this long was held up by the host.
+const HOLD_UP: Duration = Duration::from_millis(8);
 
 /// The cores that the benchmark was started with.
 static CORES: LazyLock<Vec<usize>> = LazyLock::new(|| {
@@ -149,6 +154,21 @@ pub fn until(mut condition: impl FnMut() -> bool) -> f64 {
     started.elapsed().as_secs_f64()
 }
 
+/// Waits until the host has taken back the memory of the server before. While it does, it stops the
+/// whole machine for tens of milliseconds at a time, which would count as the next server's pause.
+pub fn wait_for_calm(options: &Options) {
+    let calm = Duration::from_millis(options.scaled(CALM_MILLIS) as u64);
+    let started = Instant::now();
+    let (mut woke, mut held_up) = (started, started);
+    while woke - held_up < calm && woke - started < calm * 10 {
+        std::thread::sleep(Duration::from_millis(1));
+        let before = std::mem::replace(&mut woke, Instant::now());
+        if woke - before > HOLD_UP {
+            held_up = woke;
+        }
+    }
+}
+
 pub struct Server {
     child: Child,
     pub port: u16,
@@ -216,8 +236,8 @@ impl Server {
     }
 
     /// Resident bytes of data, without the program's own pages, once the server has settled.
-    pub fn resident(&self) -> f64 {
-        std::thread::sleep(SETTLE);
+    pub fn resident(&self, options: &Options) -> f64 {
+        std::thread::sleep(Duration::from_millis(options.scaled(SETTLE_MILLIS) as u64));
         self.resident_now()
     }
 

@@ -111,7 +111,7 @@ pub fn days(options: &Options, contender: &Contender, figures: &mut Figures) {
         client.load(&["SADD", &format!("day{day}")], visitors(options, day));
     }
     settle(&mut client);
-    let full = server.resident() - before;
+    let full = server.resident(options) - before;
     let each = full / (DAYS * options.scaled(330_000)) as f64;
     let name = "Memory a member, 14 sets of the same 1M UUIDs";
     figures.add(name, Unit::Bytes, each).is_headline = true;
@@ -136,6 +136,6 @@ pub fn days(options: &Options, contender: &Contender, figures: &mut Figures) {
     }
     figures.add("Restart to first answer, the 14 sets", Unit::Seconds, median(restarts));
     figures.agree("day 3", server.connect().run("SMEMBERS day3"));
-    server.resident();
+    server.resident(options);
     lookups(options, &server, figures);
 }
