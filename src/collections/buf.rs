@@ -151,6 +151,19 @@ impl<T: Clone> Buf<T> {
             item
         }
     }
+
+    /// Moves the items from `at` on into a new array.
+    pub fn split_off(&mut self, at: usize) -> Self {
+        let moved = self.make_mut()[at..].len();
+        let mut tail = Self::default();
+        // SAFETY: both are unshared; the items move over, and `self` forgets them.
+        unsafe {
+            tail.set_len(moved);
+            ptr::copy_nonoverlapping(self.data().add(at), tail.data(), moved);
+            self.set_len(at);
+        }
+        tail
+    }
 }
 
 impl<T: Copy> Buf<T> {
@@ -299,6 +312,10 @@ mod tests {
             } else {
                 owned.insert(index, step.to_string());
                 owned_model.insert(index, step.to_string());
+            }
+            if step % 50 == 49 || step % 50 == 48 {
+                let at = rng.random_range(0..=owned.len());
+                assert_eq!(owned.split_off(at)[..], owned_model.split_off(at));
             }
             assert_eq!((&bytes[..], &owned[..]), (&bytes_model[..], &owned_model[..]));
             if let Some((a, a_model, b, b_model)) = frozen {

@@ -34,9 +34,9 @@ impl<V> Default for Bucket<V> {
 }
 
 impl<V: Expiring> Bucket<V> {
-    fn new(entries: Vec<(Name, V)>) -> Self {
+    fn new(entries: Buf<(Name, V)>) -> Self {
         let due = entries.iter().map(|(_, value)| value.due()).min().unwrap_or(NEVER);
-        Self { len: entries.len(), entries: entries.into(), due }
+        Self { len: entries.len(), entries, due }
     }
 
     #[inline]
@@ -81,9 +81,12 @@ impl<V: Expiring> Bucket<V> {
     fn split(&mut self) -> Option<(u64, Self)> {
         let at = |index: usize| self.entries[index].0.position();
         let cut = cut_index(0..self.len, u64::MAX, at)?;
-        let upper = (roundest(at(cut - 1), at(cut)), Self::new(self.entries[cut..].to_vec()));
-        *self = Self::new(self.entries[..cut].to_vec());
-        Some(upper)
+        let start = roundest(at(cut - 1), at(cut));
+        // Cloning the entries would wait for the owner count of every value.
+        let mut lower = std::mem::take(&mut self.entries);
+        let upper = lower.split_off(cut);
+        *self = Self::new(lower);
+        Some((start, Self::new(upper)))
     }
 }
 
@@ -97,7 +100,7 @@ impl<V: Expiring> Segment for Bucket<V> {
 
     fn join(&self, next: &Self) -> Option<Self> {
         (self.len + next.len <= BUCKET_ENTRIES / 2)
-            .then(|| Self::new([&self.entries[..], &next.entries[..]].concat()))
+            .then(|| Self::new([&self.entries[..], &next.entries[..]].concat().into()))
     }
 
     fn due(&self) -> u64 {
@@ -151,6 +154,12 @@ impl<'a, V: Expiring> Arrival<'a, V> {
             bytes.prefetch(0..INLINE * 2);
         }
         Some(value)
+    }
+
+    /// Starts loading what a new entry would move.
+    #[inline]
+    pub fn warm_insertion(&self) {
+        self.bucket.entries.prefetch(0..self.bucket.len + 1);
     }
 }
 

@@ -31,6 +31,7 @@ type Lookup<'a> = (&'a [u8], Intent);
 
 struct Probe<'a> {
     key: Key<'a>,
+    may_create: bool,
     /// Among `Probes::members`.
     members: Range<usize>,
 }
@@ -45,10 +46,10 @@ pub struct Probes<'a> {
 impl<'a> Probes<'a> {
     /// A key that follows itself is looked up once.
     #[inline]
-    pub fn add_key(&mut self, key: Key<'a>) {
+    pub fn add_key(&mut self, key: Key<'a>, may_create: bool) {
         if self.keys.last().is_none_or(|last| last.key.hash != key.hash) {
             let start = self.members.len();
-            _ = self.keys.try_push(Probe { key, members: start..start });
+            _ = self.keys.try_push(Probe { key, may_create, members: start..start });
         }
     }
 
@@ -117,6 +118,7 @@ fn warm<'s, 'k>(
                 prefetch(std::slice::from_ref(&**timed));
                 boxed.push((&timed.0, *probe));
             }
+            None if probe.may_create => arrival.warm_insertion(),
             Some(Slot::Reserved) | None => {}
         }
     }
@@ -156,7 +158,7 @@ impl Locked<'_> {
     /// For a command with many keys.
     #[inline(never)]
     pub fn warm<'k>(&self, claims: &[Claim<'k>]) {
-        let probe = |claim: &Claim<'k>| Probe { key: claim.key, members: 0..0 };
+        let probe = |claim: &Claim<'k>| Probe { key: claim.key, may_create: false, members: 0..0 };
         for claims in claims[..claims.len().min(MOST_CLAIMS)].chunks(MOST_PROBES) {
             let probes: Batch<Probe> = claims.iter().map(probe).collect();
             let placed = claims.iter().zip(&probes);

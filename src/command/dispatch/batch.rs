@@ -98,8 +98,9 @@ impl<'a> Batch<'a> {
     #[inline]
     fn add_probes(&self, probes: &mut Probes<'a>) {
         for found in &self.requests {
+            let may_create = found.command.is_some_and(|it| it.flags.has(flags::GROWS));
             for &key in &self.keys[found.keys.clone()] {
-                probes.add_key(key);
+                probes.add_key(key, may_create);
             }
             if let Some(command) = found.command.filter(|it| it.flags.has(flags::LOOKUP))
                 && let Some(member) = found.args.get(2)
