@@ -81,6 +81,22 @@ fn draws_that_are_made_ahead_for_a_large_set_are_uniform_too() {
 }
 
 #[test]
+fn pops_that_are_drawn_ahead_for_a_draining_set_are_uniform_too() {
+    let mut redis = connect();
+    let members: Vec<_> =
+        (0..60_000).map(|n| if n % 5 == 0 { n.to_string() } else { format!("m{n}") }).collect();
+    redis.add("s", &members);
+    let mut round = vec!["SPOP drum 1000"; 10];
+    round.insert(0, "COPY s drum REPLACE");
+    let mut draws = Vec::new();
+    for _ in 0..60 {
+        draws.extend(redis.pipeline(&round).into_iter().skip(1).flat_map(Reply::texts));
+        redis.expect("SCARD drum", 50_000);
+    }
+    assert_uniform("draining", &members, draws);
+}
+
+#[test]
 fn spop_is_uniform_in_every_layout() {
     let mut redis = connect();
     for (key, members) in layouts() {

@@ -175,7 +175,7 @@ fn pop_many(set: &mut Set, count: usize, limit: IntsetLimit) -> Set {
     let mut ranks: Vec<usize> = Deck::new(set.len(), count).take(count).collect();
     // In order, the lookups stay in the cache.
     ranks.sort_unstable();
-    ranks.into_iter().for_each(|rank| builder.push(set.nth(rank)));
+    set.for_each_rank(&ranks, |member| builder.push(member));
     let winners = builder.finish(limit);
     // A difference would lose the deadlines, and might spell the numbers out.
     let is_plain = set.deadline_count() == 0 && set.dictionary().is_none();
@@ -183,7 +183,7 @@ fn pop_many(set: &mut Set, count: usize, limit: IntsetLimit) -> Set {
         let operands = [Some(&*set), Some(&winners)];
         *set = Query::new(&Expr::over(Op::Minus, 2), &operands).evaluate(usize::MAX, limit);
     } else {
-        winners.for_each(|member| _ = set.remove(member));
+        set.remove_each(&winners);
     }
     winners
 }

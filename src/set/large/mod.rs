@@ -3,6 +3,7 @@
 pub mod deadline;
 pub mod ints;
 mod nameless;
+mod ranks;
 pub mod sorted;
 pub mod text;
 pub mod warm;

@@ -1,7 +1,5 @@
 //! Loads into the cache what several lookups will need, so that they wait for memory together.
 
-use std::cell::RefCell;
-
 use smallvec::SmallVec;
 
 use super::Large;
@@ -10,7 +8,7 @@ use super::sorted::Sorted;
 use super::text::Text;
 use crate::collections::{Directory, Hashed, Route, Segment, Span, prefetch};
 use crate::set::dictionary::start_lookups;
-use crate::set::{Draws, Form, Member, Set, parse_int, random_rank};
+use crate::set::{Form, Member, Set, parse_int};
 
 /// About as many misses as a core can have in flight.
 pub const WARM_BATCH: usize = 16;
@@ -25,18 +23,6 @@ pub enum Intent {
     Read,
     Insert,
     Remove,
-}
-
-/// Ranks that were drawn ahead for a set of `len` members. A rank is as fair when it is used as
-/// when it was drawn, since whether it is used never depends on its value.
-#[derive(Default)]
-struct Drawn {
-    len: usize,
-    ranks: Vec<usize>,
-}
-
-thread_local! {
-    static DRAWN: RefCell<Drawn> = RefCell::default();
 }
 
 /// The segments at the ends of `routes`, whose entries are then being loaded.
@@ -171,30 +157,8 @@ fn look_up_text(texts: &Directory<Text>, members: &[Hashed], answer: &mut impl F
     }
 }
 
-impl Large {
-    fn warm_ranks(&self, ranks: &[usize], intent: Intent) {
-        let strings = ranks.iter().filter_map(|rank| rank.checked_sub(self.ints.len()));
-        if let Some(numbered) = &self.numbered {
-            let ranks = strings.clone().filter(|&rank| rank < numbered.len());
-            numbered.dictionary.warm_numbers(ranks.map(|rank| numbered.number_at(rank)));
-        }
-        let mut found = Batch::new();
-        for rank in strings.filter_map(|rank| rank.checked_sub(self.number_count())) {
-            let (segment, index) = self.texts.select(rank);
-            segment.warm_entry(index);
-            found.push((segment, index));
-        }
-        for (segment, index) in found {
-            segment.warm_member(index);
-            if intent == Intent::Remove {
-                segment.warm_edit(index);
-            }
-        }
-    }
-}
-
 impl Set {
-    fn with_cold_strings(&self) -> Option<&Large> {
+    pub(super) fn with_cold_strings(&self) -> Option<&Large> {
         self.large().filter(|large| large.string_count() > COLD_STRINGS)
     }
 
@@ -239,19 +203,22 @@ impl Set {
         }
     }
 
-    /// A uniform rank. A thread that keeps drawing from one large set draws several at a time.
-    pub(in crate::set) fn next_rank(&self, intent: Intent) -> usize {
-        let Some(large) = self.with_cold_strings().filter(|_| !Draws::are_repeating()) else {
-            return random_rank(self.len());
+    /// Removes the members of `others`, one by one.
+    pub fn remove_each(&mut self, others: &Set) {
+        let mut strings = Batch::new();
+        let remove_strings = |set: &mut Set, strings: &mut Batch<&[u8]>| {
+            set.warm(strings.iter().copied(), Intent::Remove);
+            strings.drain(..).for_each(|bytes| _ = set.remove(Member::Bytes(bytes)));
         };
-        DRAWN.with_borrow_mut(|Drawn { len, ranks }| {
-            if std::mem::replace(len, self.len()) != self.len() {
-                ranks.clear();
-            } else if ranks.is_empty() {
-                ranks.extend((0..WARM_BATCH).map(|_| random_rank(*len)));
-                large.warm_ranks(ranks, intent);
+        others.for_each(|member| {
+            match member {
+                Member::Int(_) => _ = self.remove(member),
+                Member::Bytes(bytes) => strings.push(bytes),
             }
-            ranks.pop().unwrap_or_else(|| random_rank(*len))
-        })
+            if strings.len() == WARM_BATCH {
+                remove_strings(self, &mut strings);
+            }
+        });
+        remove_strings(self, &mut strings);
     }
 }
