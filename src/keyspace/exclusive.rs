@@ -3,7 +3,6 @@
 //! It works on private clones of the shards. The real ones are marked as away, which others meet
 //! as a reservation on every key, so their threads stay free to answer `BUSY` and `SCRIPT KILL`.
 
-use super::gate::Lane;
 use super::locked::{Held, Locked};
 use super::shard::Shard;
 
@@ -19,7 +18,7 @@ impl Locked<'_> {
         let mut context = self.context(self.is_journaled());
         drop(self);
 
-        keyspace.workers.run(Lane::untimed(true), || {
+        keyspace.workers.run(|| {
             context.run(keyspace, Held::Private(&mut private), &[], job);
         });
 

@@ -36,7 +36,6 @@ impl Lane {
 
 /// The right to run one heavy command.
 pub struct Seat<'a> {
-    pub lane: Lane,
     _permit: SemaphorePermit<'a>,
 }
 
@@ -66,12 +65,12 @@ impl Gate {
 
     pub fn try_enter(&self, lane: Lane) -> Option<Seat<'_>> {
         let permit = self.seats(lane).try_acquire().ok()?;
-        Some(Seat { lane, _permit: permit })
+        Some(Seat { _permit: permit })
     }
 
     pub async fn enter(&self, lane: Lane) -> Seat<'_> {
         let permit = self.seats(lane).acquire().await.expect(NEVER_SHUT);
-        Seat { lane, _permit: permit }
+        Seat { _permit: permit }
     }
 
     pub async fn close(&self) -> Closed<'_> {

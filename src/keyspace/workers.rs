@@ -1,11 +1,14 @@
-//! Threads for what must not run beside the sockets: heavy commands, and freeing large values.
+//! Threads for what must not run beside the sockets: heavy jobs, and freeing large values.
+//!
+//! Each heavy job has a pool to itself. A rayon thread that waits for a task takes up any other of
+//! its pool, which must never be a second job: that would meet the first one's interpreter.
 
 use std::io;
-use std::sync::OnceLock;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::mpsc::{Sender, channel};
 
-use super::gate::{LANES, Lane};
+use parking_lot::Mutex;
+use rayon::ThreadPool;
+
 use super::{Entry, Value};
 use crate::{memory, set};
 
@@ -15,11 +18,16 @@ const FREE_INLINE: usize = 512;
 #[cfg(target_os = "linux")]
 const NICENESS: i32 = 5;
 
+/// The place of one pool, which is started at its first use.
+enum Berth {
+    Free(Option<ThreadPool>),
+    Taken,
+}
+
 pub struct Workers {
-    /// One for each lane, started at its first use. The system shares the processors among them.
-    pools: [OnceLock<Option<rayon::ThreadPool>>; LANES],
+    /// A job takes the first that is free. Later pools are smaller, since they share the processors.
+    pools: Mutex<Vec<Berth>>,
     threads: usize,
-    running: AtomicUsize,
     instruction_set: &'static str,
     garbage: Sender<Box<dyn Send>>,
 }
@@ -58,36 +66,48 @@ impl Workers {
         })?;
         Ok(Self {
             pools: Default::default(),
-            running: AtomicUsize::new(0),
             threads,
             instruction_set: set::instruction_set(),
             garbage,
         })
     }
 
-    fn start_pool(&self) -> Option<rayon::ThreadPool> {
+    fn start_pool(&self, index: usize) -> Option<ThreadPool> {
         let cap = self.instruction_set;
         let builder = rayon::ThreadPoolBuilder::new()
-            .num_threads(self.threads)
+            .num_threads((2 * self.threads).div_ceil(index + 2))
             .thread_name(|index| format!("heavy-{index}"))
             .start_handler(move |_| {
                 lower_priority();
                 set::cap_instruction_set(cap);
-            });
+            })
+            .exit_handler(|_| memory::settle());
         builder.build().inspect_err(|error| tracing::warn!("Cannot start threads: {error}")).ok()
     }
 
-    /// Runs `work` on the lane's pool and waits. The connections of the calling thread move to another.
-    pub fn run<R: Send>(&self, lane: Lane, work: impl FnOnce() -> R + Send) -> R {
-        self.running.fetch_add(1, Ordering::Relaxed);
-        let result = tokio::task::block_in_place(|| {
-            match self.pools[lane.index].get_or_init(|| self.start_pool()) {
+    fn take_pool(&self) -> (usize, Option<ThreadPool>) {
+        let mut pools = self.pools.lock();
+        for (index, berth) in pools.iter_mut().enumerate() {
+            if let Berth::Free(pool) = std::mem::replace(berth, Berth::Taken) {
+                return (index, pool);
+            }
+        }
+        pools.push(Berth::Taken);
+        (pools.len() - 1, None)
+    }
+
+    /// Runs `work` on a pool and waits. The connections of the calling thread move to another.
+    pub fn run<R: Send>(&self, work: impl FnOnce() -> R + Send) -> R {
+        tokio::task::block_in_place(|| {
+            let (index, pool) = self.take_pool();
+            let pool = pool.or_else(|| self.start_pool(index));
+            let result = match &pool {
                 Some(pool) => pool.install(work),
                 None => work(),
-            }
-        });
-        self.running.fetch_sub(1, Ordering::Relaxed);
-        result
+            };
+            self.pools.lock()[index] = Berth::Free(pool);
+            result
+        })
     }
 
     /// Runs long work on a thread of its own, below the connections, and waits.
@@ -107,7 +127,7 @@ impl Workers {
     }
 
     pub fn running(&self) -> usize {
-        self.running.load(Ordering::Relaxed)
+        self.pools.lock().iter().filter(|berth| matches!(berth, Berth::Taken)).count()
     }
 
     pub fn free_later(&self, garbage: Box<dyn Send>) {
@@ -133,8 +153,10 @@ impl Workers {
     /// Has each of its threads return its free memory to the operating system.
     pub fn release_memory(&self) {
         self.free_later(Box::new(Release));
-        for pool in self.pools.iter().filter_map(|pool| pool.get()?.as_ref()) {
-            pool.spawn_broadcast(|_| memory::release());
+        for berth in self.pools.lock().iter() {
+            if let Berth::Free(Some(pool)) = berth {
+                pool.spawn_broadcast(|_| memory::release());
+            }
         }
     }
 }

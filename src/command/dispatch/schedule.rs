@@ -119,7 +119,7 @@ pub fn is_paused(keyspace: &Keyspace, session: &Session, flags: Flags) -> bool {
 
 /// What a heavy command runs with.
 pub struct Leave<'a> {
-    seat: Seat<'a>,
+    _seat: Seat<'a>,
     grant: Option<Grant<'a>>,
     journaled: Journaled,
 }
@@ -247,7 +247,7 @@ fn get_leave<'k>(
         },
     };
     gains.place = None;
-    Ok(Leave { seat, grant, journaled })
+    Ok(Leave { _seat: seat, grant, journaled })
 }
 
 impl<'a> Leave<'a> {
@@ -264,7 +264,7 @@ impl<'a> Leave<'a> {
         }
         let workers = &keys.keyspace().workers;
         let mut detached = keys.detach(self.journaled);
-        workers.run(self.seat.lane, move || detached.run(job));
+        workers.run(move || detached.run(job));
         self.grant.map(Box::new)
     }
 }

@@ -209,7 +209,7 @@ impl Sorting {
         let lane = Lane::new(self.cost() / keyspace.threshold(HEAVY), false);
         let _seat =
             tokio::task::block_in_place(|| self.node.runtime.block_on(keyspace.gate.enter(lane)));
-        keyspace.workers.run(lane, || self.sorted())
+        keyspace.workers.run(|| self.sorted())
     }
 
     fn start(&mut self, ranks: Vec<usize>, out: &mut Writer) {

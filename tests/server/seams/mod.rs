@@ -1,6 +1,7 @@
 //! Where features meet: nothing is lost, memory is bounded, and nobody is stalled.
 
 mod bounds;
+mod hangs;
 mod losses;
 mod pause;
 mod stalls;
@@ -11,6 +12,20 @@ use crate::harness::*;
 pub fn load_slow_sets(redis: &mut Client) {
     redis.add("a", (0..200_000).map(|n| format!("member:{n}")));
     redis.add("b", (100_000..300_000).map(|n| format!("member:{n}")));
+}
+
+/// So many integers that are spread over 62 bits.
+pub fn ids(count: u64, salt: u64) -> impl Iterator<Item = u64> {
+    (0..count).map(move |n| (n + salt).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 2)
+}
+
+/// Sets `count` keys, named `prefix` and a number, to strings of `bytes`.
+pub fn fill(redis: &mut Client, prefix: &str, count: usize, bytes: usize) {
+    let value = "v".repeat(bytes);
+    let commands: Vec<_> = (0..count).map(|n| format!("SET {prefix}{n} {value}")).collect();
+    for batch in commands.chunks(500) {
+        assert!(redis.pipeline(batch).iter().all(|reply| *reply == OK));
+    }
 }
 
 /// Puts the union of `a` and `b` in `u`.
