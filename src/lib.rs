@@ -35,7 +35,8 @@
 //! | `resp` | bytes to requests, replies to bytes |
 //! | `set` | the layouts of a set, the dictionary, algebra, Roaring bitmaps, and the vector kernels |
 //! | `collections` | the shared array, directory and table that sets and the keyspace build on |
-//! | `glob`, `float`, `memory` | pattern matching; C's decimals; the allocator, its count and the budget |
+//! | `memory` | the allocator, the ledger of its bytes, and the budget that `maxmemory` sets |
+//! | `fault`, `glob`, `float` | what a panic does; pattern matching; C's decimals |
 //!
 //! Only what is documented here is promised. The hidden modules serve the program, the tests and
 //! the benchmarks, and may change.
@@ -48,6 +49,7 @@ mod collections;
 mod command;
 #[doc(hidden)]
 pub mod config;
+mod fault;
 mod file_limit;
 mod float;
 mod glob;

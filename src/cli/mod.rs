@@ -107,6 +107,7 @@ fn serve(mut config: Config) -> Result<(), Box<dyn Error>> {
     let supervisor = process::Supervisor::of(&config);
     let parent = (config.daemonize && supervisor.is_none()).then(process::daemonize).transpose()?;
     logging::init(&config)?;
+    crate::fault::end_process_on_panic();
     process::fit_file_limit(&mut config);
     process::ignore_signals();
     let (pid_file, has_log_file) =

@@ -380,6 +380,9 @@ impl<'a> Locked<'a> {
     #[inline(never)]
     pub fn hand_over(&mut self) {
         let Some(body) = self.effects.body.take() else { return };
+        if self.keyspace.alarm.is_raised() {
+            return;
+        }
         if body.has_commands() {
             self.keyspace.journal.append(&body);
         }

@@ -53,6 +53,7 @@ pub use self::waiters::{Place, Waiters};
 pub use self::warm::{Probes, WARMED_KEYS};
 pub use self::workers::Workers;
 use crate::collections::{Hashed, Table};
+use crate::fault::Alarm;
 use crate::memory::Budget;
 use crate::set::IntsetLimit;
 
@@ -72,6 +73,7 @@ pub struct Keyspace {
     shards: Box<[ShardLock]>,
     pub databases: usize,
     pub clock: Clock,
+    pub alarm: Arc<Alarm>,
     pub journal: Journal,
     pub workers: Workers,
     pub gate: Gate,
@@ -107,6 +109,7 @@ impl Keyspace {
             shards: (0..shards).map(|_| ShardLock::default()).collect(),
             databases,
             clock,
+            alarm: Alarm::of_thread(),
             journal: Journal::default(),
             workers: Workers::new(threads)?,
             gate: Gate::new(threads),

@@ -4,12 +4,14 @@
 //! its pool, which must never be a second job: that would meet the first one's interpreter.
 
 use std::io;
+use std::sync::Arc;
 use std::sync::mpsc::{Sender, channel};
 
 use parking_lot::Mutex;
 use rayon::ThreadPool;
 
 use super::{Entry, Value};
+use crate::fault::Alarm;
 use crate::{memory, set};
 
 /// A value of more allocations than this takes longer to free than to hand over.
@@ -28,7 +30,7 @@ pub struct Workers {
     /// A job takes the first that is free. Later pools are smaller, since they share the processors.
     pools: Mutex<Vec<Berth>>,
     threads: usize,
-    instruction_set: &'static str,
+    heritage: Heritage,
     garbage: Sender<Box<dyn Send>>,
 }
 
@@ -45,42 +47,48 @@ impl Drop for Release {
     }
 }
 
-fn lower_priority() {
-    // SAFETY: `nice` takes no pointer. On Linux it affects only the calling thread.
-    #[cfg(target_os = "linux")]
-    unsafe {
-        libc::nice(NICENESS)
-    };
+/// What a new thread takes over from the server's.
+#[derive(Clone)]
+struct Heritage {
+    instruction_set: &'static str,
+    alarm: Arc<Alarm>,
+}
+
+impl Heritage {
+    /// Makes the calling thread one of the server's, at a low priority.
+    fn adopt(&self) {
+        set::cap_instruction_set(self.instruction_set);
+        self.alarm.watch_thread();
+        // SAFETY: `nice` takes no pointer. On Linux it affects only the calling thread.
+        #[cfg(target_os = "linux")]
+        unsafe {
+            libc::nice(NICENESS)
+        };
+    }
 }
 
 impl Workers {
-    /// The pools take their instruction set from the calling thread.
     pub(super) fn new(threads: usize) -> io::Result<Self> {
+        let heritage =
+            Heritage { instruction_set: set::instruction_set(), alarm: Alarm::of_thread() };
+        let of_freeing = heritage.clone();
         let (garbage, arrivals) = channel::<Box<dyn Send>>();
         std::thread::Builder::new().name("free".into()).spawn(move || {
-            lower_priority();
+            of_freeing.adopt();
             for value in arrivals {
                 drop(value);
                 memory::settle();
             }
         })?;
-        Ok(Self {
-            pools: Default::default(),
-            threads,
-            instruction_set: set::instruction_set(),
-            garbage,
-        })
+        Ok(Self { pools: Default::default(), threads, heritage, garbage })
     }
 
     fn start_pool(&self, index: usize) -> Option<ThreadPool> {
-        let cap = self.instruction_set;
+        let heritage = self.heritage.clone();
         let builder = rayon::ThreadPoolBuilder::new()
             .num_threads((2 * self.threads).div_ceil(index + 2))
             .thread_name(|index| format!("heavy-{index}"))
-            .start_handler(move |_| {
-                lower_priority();
-                set::cap_instruction_set(cap);
-            })
+            .start_handler(move |_| heritage.adopt())
             .exit_handler(|_| memory::settle());
         builder.build().inspect_err(|error| tracing::warn!("Cannot start threads: {error}")).ok()
     }
@@ -113,8 +121,7 @@ impl Workers {
     /// Runs long work on a thread of its own, below the connections, and waits.
     pub(super) fn run_humbly(&self, work: impl FnOnce() + Send) {
         let humbly = || {
-            lower_priority();
-            set::cap_instruction_set(self.instruction_set);
+            self.heritage.adopt();
             work();
             memory::settle();
         };

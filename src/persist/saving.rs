@@ -273,6 +273,9 @@ impl Persistence {
             let closed = self.keyspace.gate.blocking_close();
             let mut handover = self.log.handover();
             let keys = self.keyspace.lock_all();
+            if self.keyspace.alarm.is_raised() {
+                return Err(io::Error::other("the server has had an internal error"));
+            }
             if plan.is_some_and(|plan| !handover.suits(plan)) {
                 continue;
             }

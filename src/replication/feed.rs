@@ -244,6 +244,10 @@ impl Replication {
             0
         };
         let now = if request.wants_only_copy { keys.now() } else { 0 };
+        if self.keyspace.alarm.is_raised() {
+            replica.client.kill();
+            return (String::new(), None);
+        }
         let copy = Copy { frozen: keys.freeze_all(), stream_db, offset, now };
         (format!("+FULLRESYNC {id} {offset}\r\n"), Some(copy))
     }

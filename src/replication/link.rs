@@ -93,9 +93,14 @@ impl Link {
         failover: Option<Request>,
     ) -> Arc<Self> {
         let link = Self::new(primary);
+        let alarm = replication.keyspace.alarm.clone();
         let follower =
             Follower { replication, link: link.clone(), replayers, failover, failed_copies: 0 };
-        match std::thread::Builder::new().name("replica".into()).spawn(move || follower.run()) {
+        let follow = move || {
+            alarm.watch_thread();
+            follower.run();
+        };
+        match std::thread::Builder::new().name("replica".into()).spawn(follow) {
             Ok(thread) => *link.thread.lock() = Some(thread),
             Err(error) => {
                 let mut status = link.status.lock();

@@ -187,6 +187,9 @@ impl<S: Socket> Connection<S> {
     }
 
     fn poll_next(&mut self, cx: &mut Context) -> Poll<Next> {
+        if self.node.keyspace.alarm.is_raised() {
+            return Poll::Ready(Next::Close);
+        }
         self.session.client.wake_on_news(cx);
         if self.session.client.has_mail() && self.out.has_room() {
             self.session.client.collect_mail(&mut self.out);

@@ -18,6 +18,7 @@ use tokio::task::JoinSet;
 use crate::clients::Peer;
 use crate::command::{self, Replayer};
 use crate::config::{Config, Stop};
+use crate::fault::Alarm;
 use crate::keyspace::Clock;
 use crate::node::{Node, Phase};
 use crate::persist::{Disk, RealDisk};
@@ -90,12 +91,16 @@ impl Server {
         let thread = std::thread::Builder::new().name("server".into()).spawn(move || {
             let cap = config.max_instruction_set;
             set::cap_instruction_set(cap);
+            let alarm = Alarm::of_thread();
             let runtime = tokio::runtime::Builder::new_multi_thread()
                 .worker_threads(config.thread_count())
                 // Each heavy command parks a thread, and connections stall if there is no other.
                 .max_blocking_threads(config.maxclients.max(10_000) + 64)
                 .thread_name("connections")
-                .on_thread_start(move || set::cap_instruction_set(cap))
+                .on_thread_start(move || {
+                    set::cap_instruction_set(cap);
+                    alarm.watch_thread();
+                })
                 .on_thread_park(|| {
                     company::end_round();
                     memory::release_if_requested();
@@ -195,9 +200,11 @@ async fn run(
         }
     };
     let persistence = node.persistence.clone();
-    let syncer = std::thread::Builder::new()
-        .name("log".into())
-        .spawn(move || persistence.log.keep_syncing())?;
+    let alarm = node.keyspace.alarm.clone();
+    let syncer = std::thread::Builder::new().name("log".into()).spawn(move || {
+        alarm.watch_thread();
+        persistence.log.keep_syncing();
+    })?;
     if is_loaded {
         node.clone().follow(node.settings.get().replicaof.clone()).await;
         node.persistence.finish_loading();
@@ -215,11 +222,17 @@ async fn run(
     _ = report.send(Ok(address));
 
     let mut phase = node.phase.subscribe();
+    let mut how = Stop { force: true, ..Stop::default() };
     tokio::select! {
         _ = phase.wait_for(|&phase| phase == Phase::Stopped) => {}
         () = stop.notified() => {}
+        () = node.keyspace.alarm.raised() => {
+            tracing::error!("Stopping after an internal error");
+            node.clients.list().iter().for_each(|client| client.kill());
+            how = Stop { save: Some(false), now: true, force: true };
+        }
     }
-    _ = node.clone().stop(Stop { force: true, ..Stop::default() }).await;
+    _ = node.clone().stop(how).await;
     tasks.shutdown().await;
     drain(&node).await;
     let node = node.clone();

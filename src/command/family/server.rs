@@ -66,6 +66,8 @@ commands! {
     /// Halves the bounds between small work and large so many times, so that small data is heavy.
     "debug|thresholds" "count",
         3, ADMIN | DEBUG | ANYTIME | NO_SCRIPT, None => direct!(debug_thresholds);
+    /// Ends the server as an internal error would.
+    "debug|panic" "", 2, ADMIN | DEBUG | NO_SCRIPT, None => |_, _| panic!("DEBUG PANIC was called");
     /// Lists the subcommands.
     "debug|help" "", 2, ADMIN | DEBUG | ANYTIME | NO_SCRIPT, None => direct!(help, "debug");
 }

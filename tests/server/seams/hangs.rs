@@ -22,3 +22,47 @@ fn scripts_with_parallel_algebra_run_beside_scripts_on_the_whole_database() {
         }
     });
 }
+
+/// Leaves both counters at 1, and panics between their next increments.
+fn panic_in_a_transaction(mut redis: Client, middle: &str) {
+    redis.transaction(&["INCR first", "INCR second"]);
+    let commands = ["MULTI", "INCR first", middle, "DEBUG PANIC", "INCR second", "EXEC"];
+    assert!(redis.try_pipeline(&commands).is_err());
+}
+
+/// Steps that put a transaction under the locks, on a pool with its keys, and there with all keys.
+const MIDDLES: [&str; 3] = ["PING", "SUNIONSTORE u a a", "EVAL 'return 1' 0"];
+
+#[test]
+fn a_panic_ends_the_process_and_a_restart_has_whole_transactions() {
+    let flags = ["--appendonly", "yes", "--appendfsync", "always", "--enable-debug-command", "yes"];
+    for middle in MIDDLES {
+        let data = folder();
+        let mut server = Program::Ours.start_in(data.path(), free_port(), &flags);
+        server.connect().add("a", ids(1000, 0));
+        server.connect().expect("DEBUG THRESHOLDS 7", OK);
+        panic_in_a_transaction(server.connect(), middle);
+        assert!(!server.wait().success());
+        assert_eq!(server.output().lines().filter(|it| it.contains("DEBUG PANIC")).count(), 1);
+        let restarted = Program::Ours.start_in(data.path(), free_port(), &flags);
+        restarted.connect().expect("MGET first second", array(["1", "1"]));
+    }
+}
+
+#[test]
+fn a_server_inside_a_test_stops_itself_after_a_panic_and_saves_no_half() {
+    let settings = [("appendonly", "yes"), ("save", "3600 1")];
+    for middle in MIDDLES {
+        let data = folder();
+        let server = Server::in_folder(data.path(), &settings);
+        let mut other = server.connect();
+        other.add("a", ids(1000, 0));
+        other.expect("DEBUG THRESHOLDS 7", OK);
+        panic_in_a_transaction(server.connect(), middle);
+        assert!(other.try_run("GET first").is_err());
+        eventually("the port to close", || Client::try_connect(server.addr()).is_err());
+        drop(server);
+        let restarted = Server::in_folder(data.path(), &settings);
+        restarted.connect().expect("MGET first second", array(["1", "1"]));
+    }
+}
