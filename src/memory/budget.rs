@@ -1,17 +1,17 @@
-//! One budget for `maxmemory`, which stored data, work in flight and unsent results all draw on.
+//! What `maxmemory` allows: how much data, and how much heavy work beside it.
 //!
-//! - Heavy commands run side by side only while all that they may take fits the limit.
-//! - One that does not fit waits, in the order of arrival, until it is alone. So one command or
-//!   transaction at a time can pass the limit.
-//! - Past the limit, results that wait for their clients and removals that copy shared data each
-//!   have a margin.
+//! A heavy job needs a grant, and keeps it until its reply is sent.
 //!
-//! Wait for a turn after the keyspace's gate, and before any shard.
+//! - Jobs run side by side while all that they may take fits the free room and a margin.
+//! - Beyond that there is one overdraft for a read and one for a write. Jobs that need it wait in
+//!   the order of arrival, and those that fit pass them.
+//!
+//! Wait for an overdraft before a seat at the keyspace's gate, and before any shard.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-use tokio::sync::{Notify, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use super::used;
 
@@ -23,45 +23,35 @@ const LEAST_MARGIN: usize = 1 << 20;
 pub struct Budget {
     /// Zero for none.
     limit: AtomicUsize,
-    /// What the commands in flight may take. The part that they have taken counts twice.
     promised: AtomicUsize,
-    turn: RwLock<()>,
-    /// Large results that wait for their clients.
-    unsent: AtomicUsize,
-    sent: Notify,
+    /// For a read, and for a write.
+    overdrafts: [Arc<Mutex<()>>; 2],
 }
 
-/// While this lives, nothing else has a grant.
-pub struct Alone<'a>(RwLockWriteGuard<'a, ()>);
-
-/// The right of one command to take memory.
-pub enum Grant<'a> {
-    Within { _promise: Promise<'a>, _turn: RwLockReadGuard<'a, ()> },
-    Beyond { _turn: Alone<'a> },
+/// The right of one job to take memory.
+pub enum MemoryGrant {
+    Promise(Promise),
+    Overdraft { _turn: OwnedMutexGuard<()> },
 }
 
-pub struct Promise<'a>(&'a Budget, usize);
+pub struct Promise {
+    budget: Arc<Budget>,
+    bytes: usize,
+}
 
-impl Drop for Promise<'_> {
+impl Drop for Promise {
     fn drop(&mut self) {
-        self.0.promised.fetch_sub(self.1, SeqCst);
+        self.budget.promised.fetch_sub(self.bytes, SeqCst);
     }
 }
 
-/// A result's share of the budget. Drop it once the result is sent.
-pub struct Unsent(Arc<Budget>, usize);
-
-impl Drop for Unsent {
-    fn drop(&mut self) {
-        self.0.unsent.fetch_sub(self.1, SeqCst);
-        self.0.sent.notify_waiters();
-    }
+fn margin(limit: usize) -> usize {
+    (limit / MARGIN_SHARE).max(LEAST_MARGIN)
 }
 
 impl Budget {
     pub fn set_limit(&self, limit: usize) {
         self.limit.store(limit, SeqCst);
-        self.sent.notify_waiters();
     }
 
     #[inline]
@@ -74,10 +64,6 @@ impl Budget {
         self.limit().is_some()
     }
 
-    fn margin(limit: usize) -> usize {
-        (limit / MARGIN_SHARE).max(LEAST_MARGIN)
-    }
-
     #[inline]
     pub fn is_full(&self) -> bool {
         self.limit().is_some_and(|limit| used() > limit)
@@ -85,51 +71,38 @@ impl Budget {
 
     #[inline]
     pub fn is_past_margin(&self) -> bool {
-        self.limit().is_some_and(|limit| used() > limit + Self::margin(limit))
+        self.limit().is_some_and(|limit| used() > limit + margin(limit))
     }
 
-    /// For background work, which waits for no turn.
-    pub fn promise(&self, bytes: usize) -> Option<Promise<'_>> {
-        let limit = self.limit().unwrap_or(usize::MAX);
-        let add = |promised: usize| {
-            let total = promised.checked_add(bytes)?;
-            (total.checked_add(used())? <= limit).then_some(total)
-        };
-        self.promised.fetch_update(SeqCst, SeqCst, add).ok().map(|_| Promise(self, bytes))
+    /// `None` if `bytes` do not fit beside the other promises.
+    pub fn promise(self: &Arc<Self>, bytes: usize) -> Option<MemoryGrant> {
+        let room = |limit: usize| limit.saturating_sub(used()) + margin(limit);
+        let room = self.limit().map_or(usize::MAX, room);
+        let add = |promised: usize| promised.checked_add(bytes).filter(|&total| total <= room);
+        self.promised.fetch_update(SeqCst, SeqCst, add).ok()?;
+        Some(MemoryGrant::Promise(Promise { budget: self.clone(), bytes }))
     }
 
-    pub fn try_grant(&self, bytes: usize) -> Option<Grant<'_>> {
-        let turn = self.turn.try_read().ok()?;
-        Some(Grant::Within { _promise: self.promise(bytes)?, _turn: turn })
+    pub fn try_overdraft(&self, writes: bool) -> Option<MemoryGrant> {
+        let turn = self.overdrafts[usize::from(writes)].clone().try_lock_owned().ok()?;
+        Some(MemoryGrant::Overdraft { _turn: turn })
     }
 
-    pub async fn alone(&self) -> Alone<'_> {
-        Alone(self.turn.write().await)
+    pub async fn overdraft(&self, writes: bool) -> MemoryGrant {
+        let turn = self.overdrafts[usize::from(writes)].clone().lock_owned().await;
+        MemoryGrant::Overdraft { _turn: turn }
     }
 
-    /// Lets others in again if `bytes` fit after all.
-    pub fn grant<'a>(&'a self, alone: Alone<'a>, bytes: usize) -> Grant<'a> {
-        match self.promise(bytes) {
-            Some(promise) => Grant::Within { _promise: promise, _turn: alone.0.downgrade() },
-            None => Grant::Beyond { _turn: alone },
-        }
-    }
-
-    pub fn hold_unsent(self: &Arc<Self>, bytes: usize) -> Unsent {
-        self.unsent.fetch_add(bytes, SeqCst);
-        Unsent(self.clone(), bytes)
-    }
-
-    /// Whether a further large result has to wait for others to be sent.
-    pub fn has_too_much_unsent(&self) -> bool {
-        self.is_full() && self.limit().is_some_and(|it| self.unsent.load(SeqCst) > Self::margin(it))
-    }
-
-    pub async fn wait_for_sending(&self) {
-        let sent = self.sent.notified();
-        if self.has_too_much_unsent() {
-            // Deleting keys makes room too, and signals nothing.
-            _ = tokio::time::timeout(std::time::Duration::from_millis(100), sent).await;
+    /// Makes a job's grant that of its reply, which holds `bytes`.
+    pub fn regrant(self: &Arc<Self>, grant: MemoryGrant, bytes: usize) -> MemoryGrant {
+        match grant {
+            MemoryGrant::Promise(mut promise) => {
+                self.promised.fetch_add(bytes, SeqCst);
+                self.promised.fetch_sub(promise.bytes, SeqCst);
+                promise.bytes = bytes;
+                MemoryGrant::Promise(promise)
+            }
+            overdraft => self.promise(bytes).unwrap_or(overdraft),
         }
     }
 }

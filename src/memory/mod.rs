@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicIsize, Ordering};
 
 use mimalloc::MiMalloc;
 
-pub use self::budget::{Alone, Budget, Grant, Unsent};
+pub use self::budget::{Budget, MemoryGrant};
 pub use self::huge_pages::{HugePages, start_small};
 pub use self::release::{Surplus, release, release_if_requested, request_release};
 

@@ -13,6 +13,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 use super::company;
 use crate::clients::Client;
 use crate::command::{Batches, CommandError, Dispatcher, Halt, LARGE_REPLY, Session};
+use crate::memory::MemoryGrant;
 use crate::node::{Node, Phase};
 use crate::resp::{Chunk, Limits, Output, Parser};
 
@@ -285,7 +286,9 @@ impl<S: Socket> Connection<S> {
         self.kept = tokio::task::block_in_place(|| self.out.kept());
         let keeps_memory = self.out.has_streams() || self.out.held() > LARGE_REPLY;
         let is_stalled = self.stalled > STALLED_REVIEWS && !self.session.is_kept;
-        if keeps_memory && is_stalled && self.node.keyspace.budget.is_full() {
+        let blocks_others = matches!(self.session.unsent, Some(MemoryGrant::Overdraft { .. }));
+        let is_in_the_way = blocks_others || (keeps_memory && self.node.keyspace.budget.is_full());
+        if is_stalled && is_in_the_way {
             self.session.client.overflow();
         }
     }

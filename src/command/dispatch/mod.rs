@@ -316,7 +316,6 @@ impl<'a> Dispatcher<'a> {
 fn charge_reply(node: &Node, session: &mut Session, out: &Output, ran: Ran) {
     if let Some(grant) = ran {
         let bytes = out.held() + out.pinned();
-        session.unsent = (bytes > LARGE_REPLY).then(|| node.keyspace.budget.hold_unsent(bytes));
-        drop(grant);
+        session.unsent = (bytes > LARGE_REPLY).then(|| node.keyspace.budget.regrant(grant, bytes));
     }
 }

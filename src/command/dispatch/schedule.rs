@@ -5,14 +5,14 @@
 //! - What admitted it still holds at that instant: the role, no pause, and a client that lives.
 //! - Nobody waits for ever. After `PATIENCE` tries, heavy commands no longer overtake it.
 //!
-//! It takes a seat at the gate, then a turn at the memory budget, then the shards in index order.
+//! It takes a grant of memory, then a seat at the gate, then the shards in index order.
 //! With shards in hand it only tries for the first two.
 
 use crate::command::handler::{Flags, HEAVY, Keys, Session, flags};
 use crate::keyspace::{
     Claim, Closed, Journaled, Keyspace, Lane, Locked, Obstacle, Paused, Place, Seat, WARMED_KEYS,
 };
-use crate::memory::{Alone, Grant};
+use crate::memory::MemoryGrant;
 use crate::resp::Args;
 use tokio::sync::futures::Notified;
 
@@ -30,9 +30,9 @@ pub enum Wait {
     /// To have the gate closed.
     Gate,
     Seat(Lane),
-    Memory,
-    /// For other clients to read their large results.
-    Sending,
+    Memory {
+        writes: bool,
+    },
     Pause,
 }
 
@@ -40,7 +40,7 @@ pub enum Wait {
 #[derive(Default)]
 pub struct Gains<'a> {
     seat: Option<Seat<'a>>,
-    alone: Option<Alone<'a>>,
+    overdraft: Option<MemoryGrant>,
     closed: Option<Closed<'a>>,
     place: Option<Place<'a>>,
     times_blocked: usize,
@@ -58,10 +58,9 @@ impl<'a> Gains<'a> {
             Wait::Keyspace | Wait::Gate => self.closed = Some(keyspace.gate.close().await),
             Wait::Keys => moved.await,
             Wait::Seat(lane) => self.seat = Some(keyspace.gate.enter(lane).await),
-            Wait::Memory => self.alone = Some(keyspace.budget.alone().await),
-            Wait::Sending => {
+            Wait::Memory { writes } => {
                 self.place = None;
-                keyspace.budget.wait_for_sending().await;
+                self.overdraft = Some(keyspace.budget.overdraft(writes).await);
             }
             Wait::Pause => {
                 self.place = None;
@@ -81,8 +80,8 @@ pub async fn retry_until_run<'a>(
         let moved = keyspace.waiters.moved.notified();
         let interrupted = keyspace.waiters.interrupted.notified();
         let Err(wait) = attempt(&mut gains) else { return };
-        (gains.alone, gains.closed) = (None, None);
-        gains.seat.take_if(|_| !matches!(wait, Wait::Memory));
+        (gains.seat, gains.closed) = (None, None);
+        gains.overdraft.take_if(|_| !matches!(wait, Wait::Seat(_)));
         gains.times_blocked += usize::from(matches!(wait, Wait::Keys | Wait::Keyspace));
         if matches!(wait, Wait::Gate) {
             gains.place = None;
@@ -120,12 +119,12 @@ pub fn is_paused(keyspace: &Keyspace, session: &Session, flags: Flags) -> bool {
 /// What a heavy command runs with.
 pub struct Leave<'a> {
     _seat: Seat<'a>,
-    grant: Option<Grant<'a>>,
+    grant: Option<MemoryGrant>,
     journaled: Journaled,
 }
 
 /// What a heavy command leaves with its connection, until that has counted its reply.
-pub type Ran<'a> = Option<Box<Grant<'a>>>;
+pub type Ran = Option<MemoryGrant>;
 
 // A command takes these steps in order. A first try has no `gains`.
 impl<'a> Needs<'a> {
@@ -231,21 +230,17 @@ fn get_leave<'k>(
     }
     let is_untimed = needs.flags.has(flags::SCRIPT | flags::CALLS_OUT);
     let lane = if is_untimed { Lane::untimed(writes) } else { Lane::new(multiple, writes) };
+    let budget = &keyspace.budget;
+    let mut grant = None;
+    if let Some(bytes) = bytes {
+        grant = budget.promise(bytes);
+        if grant.is_none() && gains.overdraft.is_none() {
+            gains.overdraft = Some(budget.try_overdraft(writes).ok_or(Wait::Memory { writes })?);
+        }
+    }
     let seat =
         gains.seat.take().or_else(|| keyspace.gate.try_enter(lane)).ok_or(Wait::Seat(lane))?;
-    let budget = &keyspace.budget;
-    let grant = match (bytes, gains.alone.take()) {
-        (None, _) => None,
-        (Some(_), _) if !writes && budget.has_too_much_unsent() => return Err(Wait::Sending),
-        (Some(bytes), Some(alone)) => Some(budget.grant(alone, bytes)),
-        (Some(bytes), None) => match budget.try_grant(bytes) {
-            None => {
-                gains.seat = Some(seat);
-                return Err(Wait::Memory);
-            }
-            grant => grant,
-        },
-    };
+    let grant = grant.or(gains.overdraft.take());
     gains.place = None;
     Ok(Leave { _seat: seat, grant, journaled })
 }
@@ -253,18 +248,13 @@ fn get_leave<'k>(
 impl<'a> Leave<'a> {
     /// `request` is needed only of a command that is journaled before it runs.
     #[cold]
-    pub fn run(
-        self,
-        mut keys: Locked,
-        request: Args,
-        job: impl FnOnce(&mut Locked) + Send,
-    ) -> Ran<'a> {
+    pub fn run(self, mut keys: Locked, request: Args, job: impl FnOnce(&mut Locked) + Send) -> Ran {
         if self.journaled == Journaled::Before {
             keys.emit(&[], request);
         }
         let workers = &keys.keyspace().workers;
         let mut detached = keys.detach(self.journaled);
         workers.run(move || detached.run(job));
-        self.grant.map(Box::new)
+        self.grant
     }
 }

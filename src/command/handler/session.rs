@@ -12,7 +12,7 @@ use crate::acl::User;
 use crate::clients::{Class, Client, Mode, Tally, Topic};
 use crate::config::Config;
 use crate::keyspace::{Caller, Claim, Watch};
-use crate::memory::Unsent;
+use crate::memory::MemoryGrant;
 use crate::node::Node;
 use crate::replication::SyncRequest;
 use crate::resp::{Limits, Mark, Protocol, Writer};
@@ -88,7 +88,7 @@ pub struct Session {
     pub failure: Option<Box<CommandError>>,
     pub unconfirmed: Option<Unconfirmed>,
     /// A large result under `maxmemory`. The connection runs nothing more until it is sent.
-    pub unsent: Option<Unsent>,
+    pub unsent: Option<MemoryGrant>,
     /// Ends when a message whose patterns are slow to match has gone. Later ones wait for it.
     pub publishing: Option<oneshot::Receiver<()>>,
     pub tally: Tally,

@@ -1,6 +1,6 @@
 //! No client can hang the server.
 
-use super::ids;
+use super::{fill, ids};
 use crate::harness::*;
 
 #[test]
@@ -65,4 +65,37 @@ fn a_server_inside_a_test_stops_itself_after_a_panic_and_saves_no_half() {
         let restarted = Server::in_folder(data.path(), &settings);
         restarted.connect().expect("MGET first second", array(["1", "1"]));
     }
+}
+
+fn wide_read() -> String {
+    (0..20_000).fold("MGET".into(), |command, n| command + &format!(" key{}", 50_000 + n))
+}
+
+fn full_cache(threads: &str) -> Process {
+    let flags = ["--threads", threads, "--maxmemory", "64mb", "--maxmemory-policy", "allkeys-lru"];
+    let server = Program::Ours.start(&flags);
+    fill(&mut server.connect(), "key", 70_000, 1000);
+    server
+}
+
+#[test]
+fn wide_reads_of_a_full_cache_are_all_answered() {
+    let server = full_cache("2");
+    std::thread::scope(|scope| {
+        for mut client in [(); 8].map(|()| server.connect()) {
+            scope.spawn(move || {
+                (0..5).for_each(|_| assert_eq!(client.run(&wide_read()).items().len(), 20_000));
+            });
+        }
+    });
+}
+
+#[test]
+fn a_wide_read_that_is_left_unread_holds_up_the_next_only_until_its_client_is_closed() {
+    let server = full_cache("1");
+    let (mut idler, mut redis) = (server.connect(), server.connect());
+    idler.send(&wide_read());
+    eventually("the reply to start", || idler.is_answered());
+    fill(&mut redis, "later", 10_000, 1000);
+    assert_eq!(redis.run(&wide_read()).items().len(), 20_000);
 }
