@@ -221,7 +221,7 @@ impl Node {
         }
         self.enter(Phase::Stopping);
         // Whoever takes a shard after this sees the phase, so all that is acknowledged is counted.
-        self.keyspace.settle().await;
+        self.keyspace.quiesce().await;
         let online = self.replication.count(Safety::Applied, 0).filter(|_| !how.now).unwrap_or(0);
         let caught_up = self.replication.wait(Safety::Applied, self.replication.offset(), online);
         _ = tokio::time::timeout(CATCH_UP_TIME, caught_up).await;

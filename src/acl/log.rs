@@ -42,7 +42,7 @@ impl Incident {
     }
 }
 
-struct Entry {
+struct LoggedIncident {
     incident: Incident,
     id: u64,
     count: u64,
@@ -54,7 +54,7 @@ struct Entry {
 #[derive(Default)]
 struct Entries {
     /// Newest first.
-    list: VecDeque<Entry>,
+    list: VecDeque<LoggedIncident>,
     next_id: u64,
     /// By `Reason`.
     denials: [u64; 4],
@@ -68,15 +68,16 @@ impl Log {
     pub fn record(&self, incident: Incident, client: String, now: u64, keep: usize) {
         let entries = &mut *self.0.lock();
         entries.denials[incident.reason as usize] += 1;
-        let is_alike =
-            |old: &Entry| old.incident == incident && now.abs_diff(old.updated) <= GROUPING_TIME;
+        let is_alike = |old: &LoggedIncident| {
+            old.incident == incident && now.abs_diff(old.updated) <= GROUPING_TIME
+        };
         let alike = entries.list.iter().take(GROUPING_DEPTH).position(is_alike);
         let entry = match alike.and_then(|index| entries.list.remove(index)) {
-            Some(old) => Entry { count: old.count + 1, client, updated: now, ..old },
+            Some(old) => LoggedIncident { count: old.count + 1, client, updated: now, ..old },
             None => {
                 let id = entries.next_id;
                 entries.next_id += 1;
-                Entry { incident, id, count: 1, client, created: now, updated: now }
+                LoggedIncident { incident, id, count: 1, client, created: now, updated: now }
             }
         };
         entries.list.push_front(entry);

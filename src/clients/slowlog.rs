@@ -11,7 +11,7 @@ use crate::resp::{Args, OwnedArgs, Writer};
 const ARGUMENTS: usize = 32;
 const ARGUMENT_BYTES: usize = 128;
 
-struct Entry {
+struct SlowCommand {
     id: u64,
     unix_seconds: u64,
     micros: u64,
@@ -23,7 +23,7 @@ struct Entry {
 #[derive(Default)]
 struct Entries {
     /// Newest first.
-    list: VecDeque<Entry>,
+    list: VecDeque<SlowCommand>,
     next_id: u64,
 }
 
@@ -49,7 +49,7 @@ impl Slowlog {
         let entries = &mut *self.0.lock();
         let id = entries.next_id;
         entries.next_id += 1;
-        entries.list.push_front(Entry { id, unix_seconds, micros, args, address, name });
+        entries.list.push_front(SlowCommand { id, unix_seconds, micros, args, address, name });
         entries.list.truncate(keep);
     }
 

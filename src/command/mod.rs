@@ -1,32 +1,38 @@
-//! Commands. Each part imports only those below it.
+//! Commands.
 //!
 //! | part | job |
 //! | --- | --- |
-//! | `dispatch` | takes a request to its handler: admission, locks, transactions |
-//! | `table` | lists the families |
+//! | `table` | rows, their flags, and where their keys are |
+//! | `call` | what a handler sees: arguments, replies, errors |
+//! | `session` | what a connection remembers |
+//! | `execute` | takes a request to its handler: batch, admit, run, account |
 //! | `family` | a file of rows and handlers for each kind of command |
-//! | `handler` | what a handler needs |
 
-mod dispatch;
+mod call;
+mod execute;
 mod family;
-mod handler;
+mod session;
 mod table;
 
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
-pub use self::dispatch::{Batches, Dispatcher, Halt, LARGE_REPLY, Replayer};
-pub use self::handler::{CommandError, Session};
+pub use self::call::CommandError;
+pub use self::execute::{Batches, Dispatcher, Halt, LARGE_REPLY, Replayer};
+pub use self::session::Session;
+use self::table::Catalog;
 use crate::config::Config;
 use crate::keyspace::Clock;
 use crate::node::{Commands, Node};
 use crate::persist::Disk;
 use crate::tls::Tls;
 
+static TABLE: LazyLock<Catalog> = LazyLock::new(|| Catalog::new(family::FAMILIES));
+
 /// A node that runs the commands of the table.
 pub fn new_node(config: Config, tls: Tls, clock: Clock, disk: Arc<dyn Disk>) -> io::Result<Node> {
     let commands = Commands {
-        vocabulary: || table::TABLE.vocabulary(),
+        vocabulary: || TABLE.vocabulary(),
         replayer: |node, client, db| Box::new(Replayer::new(node, client, db)),
     };
     Node::new(config, tls, clock, disk, commands)

@@ -1,57 +1,38 @@
 //! The keys: shards and their locks, expiry, eviction, reservations, and the journal of effects.
 
-mod backlog;
-mod clock;
-mod detached;
-mod edits;
-mod effects;
-mod eviction;
-mod exclusive;
+mod changes;
 mod expiry;
-mod frozen;
-mod gate;
-mod hidden;
-mod journal;
-mod locked;
-mod notes;
-mod notices;
 mod numbering;
-mod pause;
-mod shard;
-mod undo;
-mod usage;
-mod value;
-mod waiters;
-mod warm;
-mod workers;
+mod offload;
+mod store;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
 
 use parking_lot::{Mutex, MutexGuard};
 
-pub use self::backlog::{Backlog, ReaderId};
-pub use self::clock::Clock;
-pub use self::detached::Journaled;
-use self::effects::Effects;
-pub use self::effects::Reach;
-pub use self::eviction::{Eviction, Room};
-pub use self::expiry::Obstacle;
-pub use self::frozen::{Dataset, Frozen};
-pub use self::gate::{Closed, Gate, Lane, Seat};
-pub use self::journal::{Feed, Journal};
-pub use self::locked::{Caller, Claim, Locked};
-pub use self::notices::{Audience, Event, Listener, Notice, Notices};
+pub use self::changes::backlog::{Backlog, ReaderId};
+use self::changes::effects::Effects;
+pub use self::changes::effects::Reach;
+pub use self::changes::journal::{Feed, Journal};
+pub use self::changes::notices::{Audience, Event, Listener, Notice, Notices};
+pub use self::changes::undo::Undo;
+pub use self::expiry::clock::Clock;
+pub use self::expiry::eviction::{Eviction, Room};
+pub use self::expiry::pause::{Pause, Paused};
+pub use self::expiry::reap::Obstacle;
+pub use self::expiry::usage::Usage;
 pub use self::numbering::{Numbering, Urgency};
-pub use self::pause::{Pause, Paused};
-use self::shard::Shard;
-pub use self::shard::{Counters, Watch};
-pub use self::undo::Undo;
-pub use self::usage::Usage;
-pub use self::value::{Entry, Value, WrongType};
-pub use self::waiters::{Place, Waiters};
-pub use self::warm::{Probes, WARMED_KEYS};
-pub use self::workers::Workers;
+pub use self::offload::detached::Journaled;
+pub use self::offload::gate::{Closed, Gate, Lane, Seat};
+pub use self::offload::waiters::{Place, Waiters};
+pub use self::offload::workers::Workers;
+pub use self::store::frozen::{Dataset, Frozen};
+pub use self::store::locked::{Caller, Claim, Locked};
+use self::store::shard::Shard;
+pub use self::store::shard::{Counters, Watch};
+pub use self::store::value::{Entry, Value, WrongType};
+pub use self::store::warm::{Probes, WARMED_KEYS};
 use crate::collections::{Hashed, Table};
 use crate::fault::Alarm;
 use crate::memory::Budget;
@@ -95,7 +76,7 @@ pub struct Keyspace {
 
 /// What a key takes in its table, beside its value's own memory.
 pub fn entry_bytes(key: Key) -> usize {
-    Table::<value::Slot>::entry_bytes(key.bytes)
+    Table::<store::value::Slot>::entry_bytes(key.bytes)
 }
 
 fn shard_index(key: Key, shards: usize) -> usize {
@@ -159,7 +140,7 @@ impl Keyspace {
     }
 
     /// Returns once every command that had its keys when this was called has ended.
-    pub async fn settle(&self) {
+    pub async fn quiesce(&self) {
         let _closed = self.gate.close().await;
         drop(self.lock_all());
     }

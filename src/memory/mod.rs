@@ -27,12 +27,12 @@ thread_local! {
 fn account(bytes: isize) {
     UNREPORTED.set(UNREPORTED.get() + bytes);
     if UNREPORTED.get().abs() >= REPORT_BYTES {
-        settle();
+        report();
     }
 }
 
 /// Reports this thread's balance. A thread that is about to end calls it.
-pub fn settle() {
+pub fn report() {
     USED.fetch_add(UNREPORTED.replace(0), Ordering::Relaxed);
 }
 

@@ -126,7 +126,7 @@ impl Replication {
     }
 
     async fn caught_up(&self, target: Option<&Endpoint>) -> Arc<Replica> {
-        self.keyspace.settle().await;
+        self.keyspace.quiesce().await;
         let written = self.offset();
         self.keyspace.journal.announce(&[b"REPLCONF", b"GETACK", b"*"]);
         // Ours counts that request too, and then resumes here with no new copy. Redis does not.

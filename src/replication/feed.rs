@@ -11,7 +11,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::{Notify, mpsc};
 
 use super::downgrade::{Downgrade, Offsets};
-use super::{Replication, elder, random_id};
+use super::{Replication, older_replica, random_id};
 use crate::clients::{Class, Client};
 use crate::keyspace::{Frozen, ReaderId};
 use crate::persist::record::Header;
@@ -43,7 +43,7 @@ pub struct SyncRequest {
 }
 
 impl SyncRequest {
-    fn is_elder(&self) -> bool {
+    fn is_older_release(&self) -> bool {
         self.takes_own_format && !self.takes_dictionary
     }
 }
@@ -210,7 +210,8 @@ impl Replication {
             .filter(|_| request.takes_own_format || request.is_failover)
             .filter(|(_, from)| {
                 let is_too_early = |(id, limit): &(String, u64)| *id == state.id && from < limit;
-                !(request.is_elder() && state.elder_limit.as_ref().is_some_and(is_too_early))
+                !(request.is_older_release()
+                    && state.older_replica_limit.as_ref().is_some_and(is_too_early))
             });
         // Redis gets another stream, so if it is promoted nobody may resume from it at our offsets.
         let id = if request.takes_own_format { state.id.clone() } else { random_id() };
@@ -311,9 +312,9 @@ impl Replication {
                     // Connections that are ready add their writes, and one system call serves all.
                     tokio::task::yield_now().await;
                 }
-                Some(bytes) if request.is_elder() && !elder::can_follow(&bytes) => {
+                Some(bytes) if request.is_older_release() && !older_replica::can_follow(&bytes) => {
                     let mut state = self.state.lock();
-                    state.elder_limit = Some((state.id.clone(), self.offset()));
+                    state.older_replica_limit = Some((state.id.clone(), self.offset()));
                     return Err(io::Error::other(
                         "its release lacks a command, so it needs a new copy",
                     ));

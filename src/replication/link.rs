@@ -169,7 +169,7 @@ impl Follower {
             let Err(cause) = self.follow();
             let mut status = self.link.status.lock();
             if status.is_stopped {
-                return crate::memory::settle();
+                return crate::memory::report();
             }
             self.replication.is_link_up.store(false, Ordering::Relaxed);
             if status.state == LinkState::Up {
@@ -179,7 +179,7 @@ impl Follower {
                 Break::Halt(why) => {
                     tracing::error!("Replication from {primary} has stopped: {why}");
                     (status.state, status.error) = (LinkState::Halted, Some(why));
-                    return crate::memory::settle();
+                    return crate::memory::report();
                 }
                 Break::Retry(why) => {
                     if status.error.as_ref() != Some(&why) {

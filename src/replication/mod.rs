@@ -1,11 +1,11 @@
 //! Replication, in Redis's protocol: a first copy, and then the journal as a stream of commands.
 
 mod downgrade;
-mod elder;
 mod failover;
 mod feed;
 mod handshake;
 mod link;
+mod older_replica;
 mod oracle;
 mod steps;
 mod translate;
@@ -50,7 +50,7 @@ pub struct State {
     pub failover: Option<failover::Failover>,
     last_ping: Instant,
     /// The history and the offset before which a replica of format 1 may not resume.
-    elder_limit: Option<(String, u64)>,
+    older_replica_limit: Option<(String, u64)>,
 }
 
 /// Full copies served, and requests to resume that were granted and refused.
@@ -100,7 +100,7 @@ impl Replication {
             replicas,
             failover: None,
             last_ping: Instant::now(),
-            elder_limit: None,
+            older_replica_limit: None,
         });
         let (applying, stream_db, syncs, acknowledged, good_replicas, is_link_up) =
             Default::default();

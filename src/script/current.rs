@@ -6,8 +6,8 @@ use std::ptr::NonNull;
 
 use mlua::{Lua, ffi};
 
-use super::library::json;
-use super::{Host, Stop};
+use super::host::{Host, LEAST_MEMORY, Stop};
+use super::json_options::Options;
 use crate::resp::{OwnedArgs, Protocol};
 
 /// Calls, loop turns and converted values between two polls of the host: a microsecond or so.
@@ -22,7 +22,7 @@ pub struct Current<'a> {
     pub is_stopped: bool,
     /// The state of `math.random`, from its first use.
     pub random: Option<u64>,
-    pub json: json::Options,
+    pub json: Options,
     /// Room for a command's arguments.
     pub request: &'a mut OwnedArgs,
 }
@@ -79,7 +79,7 @@ pub fn tick() -> Result<(), Stop> {
 /// Counts a step of work that has built `bytes` outside the interpreter's heap.
 pub fn tick_building(bytes: usize) -> mlua::Result<()> {
     tick()?;
-    if bytes <= super::machine::LEAST_MEMORY || with(|current| Ok(bytes <= current.memory_limit))? {
+    if bytes <= LEAST_MEMORY || with(|current| Ok(bytes <= current.memory_limit))? {
         return Ok(());
     }
     Err(mlua::Error::MemoryError("not enough memory".into()))

@@ -3,17 +3,15 @@
 use std::cell::RefCell;
 use std::collections::HashMap;
 
-use mlua::chunk::ChunkMode;
 use mlua::{Function, Lua, LuaOptions, LuaString, StdLib, Table};
 
 use super::current::{self, Current};
-use super::entry::{Entry, Exit, Inputs};
-use super::source::{self, Script};
-use super::{Host, convert, library};
+use super::host::{Host, LEAST_MEMORY, OUT_OF_MEMORY};
+use super::launcher::{Exit, Inputs, Launcher};
+use super::source::{self, Script, load};
+use super::{convert, library};
 use crate::resp::{Args, OwnedArgs, Protocol, Writer};
 
-/// No script gets less than this.
-pub const LEAST_MEMORY: usize = 1 << 20;
 /// An interpreter is replaced once it holds this much between scripts, in functions and garbage.
 const KEPT_MEMORY: usize = 8 << 20;
 /// Up to this much bytecode, `redis.call` and the like are looked up once, as it is loaded. Each
@@ -37,7 +35,7 @@ pub enum Ending {
 
 struct Machine {
     lua: Lua,
-    entry: Entry,
+    launcher: Launcher,
     /// Takes what a script has raised, and gives its text and its line.
     explain: Function,
     /// The globals that never change. Luau looks names up in these while they are marked safe.
@@ -51,17 +49,6 @@ struct Machine {
 
 thread_local! {
     static MACHINE: RefCell<Option<Machine>> = const { RefCell::new(None) };
-}
-
-/// `name` is what errors call the code.
-pub(super) fn load(
-    lua: &Lua,
-    bytecode: &[u8],
-    name: &str,
-    globals: Table,
-) -> mlua::Result<Function> {
-    let chunk = lua.load(bytecode).set_name(format!("={name}")).set_mode(ChunkMode::Binary);
-    chunk.set_environment(globals).into_function()
 }
 
 impl Machine {
@@ -81,11 +68,11 @@ impl Machine {
             sandbox.call(library::natives(&lua)?)?;
         globals.set_safeenv(true);
         lua.set_globals(constants.clone())?;
-        let entry = Entry::new(&lua, describe, globals)?;
+        let launcher = Launcher::new(&lua, describe, globals)?;
         current::install_interrupt(&lua)?;
         Ok(Self {
             lua,
-            entry,
+            launcher,
             explain,
             constants,
             functions: HashMap::new(),
@@ -97,7 +84,8 @@ impl Machine {
     fn load(&self, script: &Script) -> mlua::Result<Function> {
         self.lua.set_memory_limit(0)?;
         self.constants.set_safeenv(script.bytecode.len() <= RESOLVED_BYTECODE);
-        let function = load(&self.lua, &script.bytecode, "user_script", self.entry.globals.clone());
+        let function =
+            load(&self.lua, &script.bytecode, "user_script", self.launcher.globals.clone());
         self.constants.set_safeenv(false);
         function
     }
@@ -115,7 +103,7 @@ impl Machine {
         };
         let lua = &self.lua;
         lua.set_memory_limit(lua.used_memory().saturating_add(memory_limit))?;
-        match self.entry.call(lua, function, Inputs { keys, args }, out)? {
+        match self.launcher.call(lua, function, Inputs { keys, args }, out)? {
             Exit::Written => {}
             Exit::Returned(result) => convert::write_reply(result, out)?,
             Exit::Raised(problem) => {
@@ -140,7 +128,7 @@ fn fail(error: &mlua::Error) -> Ending {
         return Ending::Failed(format!("ERR {error}").into(), 1);
     }
     _ = current::with(|current| current.host.outgrew_memory());
-    Ending::Failed(library::OUT_OF_MEMORY.into(), 1)
+    Ending::Failed(OUT_OF_MEMORY.into(), 1)
 }
 
 /// Runs a script. Only if it ends with `Replied` is there anything new in `out`.

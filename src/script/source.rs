@@ -2,7 +2,8 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use mlua::chunk::Compiler;
+use mlua::chunk::{ChunkMode, Compiler};
+use mlua::{Function, Lua, Table};
 use sha1::{Digest, Sha1};
 
 use crate::resp::{Args, split_words};
@@ -114,4 +115,15 @@ impl Script {
         let bytecode = compile(code)?;
         Ok(Self { sha, flags, id: LAST_ID.fetch_add(1, Ordering::Relaxed), bytecode })
     }
+}
+
+/// `name` is what errors call the code.
+pub(super) fn load(
+    lua: &Lua,
+    bytecode: &[u8],
+    name: &str,
+    globals: Table,
+) -> mlua::Result<Function> {
+    let chunk = lua.load(bytecode).set_name(format!("={name}")).set_mode(ChunkMode::Binary);
+    chunk.set_environment(globals).into_function()
 }

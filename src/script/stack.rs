@@ -8,7 +8,8 @@ use std::ffi::{CStr, c_int};
 
 use mlua::ffi::{self, lua_State};
 
-use super::{Stop, convert, current, number};
+use super::host::{OUT_OF_MEMORY, Stop};
+use super::{convert, current, number};
 use crate::resp::{Args, OwnedArgs, Writer};
 use crate::set::parse_int;
 
@@ -144,7 +145,7 @@ impl Stack {
             }
             // One string can be named many times, so a request may be far larger than the heap.
             if request.heap_bytes() > limit {
-                return Err(super::library::OUT_OF_MEMORY);
+                return Err(OUT_OF_MEMORY);
             }
         }
         Ok(())
@@ -155,7 +156,7 @@ impl Stack {
     fn ask(self, only_checks: bool) -> Result<Result<*const [u8], &'static str>, Stop> {
         current::with(|current| {
             if let Err(why) = self.gather(current.request, current.memory_limit) {
-                if why == super::library::OUT_OF_MEMORY {
+                if why == OUT_OF_MEMORY {
                     current.host.outgrew_memory()?;
                 }
                 return Ok(Err(why));

@@ -10,7 +10,7 @@ use std::time::Duration;
 use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 
-use super::company;
+use super::write_round;
 use crate::clients::Client;
 use crate::command::{Batches, CommandError, Dispatcher, Halt, LARGE_REPLY, Session};
 use crate::memory::MemoryGrant;
@@ -23,7 +23,7 @@ const MAX_READ_BYTES: usize = 256 * 1024;
 /// A busy connection lets the others of its thread run this often.
 const TIME_SLICE: Duration = Duration::from_micros(500);
 /// Before `AUTH`, a client that does not read may leave only this much unsent, or unparsed.
-const GUEST_BUFFER: usize = 256 * 1024;
+const UNAUTHENTICATED_BUFFER: usize = 256 * 1024;
 
 /// A full server closes a client that keeps memory and has read nothing for this many seconds.
 const STALLED_REVIEWS: u8 = 2;
@@ -90,7 +90,7 @@ impl<S: Socket> Connection<S> {
                     self.confirm_writes().await;
                     self.session.client.is_running.store(false, Relaxed);
                     // Only after the log has the writes, since the others may read them.
-                    company::let_others_run(self.session.client.id).await;
+                    write_round::let_others_run(self.session.client.id).await;
                 }
                 Next::Yield => {
                     self.busy = Duration::ZERO;
@@ -171,8 +171,8 @@ impl<S: Socket> Connection<S> {
         }
         if self.node.is_stopping() {
             let mut phase = self.node.phase.subscribe();
-            let settled = Box::pin(phase.wait_for(|&phase| phase != Phase::Stopping)).await;
-            if settled.is_ok_and(|phase| *phase == Phase::Stopped) {
+            let decided = Box::pin(phase.wait_for(|&phase| phase != Phase::Stopping)).await;
+            if decided.is_ok_and(|phase| *phase == Phase::Stopped) {
                 self.out.rewind(unconfirmed.from);
                 self.session.client.kill();
             }
@@ -267,7 +267,7 @@ impl<S: Socket> Connection<S> {
             return;
         }
         let limit = session.class().output_limit(&session.config).hard;
-        if held > if session.is_trusted() { limit } else { GUEST_BUFFER } {
+        if held > if session.is_trusted() { limit } else { UNAUTHENTICATED_BUFFER } {
             session.client.overflow();
         }
     }
@@ -309,8 +309,12 @@ impl<S: Socket> Connection<S> {
         let (traffic, session) = (&self.node.clients.traffic, &mut self.session);
         traffic.bytes_in.fetch_add(count as u64, Relaxed);
         // A client may send its password and a long pipeline in one go.
-        let is_guest = !session.is_trusted() && !self.out.has_room();
-        let limit = if is_guest { GUEST_BUFFER } else { session.config.query_buffer_limit };
+        let is_unauthenticated = !session.is_trusted() && !self.out.has_room();
+        let limit = if is_unauthenticated {
+            UNAUTHENTICATED_BUFFER
+        } else {
+            session.config.query_buffer_limit
+        };
         if self.input.len() + self.parser.heap_bytes() > limit {
             let address = &session.client.peer.address;
             tracing::warn!("Closed client {address}: it passed client-query-buffer-limit");

@@ -1,9 +1,9 @@
 //! Starts a server on threads of its own, and stops it.
 
-mod company;
 mod connection;
 mod housekeeping;
 mod listener;
+mod write_round;
 
 use std::io;
 use std::net::SocketAddr;
@@ -102,10 +102,10 @@ impl Server {
                     alarm.watch_thread();
                 })
                 .on_thread_park(|| {
-                    company::end_round();
+                    write_round::end_round();
                     memory::release_if_requested();
                 })
-                .on_thread_stop(memory::settle)
+                .on_thread_stop(memory::report)
                 .enable_all()
                 .build();
             let serve = run(config, surroundings, &requested, &report);

@@ -3,8 +3,8 @@
 use smallvec::SmallVec;
 
 use super::prelude::*;
-use crate::command::handler::HEAVY;
-use crate::command::handler::listing::Listing;
+use crate::command::call::listing::Listing;
+use crate::command::table::HEAVY;
 use crate::keyspace::Value;
 use crate::set::Set;
 use crate::set::algebra::{self, Expr, Op, Pieces, Query, WIDEST};
@@ -18,13 +18,13 @@ commands! {
     "sdiff" "key...", -2,
         READ, All => keyed!(list, MINUS), cost |keys, args| cost(keys, args, MINUS);
     /// Puts the result of SINTER in a key, and counts it.
-    "sinterstore" "destination key...", -3, WRITE | GROWS | BUILDS, Store => keyed!(store, AND),
+    "sinterstore" "destination key...", -3, WRITE | DENY_OOM | BUILDS, Store => keyed!(store, AND),
         cost |keys, args| cost(keys, args.from(1), AND);
     /// Puts the result of SUNION in a key, and counts it.
-    "sunionstore" "destination key...", -3, WRITE | GROWS | BUILDS, Store => keyed!(store, OR),
+    "sunionstore" "destination key...", -3, WRITE | DENY_OOM | BUILDS, Store => keyed!(store, OR),
         cost |keys, args| cost(keys, args.from(1), OR);
     /// Puts the result of SDIFF in a key, and counts it.
-    "sdiffstore" "destination key...", -3, WRITE | GROWS | BUILDS, Store => keyed!(store, MINUS),
+    "sdiffstore" "destination key...", -3, WRITE | DENY_OOM | BUILDS, Store => keyed!(store, MINUS),
         cost |keys, args| cost(keys, args.from(1), MINUS);
     /// Counts the result of SINTER, up to a limit.
     "sintercard" "numkeys key... [LIMIT limit]", -3,

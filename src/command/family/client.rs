@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::prelude::*;
 use crate::clients::{Class, Client};
-use crate::command::handler::input;
-use crate::command::handler::session::Replies;
+use crate::command::call::input;
+use crate::command::session::Replies;
 use crate::keyspace::Paused;
 use crate::set::parse_int;
 
@@ -159,7 +159,7 @@ fn pause(call: &mut Call, (timeout, mode): (&[u8], Args)) -> Result<impl Reply +
     keyspace.pause.begin(what, input::timeout(timeout, call.keys.now())?);
     // Once it is answered the data stands still, so writes that are under way end first.
     Ok(Later(async move {
-        keyspace.settle().await;
+        keyspace.quiesce().await;
         Done
     }))
 }

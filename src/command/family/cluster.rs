@@ -3,8 +3,8 @@
 use crc::{CRC_16_XMODEM, Crc};
 
 use super::prelude::*;
-use crate::command::handler::listing::COPIED_BY_A_WRITE;
-use crate::command::handler::tags::tag_of;
+use crate::command::call::listing::COPIED_BY_A_WRITE;
+use crate::command::table::tags::tag_of;
 use crate::resp::{Output, Writer};
 use crate::set::parse_int;
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::prelude::*;
-use crate::command::handler::matching::retain_matching;
+use crate::command::call::matching::retain_matching;
 use crate::config::{self, Change, SETTINGS, Setting, Verdict};
 
 commands! {

@@ -2,8 +2,8 @@
 
 use super::prelude::*;
 use crate::acl::{Context, DEFAULT_USER, Incident, Reason};
-use crate::command::handler::input::database;
-use crate::command::handler::session::Replies;
+use crate::command::call::input::database;
+use crate::command::session::Replies;
 use crate::resp::Protocol;
 use crate::script::REDIS_VERSION;
 use crate::set::parse_int;
@@ -16,19 +16,19 @@ commands! {
         direct!(|_: &mut Call, message| Result::<&[u8]>::Ok(message));
     /// Closes the connection after the replies.
     "quit" "",
-        -1, BINDS | FAST | ANYTIME | GUEST | IMMEDIATE | SUBSCRIBED | NO_SCRIPT | WHILE_BUSY, None =>
+        -1, BINDS | FAST | ANYTIME | NO_AUTH | IMMEDIATE | SUBSCRIBED | NO_SCRIPT | WHILE_BUSY, None =>
         direct!(quit);
     /// Chooses the database for this connection.
     "select" "index", 2, BINDS | FAST | ANYTIME | REPEATABLE, None => direct!(select);
     /// Gives the password.
     "auth" "[username] password",
-        -2, BINDS | FAST | ANYTIME | GUEST | SECRET | NO_SCRIPT | WHILE_BUSY, None => direct!(auth);
+        -2, BINDS | FAST | ANYTIME | NO_AUTH | SECRET | NO_SCRIPT | WHILE_BUSY, None => direct!(auth);
     /// Chooses the protocol version, and describes the server.
     "hello" "[protover [AUTH username password] [SETNAME clientname]]", -1,
-        BINDS | FAST | ANYTIME | GUEST | SECRET | NO_SCRIPT | WHILE_BUSY, None => direct!(hello);
+        BINDS | FAST | ANYTIME | NO_AUTH | SECRET | NO_SCRIPT | WHILE_BUSY, None => direct!(hello);
     /// Makes the connection as it was when new.
     "reset" "",
-        1, BINDS | FAST | ANYTIME | GUEST | IMMEDIATE | SUBSCRIBED | NO_SCRIPT | WHILE_BUSY, None =>
+        1, BINDS | FAST | ANYTIME | NO_AUTH | IMMEDIATE | SUBSCRIBED | NO_SCRIPT | WHILE_BUSY, None =>
         direct!(reset);
 }
 

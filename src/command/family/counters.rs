@@ -8,16 +8,16 @@ use crate::set::Member;
 commands! {
     /// Adds one to a counter.
     "incr" "key",
-        2, WRITE | GROWS | FAST, First(Edit) => keyed!(|keys, key| incrby(keys, (key, 1)));
+        2, WRITE | DENY_OOM | FAST, First(Edit) => keyed!(|keys, key| incrby(keys, (key, 1)));
     /// Adds an amount to a counter.
-    "incrby" "key increment", 3, WRITE | GROWS | FAST, First(Edit) => keyed!(incrby);
+    "incrby" "key increment", 3, WRITE | DENY_OOM | FAST, First(Edit) => keyed!(incrby);
     /// Takes one from a counter.
     "decr" "key",
-        2, WRITE | GROWS | FAST, First(Edit) => keyed!(|keys, key| incrby(keys, (key, -1)));
+        2, WRITE | DENY_OOM | FAST, First(Edit) => keyed!(|keys, key| incrby(keys, (key, -1)));
     /// Takes an amount from a counter.
-    "decrby" "key decrement", 3, WRITE | GROWS | FAST, First(Edit) => keyed!(decrby);
+    "decrby" "key decrement", 3, WRITE | DENY_OOM | FAST, First(Edit) => keyed!(decrby);
     /// Adds an amount that need not be whole.
-    "incrbyfloat" "key amount", 3, WRITE | GROWS | FAST, First(Edit) => keyed!(incrbyfloat);
+    "incrbyfloat" "key amount", 3, WRITE | DENY_OOM | FAST, First(Edit) => keyed!(incrbyfloat);
 }
 
 fn incrby(keys: &mut Locked, (key, amount): (Key, i64)) -> Result<i64> {

@@ -1,7 +1,7 @@
 //! Sets from Roaring bitmaps.
 
 use super::prelude::*;
-use crate::command::handler::HEAVY;
+use crate::command::table::HEAVY;
 use crate::keyspace::Value;
 use crate::memory;
 use crate::set::algebra::worst_cost;
@@ -9,7 +9,7 @@ use crate::set::roaring::{Payload, Width};
 
 commands! {
     /// Adds the members of a bitmap in the portable Roaring format, and counts those that are new.
-    "simport" "key (ROARING32|ROARING64) payload", 4, WRITE | GROWS | BUILDS, First(Insert)
+    "simport" "key (ROARING32|ROARING64) payload", 4, WRITE | DENY_OOM | BUILDS, First(Insert)
         => direct!(import), cost cost;
 }
 

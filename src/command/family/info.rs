@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::prelude::*;
 use crate::acl::Reason;
 use crate::clients::{Class, Topic};
-use crate::command::handler::Report;
+use crate::command::call::Report;
 use crate::memory;
 use crate::node::Node;
 use crate::script::REDIS_VERSION;

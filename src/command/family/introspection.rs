@@ -2,8 +2,8 @@
 
 use super::prelude::*;
 use super::syntax;
-use crate::command::handler::matching::retain_matching;
-use crate::command::handler::{Catalog, Command, Keys, flags};
+use crate::command::call::matching::retain_matching;
+use crate::command::table::{Catalog, Command, Keys, flags};
 use crate::resp::Writer;
 
 commands! {
@@ -48,14 +48,14 @@ fn flag_names(command: &Command) -> Vec<&'static str> {
     let names = [
         (flags::WRITE, "write"),
         (flags::READ, "readonly"),
-        (flags::GROWS, "denyoom"),
+        (flags::DENY_OOM, "denyoom"),
         (flags::ADMIN, "admin"),
         (flags::PUBSUB, "pubsub"),
         (flags::NO_SCRIPT, "noscript"),
         (flags::LOADING, "loading"),
         (flags::STALE, "stale"),
         (flags::FAST, "fast"),
-        (flags::GUEST, "no_auth"),
+        (flags::NO_AUTH, "no_auth"),
         (flags::SCRIPT, "no_mandatory_keys"),
         (flags::NO_MULTI, "no_multi"),
         (flags::WHILE_BUSY, "allow_busy"),

@@ -1,7 +1,7 @@
 //! Commands on keys of either type.
 
 use super::prelude::*;
-use crate::command::handler::input::database;
+use crate::command::call::input::database;
 use crate::keyspace::{Entry, Value};
 use crate::set::Set;
 
@@ -22,7 +22,7 @@ commands! {
     /// Gives a key another name, if that name is free.
     "renamenx" "key newkey", 3, WRITE | FAST, FirstTwo(Take, Create) => keyed!(rename, false);
     /// Copies a key. The copy shares its memory until one of them changes.
-    "copy" "source destination [DB db] [REPLACE]", -3, WRITE | GROWS | BUILDS,
+    "copy" "source destination [DB db] [REPLACE]", -3, WRITE | DENY_OOM | BUILDS,
         Copy(Read, Replace) => keyed!(copy), cost copy_cost;
     /// Takes a key to another database.
     "move" "key db", 3, WRITE | FAST, Move(Edit) => keyed!(move_key);

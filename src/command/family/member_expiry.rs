@@ -10,19 +10,19 @@ use crate::set::{Deadline, Set};
 commands! {
     /// Adds members that expire. With plain seconds it counts the new ones; with MEMBERS it says whether it acted.
     "saddex" "key (([KEEPTTL] seconds member...)|([MNX|MXX] [EX seconds|PX milliseconds|EXAT unix-time-seconds|PXAT unix-time-milliseconds|KEEPTTL] MEMBERS nummembers member...))",
-        -4, WRITE | GROWS | FAST | MEMBERWISE, First => keyed!(saddex);
+        -4, WRITE | DENY_OOM | FAST | MEMBERWISE, First => keyed!(saddex);
     /// Makes members expire in so many seconds.
     "sexpire" "key seconds [NX|XX|GT|LT] (MEMBERS nummembers member...)", -6,
-        WRITE | GROWS | FAST | MEMBERWISE, First => keyed!(expire, Time::EX, "sexpire");
+        WRITE | DENY_OOM | FAST | MEMBERWISE, First => keyed!(expire, Time::EX, "sexpire");
     /// Makes members expire in so many milliseconds.
     "spexpire" "key milliseconds [NX|XX|GT|LT] (MEMBERS nummembers member...)", -6,
-        WRITE | GROWS | FAST | MEMBERWISE, First => keyed!(expire, Time::PX, "spexpire");
+        WRITE | DENY_OOM | FAST | MEMBERWISE, First => keyed!(expire, Time::PX, "spexpire");
     /// Makes members expire at a Unix time in seconds.
     "sexpireat" "key unix-time-seconds [NX|XX|GT|LT] (MEMBERS nummembers member...)", -6,
-        WRITE | GROWS | FAST | MEMBERWISE, First => keyed!(expire, Time::EXAT, "sexpireat");
+        WRITE | DENY_OOM | FAST | MEMBERWISE, First => keyed!(expire, Time::EXAT, "sexpireat");
     /// Makes members expire at a Unix time in milliseconds.
     "spexpireat" "key unix-time-milliseconds [NX|XX|GT|LT] (MEMBERS nummembers member...)", -6,
-        WRITE | GROWS | FAST | MEMBERWISE, First => keyed!(expire, Time::PXAT, "spexpireat");
+        WRITE | DENY_OOM | FAST | MEMBERWISE, First => keyed!(expire, Time::PXAT, "spexpireat");
     /// Gives the seconds that each member has left.
     "sttl" "key (MEMBERS nummembers member...)", -5,
         READ | FAST, First => keyed!(deadlines, Time::EX);

@@ -9,7 +9,7 @@ use redis_protocol::resp2::types::OwnedFrame;
 use super::key_expiry::expire_now;
 use super::prelude::*;
 use crate::clients::OUTPUT_CAP;
-use crate::command::handler::migrated;
+use crate::command::table::migrated;
 use crate::config::Endpoint;
 use crate::keyspace::Value;
 use crate::persist::rdb;

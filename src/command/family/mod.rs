@@ -1,45 +1,79 @@
 //! The commands, by family. To add one, write a row and a handler in its family's file.
 
-pub mod acl;
-pub mod algebra;
-pub mod cluster;
-pub mod counters;
-pub mod scripting;
-pub mod sort;
-pub mod substrings;
-pub mod tracking;
-pub mod waiting;
-
-pub mod client;
-pub mod config;
-pub mod connection;
-pub mod databases;
-pub mod import;
-pub mod info;
-pub mod introspection;
-pub mod key_expiry;
-pub mod keys;
-pub mod member_expiry;
-pub mod migrate;
-pub mod multi;
-pub mod persistence;
-pub mod pubsub;
-pub mod queries;
+mod acl;
+mod algebra;
+mod client;
+mod cluster;
+mod config;
+mod connection;
+mod counters;
+mod databases;
+mod import;
+mod info;
+mod introspection;
+mod key_expiry;
+mod keys;
+mod member_expiry;
+mod migrate;
+mod multi;
+mod persistence;
+mod pubsub;
+mod queries;
 mod query_options;
-pub mod replication;
-pub mod scan;
-pub mod server;
-pub mod sets;
-pub mod strings;
+mod replication;
+mod scan;
+mod scripting;
+mod server;
+mod sets;
+mod sort;
+mod strings;
+mod substrings;
 mod syntax;
+mod tracking;
+mod waiting;
+
+use super::table::Row;
+
+/// Each file's rows, with the group that `COMMAND DOCS` gives them.
+pub const FAMILIES: &[(&str, &[Row])] = &[
+    ("set", sets::ROWS),
+    ("set", algebra::ROWS),
+    ("set", queries::ROWS),
+    ("set", import::ROWS),
+    ("set", member_expiry::ROWS),
+    ("set", sort::ROWS),
+    ("string", strings::ROWS),
+    ("string", substrings::ROWS),
+    ("string", counters::ROWS),
+    ("scripting", scripting::ROWS),
+    ("generic", keys::ROWS),
+    ("generic", key_expiry::ROWS),
+    ("generic", migrate::ROWS),
+    ("generic", scan::ROWS),
+    ("transactions", multi::ROWS),
+    ("pubsub", pubsub::ROWS),
+    ("connection", connection::ROWS),
+    ("connection", client::ROWS),
+    ("connection", tracking::ROWS),
+    ("connection", waiting::ROWS),
+    ("cluster", cluster::ROWS),
+    ("server", acl::ROWS),
+    ("server", databases::ROWS),
+    ("server", server::ROWS),
+    ("server", persistence::ROWS),
+    ("server", replication::ROWS),
+    ("server", config::ROWS),
+    ("server", info::ROWS),
+    ("server", introspection::ROWS),
+];
 
 /// What every family needs.
 mod prelude {
-    pub use crate::command::handler::KeyUse::{self, *};
-    pub use crate::command::handler::input::{Input, at_least, integer, label};
-    pub use crate::command::handler::reply::{Done, Later, Reply, Status, Verbatim};
-    pub use crate::command::handler::{Call, CommandError, Echo, help};
-    pub(super) use crate::command::handler::{commands, direct, keyed};
+    pub use crate::command::call::input::{Input, at_least, integer, label};
+    pub use crate::command::call::reply::{Done, Later, Reply, Status, Verbatim};
+    pub use crate::command::call::{Call, CommandError, Echo, help};
+    pub use crate::command::table::KeyUse::{self, *};
+    pub(super) use crate::command::table::{commands, direct, keyed};
     pub use crate::keyspace::{Key, Locked};
     pub use crate::resp::Args;
 

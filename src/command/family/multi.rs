@@ -1,7 +1,7 @@
 //! The commands that open and guard a transaction. `transaction` runs it.
 
 use super::prelude::*;
-use crate::command::handler::Transaction;
+use crate::command::session::Transaction;
 
 commands! {
     /// Starts queueing commands, for EXEC to run as one.

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::key_expiry::expire_now;
 use super::prelude::*;
 use crate::clients::OUTPUT_CAP;
-use crate::command::handler::Report;
+use crate::command::call::Report;
 use crate::keyspace::{Entry, Value};
 use crate::node::Node;
 use crate::persist::rdb::{self, PayloadError};
@@ -33,7 +33,7 @@ commands! {
     "dump" "key", 2, READ | BUILDS, First in ["keyspace"] => keyed!(dump), cost dump_cost;
     /// Makes a key from what DUMP gave, here or in Redis.
     "restore" "key ttl serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]", -4,
-        WRITE | GROWS, First(Replace) in ["keyspace", "dangerous"] => direct!(restore),
+        WRITE | DENY_OOM, First(Replace) in ["keyspace", "dangerous"] => direct!(restore),
         cost |_, args| args.extent() * RESTORE_COST;
 }
 

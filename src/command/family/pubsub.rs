@@ -1,10 +1,11 @@
 //! Publish and subscribe.
 
-use tokio::sync::oneshot::{self, error::TryRecvError};
+use tokio::sync::oneshot::error::TryRecvError;
+use tokio::sync::oneshot::{self};
 
 use super::prelude::*;
 use crate::clients::{Class, Topic};
-use crate::command::handler::matching::{patiently, retain_matching};
+use crate::command::call::matching::{patiently, retain_matching};
 use crate::glob::Matcher;
 
 commands! {

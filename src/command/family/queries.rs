@@ -7,9 +7,9 @@ use super::prelude::*;
 use super::query_options::{Form, Options};
 use super::scan::{ScanOptions, cursor};
 use super::sets::{SCAN_COST, write_scan};
-use crate::command::handler::HEAVY;
-use crate::command::handler::listing::Listing;
-use crate::command::handler::reply::Text;
+use crate::command::call::listing::Listing;
+use crate::command::call::reply::Text;
+use crate::command::table::HEAVY;
 use crate::set::algebra::{self, Expr, Op, Query, Scan, Scope};
 use crate::set::{Cursor, Deck, Set, SetBuilder, roaring};
 
@@ -22,7 +22,7 @@ commands! {
         Counted => keyed!(count), cost |keys, args| cost(keys, args, Form::Card);
     /// Puts the result of a set expression in a key, and counts it.
     "squerystore" "destination numkeys key... expression [BETWEEN (min max)]", -5,
-        WRITE | GROWS | BUILDS, CountedStore => keyed!(store),
+        WRITE | DENY_OOM | BUILDS, CountedStore => keyed!(store),
         cost |keys, args| cost(keys, args.from(1), Form::Store);
     /// Lists the result of a set expression a part at a time.
     "squeryscan" "numkeys key... expression cursor [MATCH pattern] [COUNT count]", -5, READ,

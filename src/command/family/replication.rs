@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::prelude::*;
-use crate::command::handler::Report;
+use crate::command::call::Report;
 use crate::config::Endpoint;
 use crate::node::Node;
 use crate::replication::{FailoverError, LinkState, OWN_FORMAT, OWN_FORMAT_2, Plan};

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::prelude::*;
 use crate::clients::Client;
-use crate::command::handler::HEAVY;
-use crate::command::handler::listing::COPIED_BY_A_WRITE;
-use crate::command::handler::matching::patiently;
+use crate::command::call::listing::COPIED_BY_A_WRITE;
+use crate::command::call::matching::patiently;
+use crate::command::table::HEAVY;
 use crate::glob::{GaveUp, Matcher};
 use crate::keyspace::{Frozen, Value};
 use crate::resp::{Output, Stream, Writer};

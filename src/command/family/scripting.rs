@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::prelude::*;
-use crate::command::handler::run_script;
+use crate::command::execute::run_script;
 use crate::script::{Keep, Kill, Script};
 
 commands! {

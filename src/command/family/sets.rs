@@ -2,8 +2,8 @@
 
 use super::prelude::*;
 use super::scan::{ScanOptions, cursor};
-use crate::command::handler::listing::{Listing, write_members};
-use crate::command::handler::matching::retain_matching;
+use crate::command::call::listing::{Listing, write_members};
+use crate::command::call::matching::retain_matching;
 use crate::keyspace::Value;
 use crate::resp::{Output, OwnedArgs};
 use crate::set::algebra::{Expr, Op, Query};
@@ -12,7 +12,7 @@ use crate::set::{Cursor, Deck, Intent, IntsetLimit, Member, Set, SetBuilder, WAR
 commands! {
     /// Adds members to a set, and counts those that are new.
     "sadd" "key member...",
-        -3, WRITE | GROWS | FAST | LOOKUP | MEMBERWISE, First(Insert) => keyed!(sadd);
+        -3, WRITE | DENY_OOM | FAST | LOOKUP | MEMBERWISE, First(Insert) => keyed!(sadd);
     /// Removes members from a set, and counts those that were there.
     "srem" "key member...", -3, WRITE | FAST | LOOKUP | MEMBERWISE | SHRINKS,
         First(Trim) => keyed!(srem);

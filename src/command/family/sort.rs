@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use super::prelude::*;
 use crate::acl::Need;
-use crate::command::handler::HEAVY;
-use crate::command::handler::listing::COPIED_BY_A_WRITE;
+use crate::command::call::listing::COPIED_BY_A_WRITE;
+use crate::command::table::HEAVY;
 use crate::float::leading_double;
 use crate::keyspace::{Frozen, Lane, Value};
 use crate::node::Node;
@@ -16,7 +16,7 @@ use crate::set::{Member, Set};
 commands! {
     /// Lists a set in order. STORE is refused, since it would make a list.
     "sort" "key [BY pattern] [LIMIT offset count] [GET pattern]... [ASC|DESC] [ALPHA]",
-        -2, WRITE | GROWS | BUILDS, Sorted(Read) in ["sortedset", "list", "dangerous"] =>
+        -2, WRITE | DENY_OOM | BUILDS, Sorted(Read) in ["sortedset", "list", "dangerous"] =>
         direct!(sort), cost cost;
     /// The same as SORT, and runs on a replica.
     "sort_ro" "key [BY pattern] [LIMIT offset count] [GET pattern]... [ASC|DESC] [ALPHA]",

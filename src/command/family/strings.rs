@@ -2,24 +2,24 @@
 
 use super::key_expiry::{Time, expire_at, expire_now, persist};
 use super::prelude::*;
-use crate::command::handler::reply::{Text, write_text};
+use crate::command::call::reply::{Text, write_text};
 use crate::keyspace::{Claim, Event, Value};
 use crate::set::{Deadline, Member};
 
 commands! {
     /// Puts a string in a key, whatever it held.
     "set" "key value [NX|XX|IFEQ value|IFNE value|IFDEQ digest|IFDNE digest] [GET] [EX seconds|PX milliseconds|EXAT unix-time-seconds|PXAT unix-time-milliseconds|KEEPTTL]",
-        -3, WRITE | GROWS, First(Varies(set_use)) => direct!(set), cost set_cost;
+        -3, WRITE | DENY_OOM, First(Varies(set_use)) => direct!(set), cost set_cost;
     /// Puts a string in a key that does not exist.
-    "setnx" "key value", 3, WRITE | GROWS | FAST, First(Create) => keyed!(setnx);
+    "setnx" "key value", 3, WRITE | DENY_OOM | FAST, First(Create) => keyed!(setnx);
     /// Puts a string in a key for so many seconds.
     "setex" "key seconds value",
-        4, WRITE | GROWS, First(Replace) => keyed!(setex, Time::EX, "setex");
+        4, WRITE | DENY_OOM, First(Replace) => keyed!(setex, Time::EX, "setex");
     /// Puts a string in a key for so many milliseconds.
     "psetex" "key milliseconds value",
-        4, WRITE | GROWS, First(Replace) => keyed!(setex, Time::PX, "psetex");
+        4, WRITE | DENY_OOM, First(Replace) => keyed!(setex, Time::PX, "psetex");
     /// Puts strings in several keys at once.
-    "mset" "(key value)...", -3, SPLIT | WRITE | GROWS, Pairs(Replace) => keyed!(mset);
+    "mset" "(key value)...", -3, SPLIT | WRITE | DENY_OOM, Pairs(Replace) => keyed!(mset);
     /// Reads a string.
     "get" "key", 2, READ | FAST, First =>
         direct!(|call: &mut Call, key| write_text(call.keys.get(key), call.out));
@@ -31,12 +31,12 @@ commands! {
     /// Reads several strings. A key that holds none gives null.
     "mget" "key...", -2, SPLIT | READ | FAST, All => direct!(mget);
     /// Puts a string in a key, and gives the one that it held.
-    "getset" "key value", 3, WRITE | GROWS | FAST, First(Edit) => keyed!(getset);
+    "getset" "key value", 3, WRITE | DENY_OOM | FAST, First(Edit) => keyed!(getset);
     /// Puts strings in several keys, unless one of those exists.
-    "msetnx" "(key value)...", -3, WRITE | GROWS, Pairs(Create) => keyed!(msetnx);
+    "msetnx" "(key value)...", -3, WRITE | DENY_OOM, Pairs(Create) => keyed!(msetnx);
     /// Puts strings in several keys, with one condition and one deadline for all.
     "msetex" "numkeys (key value)... [NX|XX] [EX seconds|PX milliseconds|EXAT unix-time-seconds|PXAT unix-time-milliseconds|KEEPTTL]",
-        -4, WRITE | GROWS, CountedPairs(Replace) => keyed!(msetex);
+        -4, WRITE | DENY_OOM, CountedPairs(Replace) => keyed!(msetex);
     /// Deletes a key, if its string passes the test.
     "delex" "key [IFEQ value|IFNE value|IFDEQ digest|IFDNE digest]",
         -2, WRITE | FAST, First(Varies(delex_use)) => keyed!(delex), cost hashing_cost;

@@ -2,7 +2,7 @@
 
 use super::prelude::*;
 use crate::collections::Buf;
-use crate::command::handler::reply::Text;
+use crate::command::call::reply::Text;
 use crate::keyspace::Value;
 use crate::set::{Member, parse_int};
 
@@ -10,10 +10,10 @@ commands! {
     /// Counts the bytes of a string.
     "strlen" "key", 2, READ | FAST, First(Look) => keyed!(strlen);
     /// Adds to the end of a string, and counts its bytes.
-    "append" "key value", 3, WRITE | GROWS | FAST, First(Insert) => direct!(append),
+    "append" "key value", 3, WRITE | DENY_OOM | FAST, First(Insert) => direct!(append),
         cost append_cost;
     /// Overwrites part of a string, which grows with zero bytes if it must.
-    "setrange" "key offset value", 4, WRITE | GROWS, First => direct!(setrange), cost setrange_cost;
+    "setrange" "key offset value", 4, WRITE | DENY_OOM, First => direct!(setrange), cost setrange_cost;
     /// Reads the bytes between two positions. A negative one counts from the end.
     "getrange" "key start end", 4, READ, First => keyed!(getrange);
     /// The same as GETRANGE.

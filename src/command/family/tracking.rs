@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use super::prelude::*;
 use crate::clients::{Client, Mode, Tracker};
-use crate::command::handler::TrackingError;
-use crate::command::handler::input::switch;
-use crate::command::handler::session::Tracked;
+use crate::command::call::TrackingError;
+use crate::command::call::input::switch;
+use crate::command::session::Tracked;
 
 // `CLIENT TRACKING` takes every shard, so a transaction with it tracks its reads under the locks.
 commands! {

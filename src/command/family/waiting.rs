@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::prelude::*;
 use crate::clients::Unblock;
-use crate::command::handler::input;
+use crate::command::call::input;
 use crate::replication::Safety;
 
 commands! {

@@ -150,7 +150,7 @@ impl Keyspace {
             pass.run(!is_frozen || urgency == Urgency::Now);
         }
         state.retired.retain(|dictionary| Arc::strong_count(dictionary) > 1);
-        memory::settle();
+        memory::report();
         numbering.doubled.store(0, Relaxed);
         if !is_frozen {
             numbering.evicted.fetch_sub(evicted, Relaxed);

@@ -41,7 +41,7 @@ pub struct Pass<'a> {
     members: Vec<Found>,
     usages: Vec<Usage>,
     /// Some other large set is still growing.
-    is_unsettled: bool,
+    is_growing: bool,
 }
 
 impl<'a> Pass<'a> {
@@ -61,7 +61,7 @@ impl<'a> Pass<'a> {
         };
         let has_numbers = |found: &Found| found.set.dictionary().is_some();
         let candidates = found.iter().filter(|it| found.len() > 1 && !has_numbers(it));
-        let is_unsettled = !candidates.clone().all(is_calm);
+        let is_growing = !candidates.clone().all(is_calm);
         let smallest = candidates.filter(|it| is_calm(it)).map(|it| it.set.string_count()).min();
         let sample = smallest.map(|len| Sample::of(found.iter().map(|it| &it.set), len));
         let mut members = Vec::new();
@@ -72,7 +72,7 @@ impl<'a> Pass<'a> {
             }
         }
         let usages = Usage::of(members.iter().map(|found| &found.set));
-        Self { keyspace, state, urgency, is_pressed, members, usages, is_unsettled }
+        Self { keyspace, state, urgency, is_pressed, members, usages, is_growing }
     }
 
     fn sets(&self) -> impl Iterator<Item = &Set> + Clone {
@@ -122,7 +122,7 @@ impl<'a> Pass<'a> {
         let mut census = keyspace.numbering.census.lock();
         census.sets = self.sets().filter(|set| set.dictionary().is_some()).count();
         census.dictionaries = self.usages.iter().map(|it| Arc::downgrade(&it.dictionary)).collect();
-        census.is_pending = task.is_some() || self.is_unsettled;
+        census.is_pending = task.is_some() || self.is_growing;
         drop(census);
         let Some((task, share)) = task.filter(|_| may_work) else { return };
         if self.urgency == Urgency::Routine && !self.must_shrink() && !self.state.has_rested(share)
@@ -133,7 +133,7 @@ impl<'a> Pass<'a> {
         let promise = keyspace.budget.promise(bytes);
         if promise.is_some() || self.must_shrink() {
             keyspace.numbering.doubled.store(bytes, Relaxed);
-            keyspace.workers.run_humbly(|| self.work(task));
+            keyspace.workers.run_at_low_priority(|| self.work(task));
         }
     }
 

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use parking_lot::MutexGuard;
 
 use crate::collections::Table;
-use crate::keyspace::value::{Slot, Value};
+use crate::keyspace::store::value::{Slot, Value};
 use crate::keyspace::{Key, Keyspace, shard_index};
 use crate::set::{Dictionary, Set};
 

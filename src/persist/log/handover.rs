@@ -67,7 +67,7 @@ impl Log {
         self.size.store(file.length, Ordering::Relaxed);
         self.handle(writer, Event::SnapshotLanded);
         self.write_pending(writer);
-        self.settled.notify_waiters();
+        self.progressed.notify_waiters();
     }
 }
 

@@ -57,7 +57,7 @@ pub struct Log {
     /// The bytes in the logs since the last snapshot.
     pub size: AtomicU64,
     requests: syncer::Requests,
-    settled: Notify,
+    progressed: Notify,
 }
 
 impl Log {
@@ -77,7 +77,7 @@ impl Log {
             synced: AtomicU64::new(0),
             size: AtomicU64::new(0),
             requests: syncer::Requests::default(),
-            settled: Notify::new(),
+            progressed: Notify::new(),
         }
     }
 
@@ -116,7 +116,7 @@ impl Log {
             .store(matches!(state, State::Live(_) | State::Stuck(..)), Ordering::Release);
         let needs_snapshot = matches!(state, State::Broken(_) | State::Superseded);
         self.needs_snapshot.store(needs_snapshot, Ordering::Release);
-        self.settled.notify_waiters();
+        self.progressed.notify_waiters();
     }
 
     /// Moves what the journal has gathered to the writer.
@@ -186,7 +186,7 @@ impl Log {
                 Err(error) => self.handle(&mut self.writer.lock(), Event::FileLost(&error)),
             }
         }
-        self.settled.notify_waiters();
+        self.progressed.notify_waiters();
     }
 
     pub fn turn_off(&self) {
@@ -209,14 +209,14 @@ impl Log {
     /// Returns early if the log is turned off.
     pub async fn wait_until_synced(&self, sequence: u64) {
         loop {
-            let settled = self.settled.notified();
+            let progressed = self.progressed.notified();
             if self.has_synced(sequence) || !self.is_on() {
                 return;
             }
             if self.is_loadable.load(Ordering::Acquire) && self.failure().is_none() {
                 self.ask_for_sync();
             }
-            settled.await;
+            progressed.await;
         }
     }
 
@@ -230,7 +230,7 @@ impl Log {
             tokio::task::yield_now().await;
         }
         while !is_safe() {
-            let settled = self.settled.notified();
+            let progressed = self.progressed.notified();
             if must_sync {
                 self.ask_for_sync();
             } else {
@@ -239,7 +239,7 @@ impl Log {
             match self.failure() {
                 Some(failure) if !is_safe() && !self.can_hold(sequence) => return Err(failure),
                 _ if is_safe() => break,
-                _ => settled.await,
+                _ => progressed.await,
             }
         }
         Ok(())

@@ -3,7 +3,7 @@
 use crate::set::Member;
 
 /// Decompresses LZF that should come to `length` bytes.
-pub fn unfold(mut input: &[u8], length: usize) -> Option<Vec<u8>> {
+pub fn decompress(mut input: &[u8], length: usize) -> Option<Vec<u8>> {
     let mut out = Vec::new();
     while let Some(&control) = input.split_off_first() {
         let (count, low) = (usize::from(control >> 5), usize::from(control & 0x1F));

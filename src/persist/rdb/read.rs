@@ -160,12 +160,12 @@ pub fn payload_type(payload: &[u8]) -> Result<(), PayloadError> {
 fn without_key_data(payload: &[u8]) -> Result<&[u8], PayloadError> {
     let Some(rest) = payload.strip_prefix(&[KEY_DATA_OR_IMPORT]) else { return Ok(payload) };
     let mut source = Source::new(rest);
-    source.unfold_budget = 1 << 20;
+    source.decompression_budget = 1 << 20;
     foreign::skip_key_data(&mut source).map_err(|_| PayloadError::Malformed)?;
     Ok(&rest[source.offset as usize..])
 }
 
-/// Compressed strings may unfold to `budget` bytes in all.
+/// Compressed strings may decompress to `budget` bytes in all.
 pub fn read_payload(
     payload: &[u8],
     limit: IntsetLimit,
@@ -180,7 +180,7 @@ pub fn read_payload(
     payload_type(body)?;
     let (&kind, body) = without_key_data(body)?.split_first().ok_or(PayloadError::Malformed)?;
     let mut source = Source::new(body);
-    source.unfold_budget = budget;
+    source.decompression_budget = budget;
     match value(&mut source, kind, limit) {
         Ok(Some(value)) if !is_empty(&value) && source.offset == body.len() as u64 => Ok(value),
         _ => Err(PayloadError::Malformed),

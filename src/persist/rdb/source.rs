@@ -13,8 +13,8 @@ pub struct Source<R> {
     input: R,
     pub offset: u64,
     digest: crc::Digest<'static, u64, crc::Table<16>>,
-    /// How many more bytes compressed strings may unfold to.
-    pub unfold_budget: u64,
+    /// How many more bytes compressed strings may decompress to.
+    pub decompression_budget: u64,
     /// The latest string.
     text: Vec<u8>,
 }
@@ -31,7 +31,7 @@ impl<R: BufRead> Source<R> {
             input,
             offset: 0,
             digest: CHECKSUM.digest(),
-            unfold_budget: u64::MAX,
+            decompression_budget: u64::MAX,
             text: Vec::new(),
         }
     }
@@ -97,11 +97,12 @@ impl<R: BufRead> Source<R> {
             Length::Special(1) => i16::from_le_bytes(self.array()?).into(),
             Length::Special(2) => i32::from_le_bytes(self.array()?),
             Length::Special(3) => {
-                let (folded, length) = (self.number()?, self.number()?);
+                let (compressed, length) = (self.number()?, self.number()?);
                 let budget =
-                    self.unfold_budget.checked_sub(length).filter(|_| length <= MAX_STRING);
-                self.unfold_budget = budget.ok_or(MALFORMED)?;
-                self.text = compact::unfold(self.raw(folded)?, length as usize).ok_or(MALFORMED)?;
+                    self.decompression_budget.checked_sub(length).filter(|_| length <= MAX_STRING);
+                self.decompression_budget = budget.ok_or(MALFORMED)?;
+                self.text =
+                    compact::decompress(self.raw(compressed)?, length as usize).ok_or(MALFORMED)?;
                 return Ok(&self.text);
             }
             Length::Special(_) => return Err(MALFORMED),

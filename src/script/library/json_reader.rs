@@ -2,10 +2,10 @@
 
 use mlua::{Lua, Table, Value};
 
-use super::json::{ARRAY_MARK, NULL, Options, Setting};
-use super::{Outcome, refuse};
+use super::native::{Outcome, refuse};
 use crate::float::leading_double;
 use crate::script::current;
+use crate::script::json_options::{ARRAY_MARK, NULL, Options, Setting};
 
 enum Token {
     /// A value that holds no others.

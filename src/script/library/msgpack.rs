@@ -4,7 +4,7 @@ use mlua::{Lua, LuaString, MultiValue, Table, Value};
 use rmp::Marker;
 use rmp::encode::{self, ByteBuf};
 
-use super::{Arguments, Library, Outcome, refuse};
+use super::native::{Arguments, Library, Outcome, refuse};
 use crate::script::{convert, current};
 
 /// As in Redis, a table below this many others is packed as nil.

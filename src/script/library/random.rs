@@ -2,7 +2,7 @@
 
 use mlua::{Lua, Table};
 
-use super::{Arguments, Library, Outcome, refuse};
+use super::native::{Arguments, Library, Outcome, refuse};
 use crate::script::current;
 use crate::set::random_rank;
 

@@ -2,11 +2,12 @@
 
 use mlua::{Lua, LuaString, MultiValue, Table, Value};
 
-use super::{Arguments, Library, Outcome, refuse};
+use super::native::{Arguments, Library, Outcome, refuse};
 use crate::keyspace::Reach;
 use crate::resp::Protocol;
+use crate::script::host::REDIS_VERSION;
 use crate::script::source::sha1_hex;
-use crate::script::{REDIS_VERSION, current, stack};
+use crate::script::{current, stack};
 
 const LOG_LEVELS: [&str; 4] = ["LOG_DEBUG", "LOG_VERBOSE", "LOG_NOTICE", "LOG_WARNING"];
 /// Each by its number.

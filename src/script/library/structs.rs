@@ -2,7 +2,7 @@
 
 use mlua::{Lua, LuaString, MultiValue, Table, Value};
 
-use super::{Arguments, Library, Outcome, refuse};
+use super::native::{Arguments, Library, Outcome, refuse};
 use crate::script::{convert, current};
 
 const MAX_INTEGER_BYTES: usize = 32;

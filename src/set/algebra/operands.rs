@@ -20,7 +20,7 @@ use crate::set::large::sorted::Sorted;
 use crate::set::large::text::Text;
 use crate::set::{Form, Set};
 
-/// Merging this many strings from each of two sets is worth a remark.
+/// Merging this many strings from each of two sets is worth noting.
 const MANY_STRINGS: usize = 4096;
 
 static EMPTY: LazyLock<Large> = LazyLock::new(Large::default);

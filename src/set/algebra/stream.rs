@@ -237,7 +237,7 @@ impl<'a, S: Sorted> Stream<'a, S> {
                 scrap_len += run.len();
                 scraps.push(run);
             } else if run.len() == run.segment.len() {
-                push_segment(&mut segments, run.segment.into_owned().settled());
+                push_segment(&mut segments, run.segment.into_owned().compacted());
             } else {
                 push_segment(&mut segments, S::concat(&[run.slice()]));
             }

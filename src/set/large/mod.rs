@@ -18,11 +18,11 @@ use super::dictionary::{Numbered, Trail};
 use super::member::Member;
 use crate::collections::{Directory, Hashed};
 
-/// What a reader has noticed about a set.
+/// A flag that a reader may set, and that a clone keeps.
 #[derive(Default)]
-pub struct Remark(AtomicBool);
+pub struct AtomicFlag(AtomicBool);
 
-impl Remark {
+impl AtomicFlag {
     pub fn get(&self) -> bool {
         self.0.load(Relaxed)
     }
@@ -32,7 +32,7 @@ impl Remark {
     }
 }
 
-impl Clone for Remark {
+impl Clone for AtomicFlag {
     fn clone(&self) -> Self {
         Self(self.get().into())
     }
@@ -47,7 +47,7 @@ pub struct Large {
     pub deadlines: Option<Box<Deadlines>>,
     /// While it moves to a dictionary.
     pub trail: Option<Box<Trail>>,
-    pub was_merged: Remark,
+    pub was_merged: AtomicFlag,
 }
 
 impl Large {

@@ -8,7 +8,7 @@ const CAPACITY: usize = 96;
 
 #[derive(Clone, Copy)]
 #[repr(C, packed(4))]
-struct Entry {
+struct HashDeadline {
     position: u32,
     due: u64,
 }
@@ -16,7 +16,7 @@ struct Entry {
 #[derive(Clone)]
 struct Entries {
     /// By position, each once.
-    entries: Buf<Entry>,
+    entries: Buf<HashDeadline>,
     len: usize,
     due: u64,
 }
@@ -28,7 +28,7 @@ impl Default for Entries {
 }
 
 impl Entries {
-    fn new(entries: &[Entry]) -> Self {
+    fn new(entries: &[HashDeadline]) -> Self {
         let due = entries.iter().map(|entry| entry.due).min().unwrap_or(NEVER);
         Self { entries: entries.into(), len: entries.len(), due }
     }
@@ -102,7 +102,7 @@ impl Nameless {
                 Ok(index) => index..index + 1,
                 Err(index) => index..index,
             };
-            segment.entries.splice(replaced, &[Entry { position: position as u32, due }]);
+            segment.entries.splice(replaced, &[HashDeadline { position: position as u32, due }]);
             segment.len = segment.entries.len();
             segment.due = segment.due.min(due);
             ((), if segment.len > CAPACITY { segment.split() } else { None })

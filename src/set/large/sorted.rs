@@ -36,11 +36,11 @@ pub trait Sorted: Segment + Send + Sync {
     /// Starts loading the segment, which is about to be combined.
     fn prefetch(&self);
 
-    /// Both slices must lie in both windows. The result is fit to keep only once it is `settled`.
+    /// Both slices must lie in both windows. The result is fit to keep only once it is `compacted`.
     fn combine(op: Op, left: Slice<Self>, right: Slice<Self>) -> Self;
 
     /// The segment in its smallest form.
-    fn settled(self) -> Self;
+    fn compacted(self) -> Self;
 
     /// How many members the slices share. Both must lie in both windows.
     fn common(left: Slice<Self>, right: Slice<Self>) -> usize;

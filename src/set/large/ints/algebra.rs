@@ -127,7 +127,7 @@ impl Sorted for Ints {
         }
     }
 
-    fn settled(self) -> Self {
+    fn compacted(self) -> Self {
         match self.store {
             Store::Bitmap(bitmap) => Self::from_bitmap(self.base, bitmap, self.len),
             _ => self,

@@ -2,7 +2,7 @@
 
 use std::cmp::Ordering;
 
-use super::{CAPACITY, Entry, LONG, Long, Text};
+use super::{CAPACITY, LONG, Locator, Long, Text};
 use crate::collections::{Buf, Span, prefetch, search_from};
 use crate::set::kernels::{Kernels, with_kernels};
 use crate::set::large::sorted::{Slice, Sorted};
@@ -18,15 +18,15 @@ const MOVE: usize = 32;
 /// counted or combined again, and never need their bytes copied.
 const BORROWED: u32 = u32::MAX;
 
-impl Entry {
-    fn words(entries: &[Entry]) -> &[u64] {
-        // SAFETY: an `Entry` is a transparent `u64`.
+impl Locator {
+    fn words(entries: &[Locator]) -> &[u64] {
+        // SAFETY: an `Locator` is a transparent `u64`.
         unsafe { std::slice::from_raw_parts(entries.as_ptr().cast(), entries.len()) }
     }
 }
 
 impl<'a> Slice<'a, Text> {
-    fn entries(&self) -> &'a [Entry] {
+    fn entries(&self) -> &'a [Locator] {
         &self.segment.entries[self.range.clone()]
     }
 }
@@ -38,8 +38,8 @@ fn pick_by_hash(
     op: Op,
     left: &Slice<Text>,
     right: &Slice<Text>,
-) -> Option<Vec<Entry>> {
-    let (a, b) = (Entry::words(left.entries()), Entry::words(right.entries()));
+) -> Option<Vec<Locator>> {
+    let (a, b) = (Locator::words(left.entries()), Locator::words(right.entries()));
     let matched = match op {
         Op::And => kernels.filter_tagged::<true>(a, b),
         Op::Minus => kernels.filter_tagged::<false>(a, b),
@@ -50,7 +50,7 @@ fn pick_by_hash(
         #[inline(always)]
         || are_equal(kernels, &matched.pairs, left.segment, right.segment),
     );
-    is_confirmed.then(|| matched.items.into_iter().map(Entry).collect())
+    is_confirmed.then(|| matched.items.into_iter().map(Locator).collect())
 }
 
 /// Whether each pair is a member of `left`, and the same bytes in `right`.
@@ -59,9 +59,9 @@ fn are_equal(kernels: impl Kernels, pairs: &[u64], left: &Text, right: &Text) ->
     let (own, theirs) = (&left.arena[..], &right.arena[..]);
     let mut any_differs = false;
     for pair in pairs {
-        let (x, y) = (Entry(pair & u64::from(u32::MAX)), Entry(pair >> 32));
+        let (x, y) = (Locator(pair & u64::from(u32::MAX)), Locator(pair >> 32));
         // Three entries with one hash can make a pair that is not a left and then a right.
-        let is_left_then_right = (x.0 & Entry::MARK, y.0 & Entry::MARK) == (0, Entry::MARK);
+        let is_left_then_right = (x.0 & Locator::MARK, y.0 & Locator::MARK) == (0, Locator::MARK);
         if !is_left_then_right || x.len() != y.len() {
             return false;
         }
@@ -74,10 +74,10 @@ fn are_equal(kernels: impl Kernels, pairs: &[u64], left: &Text, right: &Text) ->
 }
 
 /// The same result by exact comparisons, leaping over stretches that only one side has.
-fn pick_exactly(op: Op, left: &Slice<Text>, right: &Slice<Text>) -> Vec<Entry> {
+fn pick_exactly(op: Op, left: &Slice<Text>, right: &Slice<Text>) -> Vec<Locator> {
     let (mut a, mut b) = (left.entries(), right.entries());
     let mut picks = Vec::new();
-    let stretch = |entries: &[Entry], other: Option<&Entry>| {
+    let stretch = |entries: &[Locator], other: Option<&Locator>| {
         let limit = other.map_or(u64::MAX, |entry| entry.position());
         search_from(0, entries.len(), |i| entries[i].position() < limit).max(1)
     };
@@ -100,7 +100,7 @@ fn pick_exactly(op: Op, left: &Slice<Text>, right: &Slice<Text>) -> Vec<Entry> {
             Ordering::Greater => {
                 let (only, rest) = b.split_at(stretch(b, a.first()));
                 if op.keeps_right() {
-                    picks.extend(only.iter().map(|entry| Entry(entry.0 | Entry::MARK)));
+                    picks.extend(only.iter().map(|entry| Locator(entry.0 | Locator::MARK)));
                 }
                 b = rest;
             }
@@ -114,7 +114,7 @@ fn pick_exactly(op: Op, left: &Slice<Text>, right: &Slice<Text>) -> Vec<Entry> {
     }
 }
 
-fn pick(op: Op, left: &Slice<Text>, right: &Slice<Text>) -> Vec<Entry> {
+fn pick(op: Op, left: &Slice<Text>, right: &Slice<Text>) -> Vec<Locator> {
     let (a, b) = (left.range.len(), right.range.len());
     if a.min(b) * SKEW >= a.max(b) {
         // The arenas arrive while the hashes are merged.
@@ -136,27 +136,27 @@ struct Gather {
 }
 
 impl Gather {
-    fn for_entries(entries: &[Entry]) -> Self {
+    fn for_entries(entries: &[Locator]) -> Self {
         let bytes: usize = entries.iter().map(|entry| (entry.len() + 1) % (LONG + 1)).sum();
         Self { arena: vec![0; bytes + MOVE], used: 0, long: Vec::new() }
     }
 
     #[inline(always)]
-    fn adopt(&mut self, entry: &mut Entry, source: &Text, arena: &[u8]) {
+    fn adopt(&mut self, entry: &mut Locator, source: &Text, arena: &[u8]) {
         let (offset, len) = (entry.offset(), entry.len());
         if len == LONG {
-            *entry = Entry::new(entry.position(), self.long.len(), LONG);
+            *entry = Locator::new(entry.position(), self.long.len(), LONG);
             return self.long.push(source.long[offset].clone());
         }
         match arena[offset..].first_chunk::<MOVE>() {
             Some(chunk) if len <= MOVE => self.arena[self.used..][..MOVE].copy_from_slice(chunk),
             _ => self.arena[self.used..][..len].copy_from_slice(&arena[offset..][..len]),
         }
-        *entry = Entry::new(entry.position(), self.used, len);
+        *entry = Locator::new(entry.position(), self.used, len);
         self.used += len;
     }
 
-    fn finish(self, entries: &[Entry]) -> Text {
+    fn finish(self, entries: &[Locator]) -> Text {
         Text {
             entries: entries.into(),
             arena: self.arena[..self.used].into(),
@@ -168,27 +168,27 @@ impl Gather {
 }
 
 impl Text {
-    /// The members at these ascending indexes. Like a result, it has yet to be `settled`.
+    /// The members at these ascending indexes. Like a result, it has yet to be `compacted`.
     pub fn picked(&self, indexes: &[usize]) -> Self {
         if indexes.len() == self.len as usize {
             return self.clone();
         }
-        let entries: Vec<Entry> = indexes.iter().map(|&index| self.entries[index]).collect();
+        let entries: Vec<Locator> = indexes.iter().map(|&index| self.entries[index]).collect();
         self.lending(&entries)
     }
 
-    fn lending(&self, entries: &[Entry]) -> Self {
+    fn lending(&self, entries: &[Locator]) -> Self {
         let (arena, long) = (self.arena.clone(), self.long.clone());
         Text { entries: entries.into(), arena, long, len: entries.len() as u32, waste: BORROWED }
     }
 
     /// With `entries`, which are all of its own and some marked ones of `right`. Its own stay where
     /// they are in the arena, which is copied in one piece.
-    fn extended(&self, entries: &mut [Entry], right: &Text) -> Self {
+    fn extended(&self, entries: &mut [Locator], right: &Text) -> Self {
         let (mut marked, mut count) = (vec![0u32; entries.len() + 1], 0);
         for (index, entry) in entries.iter().enumerate() {
             marked[count] = index as u32;
-            count += usize::from(entry.0 & Entry::MARK != 0);
+            count += usize::from(entry.0 & Locator::MARK != 0);
         }
         let (theirs, own) = (&right.arena[..], &self.arena[..]);
         let mut gather =
@@ -197,7 +197,7 @@ impl Text {
             let entry = &mut entries[index as usize];
             gather.adopt(entry, right, theirs);
             let shift = if entry.len() == LONG { 0 } else { own.len() };
-            *entry = Entry::new(entry.position(), entry.offset() + shift, entry.len());
+            *entry = Locator::new(entry.position(), entry.offset() + shift, entry.len());
         }
         let (arena, len) =
             (Buf::concat(&[own, &gather.arena[..gather.used]]), entries.len() as u32);
@@ -248,13 +248,13 @@ impl Sorted for Text {
         let mut gather = Gather::for_entries(&entries);
         let sources = [left.segment, right.segment].map(|text| (text, &text.arena[..]));
         for entry in &mut entries {
-            let (source, arena) = sources[usize::from(entry.0 & Entry::MARK != 0)];
+            let (source, arena) = sources[usize::from(entry.0 & Locator::MARK != 0)];
             gather.adopt(entry, source, arena);
         }
         gather.finish(&entries)
     }
 
-    fn settled(self) -> Self {
+    fn compacted(self) -> Self {
         if self.waste == BORROWED { Self::concat(&[self.whole()]) } else { self }
     }
 

@@ -20,9 +20,9 @@ const WINDOW: usize = 24;
 /// `LONG` makes the offset an index into `Text::long`.
 #[derive(Clone, Copy, Default)]
 #[repr(transparent)]
-struct Entry(u64);
+struct Locator(u64);
 
-impl Entry {
+impl Locator {
     const MARK: u64 = crate::set::kernels::FROM_RIGHT;
 
     fn new(position: u64, offset: usize, len: usize) -> Self {
@@ -66,7 +66,7 @@ impl Long {
 #[derive(Clone, Default)]
 pub struct Text {
     /// Ordered by hash, then by bytes.
-    entries: Buf<Entry>,
+    entries: Buf<Locator>,
     arena: Buf<u8>,
     long: Buf<Long>,
     /// Repeats the length of `entries`, so that a search need not wait for that cache line.
@@ -94,7 +94,7 @@ impl Text {
             for (pair, len) in members.windows(2).zip(1..=CAPACITY) {
                 bytes += if pair[0].bytes.len() < LONG { pair[0].bytes.len() } else { 0 };
                 if len >= CAPACITY / 3 && pair[0].position() < pair[1].position() {
-                    let waste = Buf::<u8>::waste(bytes) + Buf::<Entry>::waste(len);
+                    let waste = Buf::<u8>::waste(bytes) + Buf::<Locator>::waste(len);
                     best = best.min(((waste + size_of::<Self>()) * CAPACITY / len, len));
                 }
             }
@@ -116,11 +116,11 @@ impl Text {
         let mut entries = Vec::with_capacity(members.len());
         for member in members {
             if member.bytes.len() < LONG {
-                entries.push(Entry::new(member.position(), offset, member.bytes.len()));
+                entries.push(Locator::new(member.position(), offset, member.bytes.len()));
                 short.push(member.bytes);
                 offset += member.bytes.len();
             } else {
-                entries.push(Entry::new(member.position(), long.len(), LONG));
+                entries.push(Locator::new(member.position(), long.len(), LONG));
                 long.push(Long::new(member.bytes));
             }
         }
@@ -130,7 +130,7 @@ impl Text {
     }
 
     #[inline]
-    fn bytes(&self, entry: Entry) -> &[u8] {
+    fn bytes(&self, entry: Locator) -> &[u8] {
         match entry.len() {
             LONG => self.long[entry.offset()].bytes(),
             len => &self.arena[entry.offset()..entry.offset() + len],
@@ -154,7 +154,7 @@ impl Text {
         let guess = self.warm_entries(position, span);
         let entries = &self.entries[..self.len()];
         let start = guess.saturating_sub(WINDOW / 2).min(entries.len().saturating_sub(WINDOW));
-        let is_below = |entry: &Entry| entry.position() < position;
+        let is_below = |entry: &Locator| entry.position() < position;
         search_window::<WINDOW, _>(entries, start, is_below)
             .unwrap_or_else(|| search_from(guess, entries.len(), |index| is_below(&entries[index])))
     }
@@ -219,11 +219,11 @@ impl Text {
         let entry = if member.bytes.len() < LONG {
             let end = self.arena.len();
             self.arena.splice(end..end, member.bytes);
-            Entry::new(member.position(), end, member.bytes.len())
+            Locator::new(member.position(), end, member.bytes.len())
         } else {
             let end = self.long.len();
             self.long.insert(end, Long::new(member.bytes));
-            Entry::new(member.position(), end, LONG)
+            Locator::new(member.position(), end, LONG)
         };
         self.entries.splice(index..index, &[entry]);
         self.len += 1;

@@ -1,0 +1,81 @@
+//! Counts commands, and times those that may be slow.
+//!
+//! Reading the clock costs a fifth of a small command. So a run of brief commands is timed as one,
+//! and they share its time evenly.
+
+use super::redacted;
+use crate::command::session::Session;
+use crate::command::table::{Command, flags};
+use crate::node::Node;
+use crate::resp::{Args, OwnedArgs};
+
+/// A command that is estimated at more nanoseconds than this is timed by itself.
+const BRIEF: usize = 5000;
+/// So is every command while `slowlog-log-slower-than` is under this many microseconds.
+const FINE_SLOWLOG: u64 = 1000;
+
+/// Whether a command is timed by itself.
+#[derive(Clone, Copy)]
+#[must_use]
+pub struct Timing(bool);
+
+impl Timing {
+    /// Call it just before the command runs.
+    #[inline]
+    pub fn start(node: &Node, session: &mut Session, is_brief: bool, cost: usize) -> Self {
+        let is_alone =
+            !is_brief || cost > BRIEF || (session.config.slowlog_slower_than as u64) < FINE_SLOWLOG;
+        if is_alone && !session.tally.is_empty() {
+            session.lap(node);
+        }
+        Self(is_alone)
+    }
+
+    /// For a script, whose cost is known only afterwards. The brief commands before a long one
+    /// then count as part of it.
+    #[inline]
+    pub fn found_to_cost(self, cost: usize) -> Self {
+        Self(self.0 || cost > BRIEF)
+    }
+
+    #[inline]
+    pub fn finish(
+        self,
+        node: &Node,
+        session: &mut Session,
+        command: &'static Command,
+        request: Args,
+    ) {
+        if self.0 {
+            finish_alone(node, session, command, request);
+        } else {
+            session.tally.count(command.index);
+        }
+    }
+}
+
+#[inline(never)]
+fn finish_alone(node: &Node, session: &mut Session, command: &'static Command, request: Args) {
+    if !session.tally.is_empty() {
+        node.stats.flush(&mut session.tally, 0);
+    }
+    let is_rehearsed = session.rehearsing().is_some();
+    if !is_rehearsed {
+        session.tally.count(command.index);
+    }
+    let nanos = session.lap(node);
+    if let Some(rehearsal) = session.rehearsing() {
+        let tally = rehearsal.tally(command.index);
+        tally.calls += 1;
+        tally.nanos += nanos;
+    }
+    let config = &session.config;
+    if nanos / 1000 >= config.slowlog_slower_than as u64
+        && !command.flags.has(flags::ENDS_TRANSACTION)
+    {
+        let shown = redacted(command, request);
+        let shown = shown.as_ref().map_or(request, OwnedArgs::args);
+        let seconds = node.keyspace.clock.seconds();
+        node.slowlog.record(seconds, nanos / 1000, shown, &session.client, config.slowlog_max_len);
+    }
+}

@@ -1,0 +1,294 @@
+//! The server as a script sees it: which commands it may run, and when it has to stop.
+
+use std::future::poll_fn;
+use std::time::{Duration, Instant};
+
+use super::admission;
+use crate::acl::Context;
+use crate::command::call::{Call, CommandError, Echo};
+use crate::command::session::rehearsal::Rehearsal;
+use crate::command::table::tags::{self, OneTag};
+use crate::command::table::{Claims, Command, flags};
+use crate::keyspace::Reach;
+use crate::resp::{Args, Chunk, Output, Protocol};
+use crate::script::{self, Ending, Host, Invocation, LongRun, Script, Stop};
+
+/// A script that wants more than this under the locks starts over away from them.
+const LOCKED_MEMORY: usize = 2 << 20;
+/// A stopping server waits this long for a script, and then takes it back.
+const STOPPING_PATIENCE: Duration = Duration::from_secs(1);
+/// The buffer for replies is kept up to this size.
+const KEPT_BYTES: usize = 1024;
+
+struct ScriptHost<'c, 'a, 'k> {
+    call: &'c mut Call<'a, 'k>,
+    may_write: bool,
+    /// A script that has started to write is not refused halfway for want of memory.
+    may_pass_limit: bool,
+    allows_oom: bool,
+    reach: Reach,
+    /// With `require-hash-tags`.
+    tag: Option<OneTag>,
+    /// Only away from the locks.
+    long_run: Option<(LongRun<'a>, Instant)>,
+    replies: Output,
+}
+
+/// Checks what a `#!` line has declared. Says whether the script may write.
+fn admit(call: &Call, script: &Script) -> Result<bool, CommandError> {
+    let (node, config) = (call.node, &call.session.config);
+    let is_read_only = call.command.flags.has(flags::READ);
+    let declared = script.flags.unwrap_or_default();
+    if admission::is_cut_off(node, config) && !declared.allow_stale {
+        return Err(CommandError::PrimaryDown);
+    }
+    if declared.no_cluster && config.is_cluster {
+        return Err(CommandError::ScriptNoCluster);
+    }
+    if script.flags.is_some() && !declared.no_writes {
+        admission::check_write(node, config)?;
+        if is_read_only {
+            return Err(CommandError::ScriptMayWrite);
+        }
+        if !declared.allow_oom && admission::is_out_of_memory(node) {
+            return Err(CommandError::OutOfMemory);
+        }
+    }
+    Ok(!is_read_only && !declared.no_writes)
+}
+
+pub fn run_script(
+    call: &mut Call,
+    script: &Script,
+    keys: Args,
+    args: Args,
+) -> Result<(), CommandError> {
+    let may_write = admit(call, script)?;
+    let mut tag = call.session.config.requires_tags.then(OneTag::default);
+    if let Some((tag, key)) = tag.as_mut().zip(keys.get(0)) {
+        tag.admit_key(key)?;
+    }
+    let session = &mut *call.session;
+    let (db, was_executing) = (session.db, std::mem::replace(&mut session.is_executing, true));
+    let rehearsal = session.rehearsal.get_or_insert_default();
+    rehearsal.is_read_only = !may_write && !was_executing;
+    rehearsal.is_in_script = true;
+    let mut memory_limit = session.config.lua_memory_limit;
+    let mut long_run = None;
+    if rehearsal.holds_locks() {
+        memory_limit = memory_limit.min(LOCKED_MEMORY);
+    } else {
+        long_run = Some((call.node.long_scripts.enter(), Instant::now()));
+    }
+    let replies = std::mem::take(&mut rehearsal.replies);
+    let mut answer = std::mem::take(&mut **call.out);
+    let mut host = ScriptHost {
+        call,
+        may_write,
+        may_pass_limit: script.flags.is_some(),
+        allows_oom: script.flags.is_some_and(|flags| flags.allow_oom),
+        reach: Reach::All,
+        tag,
+        long_run,
+        replies,
+    };
+    let ending =
+        script::run(&Invocation { script, keys, args, memory_limit }, &mut host, &mut answer);
+
+    let ScriptHost { mut replies, .. } = host;
+    **call.out = answer;
+    replies.clear();
+    replies.bytes.shrink_to(KEPT_BYTES);
+    (call.session.db, call.session.is_executing) = (db, was_executing);
+    let rehearsal = call.session.rehearsal.get_or_insert_default();
+    rehearsal.replies = replies;
+    rehearsal.is_in_script = false;
+    let (text, line) = match ending {
+        Ending::Replied => return Ok(()),
+        Ending::Failed(text, line) => (text, line),
+        Ending::Stopped(line) => (b"ERR Script killed by user with SCRIPT KILL...".into(), line),
+    };
+    Err(CommandError::Script(Box::new((Echo::whole(&text), Echo::of(&script.sha), line))))
+}
+
+impl ScriptHost<'_, '_, '_> {
+    fn rehearsal(&mut self) -> &mut Rehearsal {
+        self.call.session.rehearsal.get_or_insert_default()
+    }
+
+    /// `tag` is that of a `VIA` around it.
+    fn check(
+        &mut self,
+        request: Args,
+        tag: Option<&[u8]>,
+    ) -> Result<&'static Command, CommandError> {
+        let (node, session) = (self.call.node, &*self.call.session);
+        let command =
+            self.call.catalog.resolve(request).map_err(|_| CommandError::ScriptUnknownCommand)?;
+        let own = command.flags;
+        if !command.accepts(request.len()) {
+            return Err(CommandError::ScriptArity);
+        }
+        if own.has(flags::NO_SCRIPT) {
+            return Err(CommandError::NotInScript);
+        }
+        if !own.has(flags::STALE) && admission::is_cut_off(node, &session.config) {
+            return Err(CommandError::ScriptStale);
+        }
+        let authorized =
+            session.authorize(node, command, request.from(command.words), Context::Script);
+        authorized.map_err(|denial| CommandError::ScriptDenied(Box::new(denial)))?;
+        if let Some(tag) = tag {
+            tags::check_routed(tag, command, request.from(command.words))?;
+        }
+        if let Some(tag) = &mut self.tag {
+            tag.admit(command, request.from(command.words))?;
+        }
+        if own.has(flags::WRITE | flags::RELAYED) && !self.may_write {
+            return Err(CommandError::ScriptReadOnly);
+        }
+        if own.has(flags::WRITE) && !self.may_pass_limit {
+            admission::check_write(node, &session.config)?;
+            if own.has(flags::DENY_OOM) && admission::is_out_of_memory(node) {
+                return Err(CommandError::OutOfMemory);
+            }
+            self.may_pass_limit = true;
+        }
+        Ok(command)
+    }
+
+    /// A script cannot evict, and its effects wait for its end. So a long one is bounded here.
+    fn check_growth(&mut self, command: &Command) -> Result<(), Stop> {
+        let is_full = self.call.node.keyspace.budget.is_past_margin();
+        if is_full && command.flags.has(flags::DENY_OOM) && !self.allows_oom {
+            return Err(self.rehearsal().give_up(CommandError::OutOfMemory));
+        }
+        self.check_pending()
+    }
+
+    fn check_pending(&mut self) -> Result<(), Stop> {
+        let pending = self.call.keys.pending_bytes() + self.rehearsal().deferred_bytes();
+        if pending > self.call.session.config.lua_memory_limit {
+            return Err(self.rehearsal().give_up(CommandError::ScriptEffects));
+        }
+        Ok(())
+    }
+
+    /// Waits for a reply that is sent in pieces, or later.
+    fn complete_reply(&mut self) -> Result<(), Stop> {
+        self.rehearsal().leave_locks()?;
+        let mut whole = Vec::new();
+        loop {
+            let next = poll_fn(|cx| {
+                self.replies.poll_chunk(cx).map(|chunk| match chunk {
+                    Chunk::Bytes(bytes) => {
+                        whole.extend_from_slice(bytes);
+                        Some(bytes.len())
+                    }
+                    Chunk::Produced => Some(0),
+                    Chunk::Idle => None,
+                })
+            });
+            let Some(count) = self.call.node.runtime.block_on(next) else { break };
+            if count > 0 {
+                self.replies.consume(count);
+            }
+            self.poll()?;
+            if whole.len() > self.call.session.config.lua_memory_limit {
+                self.replies.clear();
+                CommandError::ScriptReply.write(&mut self.replies);
+                return Ok(());
+            }
+        }
+        self.replies.bytes = whole;
+        Ok(())
+    }
+}
+
+impl Host for ScriptHost<'_, '_, '_> {
+    fn call(&mut self, request: Args, protocol: Protocol) -> Result<&[u8], Stop> {
+        self.replies.bytes.clear();
+        self.replies.protocol = protocol;
+        let renamed = self.call.node.acl.renames.apply(request);
+        let mut request = renamed.of(request);
+        let inner;
+        let mut tag = None;
+        if request.len() > 2 && request.keyword("via") {
+            tag = request.next();
+            inner = self.call.node.acl.renames.apply(request);
+            request = inner.of(request);
+        }
+        let command = match self.check(request, tag) {
+            Ok(command) => command,
+            Err(error) => {
+                error.write(&mut self.replies);
+                return Ok(&self.replies.bytes);
+            }
+        };
+        if let Some((long_run, _)) = &self.long_run {
+            if command.flags.has(flags::WRITE) {
+                long_run.note_write();
+            }
+            self.poll()?;
+            self.check_growth(command)?;
+        }
+        let Call { keys, session, node, catalog, .. } = self.call;
+        keys.db = session.db;
+        let mut claims = Claims::new();
+        let mut inner = Call::new(keys, session, node, &mut self.replies, catalog, command);
+        inner.admit_to_rehearsal(request.from(command.words), &mut claims)?;
+        inner.claims = &claims;
+        inner.keys.set_reach(self.reach);
+        inner.invoke(request);
+        inner.keys.set_reach(Reach::All);
+        self.rehearsal().tally(command.index).calls += 1;
+        if !self.replies.is_complete() {
+            self.complete_reply()?;
+        }
+        Ok(&self.replies.bytes)
+    }
+
+    fn permits(&mut self, request: Args) -> Result<bool, &'static str> {
+        let unknown = |_| "ERR Invalid command passed to redis.acl_check_cmd()";
+        let command = self.call.catalog.resolve(request).map_err(unknown)?;
+        if !command.accepts(request.len()) {
+            return Err("ERR Wrong number of args for redis.acl_check_cmd()");
+        }
+        Ok(self.call.session.user.check(&command.demand(request.from(command.words))).is_ok())
+    }
+
+    fn poll(&mut self) -> Result<(), Stop> {
+        let Call { keys, session, node, .. } = self.call;
+        let rehearsal = session.rehearsal.get_or_insert_default();
+        let Some((long_run, started)) = &self.long_run else { return rehearsal.watch_clock(keys) };
+        let elapsed = started.elapsed();
+        if node.is_stopping() && elapsed > STOPPING_PATIENCE {
+            return Err(rehearsal.give_up(CommandError::ScriptAtShutdown));
+        }
+        if long_run.is_killed() {
+            return Err(Stop);
+        }
+        let threshold = session.config.busy_threshold;
+        if threshold > 0 && elapsed.as_millis() >= threshold.into() && !long_run.is_busy() {
+            tracing::warn!(
+                "A script has run for {threshold} ms; clients get BUSY until it ends or is killed"
+            );
+            long_run.become_busy();
+            node.keyspace.waiters.interrupted.notify_waiters();
+        }
+        self.check_pending()
+    }
+
+    fn outgrew_memory(&mut self) -> Result<(), Stop> {
+        self.rehearsal().leave_locks()
+    }
+
+    fn log(&mut self, level: u8, text: &[u8]) {
+        let line = String::from_utf8_lossy(text).replace(char::is_control, " ");
+        self.rehearsal().defer_log_line(level, line);
+    }
+
+    fn set_reach(&mut self, reach: Reach) {
+        self.reach = reach;
+    }
+}

@@ -1,0 +1,19 @@
+//! The command table. Arity errors, locking, admission, statistics and `COMMAND` derive from it.
+
+mod catalog;
+mod claims;
+pub mod flags;
+mod footprint;
+mod rights;
+mod row;
+pub mod tags;
+
+pub use self::catalog::{Catalog, Command};
+pub use self::claims::{Claims, Keys, migrated};
+pub use self::flags::Flags;
+pub use self::rights::KeyUse;
+pub use self::row::Row;
+pub(super) use self::row::{commands, direct, keyed};
+
+/// Work of more nanoseconds than this moves to the pool; moving costs about a tenth of it.
+pub const HEAVY: usize = 500_000;

@@ -1,0 +1,204 @@
+//! The ways in which a command changes a key. All go through `update`, which tells the watches
+//! and the listeners.
+
+use super::locked::Locked;
+use super::value::{Entry, Slot, Value, WrongType};
+use crate::collections::{Expiring, NEVER};
+use crate::keyspace::Key;
+use crate::keyspace::changes::notices::Event;
+use crate::keyspace::expiry::usage::Touch;
+use crate::resp::Args;
+use crate::set::{Deadline, Set};
+
+impl Locked<'_> {
+    /// Changes the key's slot; `update` also says how many changes that made.
+    #[inline]
+    fn update<R>(&mut self, key: Key, update: impl FnOnce(&mut Option<Slot>) -> (R, usize)) -> R {
+        let (keyspace, db, caller) = (self.keyspace, self.db, self.caller);
+        let is_replica = keyspace.follows_primary();
+        let mut due_before = NEVER;
+        if is_replica && !caller.is_replaying {
+            due_before = self.shard(key).slot(db, key).map_or(NEVER, Slot::due);
+        }
+        let (shard, effects) = self.shard_mut(key);
+        let (result, changes, existed, exists) =
+            shard.db_mut(db).update_stamped(key, |slot, stamp| {
+                let existed = slot.is_some();
+                let (result, changes) = update(slot);
+                if !existed {
+                    keyspace.usage.touch(stamp, Touch::Created);
+                } else if !caller.leaves_no_trace {
+                    keyspace
+                        .usage
+                        .touch(stamp, if changes > 0 { Touch::Changed } else { Touch::Read });
+                }
+                (result, changes, existed, slot.is_some())
+            });
+        if changes == 0 {
+            return result;
+        }
+        shard.watches.touch(db, key.bytes);
+        shard.counters.changes += changes as u64;
+        if !shard.filtered.is_empty() {
+            shard.drop_filtered(keyspace, db, key);
+        }
+        if effects.interest.is_any() {
+            effects.note_change(key);
+            if exists && !existed {
+                effects.note_event(db, key.bytes, Event::NEW);
+            }
+        }
+        if is_replica {
+            self.note_owner(key, due_before);
+        }
+        self.changes += changes;
+        result
+    }
+
+    /// Gives the command's next changes this name for listeners, in place of its own.
+    #[inline]
+    pub fn named(&mut self, name: &'static str) -> &mut Self {
+        self.event.name = name;
+        self
+    }
+
+    /// Tells listeners of a further side to a change.
+    #[inline]
+    pub fn note(&mut self, key: Key, event: Event) {
+        self.effects.note_event(self.db, key.bytes, event);
+    }
+
+    /// Runs `edit`, which returns how many changes it made, on the key's set. A missing key is an
+    /// empty set, and an empty set is no key.
+    #[inline]
+    pub fn edit_set(
+        &mut self,
+        key: Key,
+        edit: impl FnOnce(&mut Set) -> usize,
+    ) -> Result<usize, WrongType> {
+        let (changes, is_gone) = self.update(key, |slot| {
+            let filled = slot.get_or_insert_with(|| Slot::Lasting(Value::Set(Set::default())));
+            let Some(Value::Set(set)) = filled.value_mut() else { return (Err(WrongType), 0) };
+            let changes = edit(set);
+            if set.is_empty() {
+                *slot = None;
+            }
+            (Ok((changes, slot.is_none())), changes)
+        })?;
+        if changes > 0 && self.effects.interest.is_any() {
+            self.note(key, self.event);
+            if is_gone {
+                self.note(key, Event::DEL);
+            }
+        }
+        Ok(changes)
+    }
+
+    /// Lets `edit` change a string, whose key keeps its deadline. A missing key is an empty string.
+    pub fn edit_string(&mut self, key: Key, edit: impl FnOnce(&mut Value)) {
+        self.update(key, |slot| {
+            let filled = slot.get_or_insert_with(|| Slot::Lasting(Value::string(b"")));
+            filled.value_mut().map(edit);
+            ((), 1)
+        });
+        self.note(key, self.event);
+    }
+
+    /// Replaces whatever the key holds, and its deadline.
+    #[inline]
+    pub fn put(&mut self, key: Key, entry: impl Into<Entry>) {
+        let entry = entry.into();
+        let is_set = entry.value.as_set().is_ok();
+        let old = self.update(key, |slot| (slot.replace(entry.into()), 1));
+        let old = old.and_then(Slot::into_entry);
+        if self.effects.interest.is_any() {
+            self.note_put(key, old.as_ref(), is_set);
+        }
+        self.keyspace.workers.dispose(old);
+    }
+
+    /// The same for a string. One that replaces another takes over its memory, which is warm.
+    #[inline]
+    pub fn put_string(&mut self, key: Key, bytes: &[u8], deadline: Option<Deadline>) {
+        if self.effects.interest.is_any() {
+            return self.put(key, Entry { value: Value::string(bytes), deadline });
+        }
+        let old = self.update(key, |slot| {
+            if slot.as_mut().is_some_and(|slot| slot.try_overwrite(bytes, deadline)) {
+                return (None, 1);
+            }
+            (slot.replace(Entry { value: Value::string(bytes), deadline }.into()), 1)
+        });
+        if let Some(old) = old {
+            self.keyspace.workers.dispose(old.into_entry());
+        }
+    }
+
+    /// Like `put`, for a key that listeners hear of as new even if it replaces one.
+    pub fn put_anew(&mut self, key: Key, entry: Entry) {
+        if self.effects.interest.wants(Event::NEW) && self.peek(key).is_some() {
+            self.note(key, Event::NEW);
+        }
+        self.put(key, entry);
+    }
+
+    fn note_put(&mut self, key: Key, old: Option<&Entry>, is_set: bool) {
+        if let Some(old) = old {
+            self.note(key, Event::OVERWRITTEN);
+            if old.value.as_set().is_ok() != is_set {
+                self.note(key, Event::TYPE_CHANGED);
+            }
+        }
+        self.note(key, self.event);
+    }
+
+    /// Stores the result of a command: an empty set deletes the key.
+    pub fn store(&mut self, key: Key, set: Set) -> usize {
+        let len = set.len();
+        if len == 0 {
+            self.delete(key);
+        } else {
+            self.put(key, Value::Set(set));
+        }
+        len
+    }
+
+    fn remove(&mut self, key: Key, event: Event) -> Option<Entry> {
+        let old = self.update(key, |slot| {
+            let changes = usize::from(slot.is_some());
+            (slot.take().and_then(Slot::into_entry), changes)
+        })?;
+        self.note(key, event);
+        Some(old)
+    }
+
+    pub fn take(&mut self, key: Key) -> Option<Entry> {
+        self.remove(key, self.event)
+    }
+
+    pub fn delete(&mut self, key: Key) -> bool {
+        let old = self.remove(key, Event::DEL);
+        let existed = old.is_some();
+        self.keyspace.workers.dispose(old);
+        existed
+    }
+
+    /// Sets or clears the deadline of a key that exists.
+    pub fn set_deadline(&mut self, key: Key, deadline: Option<Deadline>) {
+        let filtered = self.take_filtered(key);
+        self.update(key, |slot| {
+            match (&mut *slot, deadline) {
+                (Some(Slot::Timed(timed)), Some(deadline)) => timed.1 = deadline,
+                _ => {
+                    let entry = slot.take().and_then(Slot::into_entry);
+                    *slot = entry.map(|entry| Entry { deadline, ..entry }.into());
+                }
+            }
+            ((), 1)
+        });
+        if let Some(filtered) = filtered {
+            self.mend_filtered(key, filtered, Args::default());
+        }
+        self.note(key, if deadline.is_some() { Event::EXPIRE } else { Event::PERSIST });
+    }
+}

@@ -1,0 +1,261 @@
+//! The keyspace as a whole: counting it, freezing it, and replacing it.
+//!
+//! The methods of `Locked` here need every shard, and all but `census` need no key reserved.
+
+use std::sync::Arc;
+
+use super::locked::{Held, Locked};
+use super::shard::{Counters, Db, Shard};
+use super::value::{Entry, Slot, Value};
+use crate::collections::Stamp;
+use crate::keyspace::expiry::usage::Touch;
+use crate::keyspace::{Key, Keyspace, shard_index};
+use crate::set::{Cursor, Deadline, IntsetLimit, Set, random_rank};
+
+/// After this many draws of expired keys, `random_key` looks for any live one.
+const DRAWS: usize = 100;
+
+/// Keys as they were at one instant, without those that had expired.
+pub struct Frozen {
+    /// By shard, then by database.
+    shards: Vec<Vec<Db>>,
+    now: u64,
+    _counted: Arc<()>,
+}
+
+impl Frozen {
+    pub fn databases(&self) -> usize {
+        self.shards.iter().map(Vec::len).max().unwrap_or(0)
+    }
+
+    /// Without the keys, which it shares with the live keyspace.
+    pub fn heap_bytes(&self) -> usize {
+        self.shards.iter().map(|dbs| size_of_val(dbs) + size_of_val(&dbs[..])).sum()
+    }
+
+    pub fn get(&self, db: usize, key: Key) -> Option<&Value> {
+        let slot = self.shards[shard_index(key, self.shards.len())].get(db)?.table.get(key)?;
+        slot.value().filter(|_| !slot.is_dead(self.now))
+    }
+
+    /// The keys of `db` from `cursor` on, each with the cursor that would return it.
+    fn slots(&self, db: usize, cursor: Cursor) -> impl Iterator<Item = (Cursor, &[u8], &Slot)> {
+        let first = (cursor.0 >> 32) as usize;
+        let shards = self.shards.iter().enumerate().skip(first);
+        shards.filter_map(move |(index, dbs)| Some((index, dbs.get(db)?))).flat_map(
+            move |(index, db)| {
+                let start = if index == first { cursor.0 & u64::from(u32::MAX) } else { 0 };
+                let entries = db.table.iter_from(start);
+                entries.map(move |(position, key, slot)| {
+                    (Cursor((index as u64) << 32 | position), key, slot)
+                })
+            },
+        )
+    }
+
+    pub fn entries(&self, db: usize) -> impl Iterator<Item = (&[u8], &Value, Option<Deadline>)> {
+        self.slots(db, Cursor(0))
+            .filter(|(_, _, slot)| !slot.is_dead(self.now))
+            .filter_map(|(_, key, slot)| Some((key, slot.value()?, slot.deadline())))
+    }
+
+    /// Those of every database.
+    pub fn sets(&self) -> impl Iterator<Item = &Set> {
+        let slots = self.shards.iter().flatten().flat_map(|db| db.table.iter());
+        slots.filter_map(|(_, slot)| slot.value()?.as_set().ok())
+    }
+
+    /// Visits keys from `cursor` on while `visit` asks for more, and returns where to go on, or
+    /// zero at the end. An expired key is shown without its value.
+    pub fn scan<'a>(
+        &'a self,
+        db: usize,
+        cursor: Cursor,
+        mut visit: impl FnMut(&'a [u8], Option<&'a Value>) -> bool,
+    ) -> Cursor {
+        let (mut wanted, mut last) = (true, cursor);
+        for (cursor, key, slot) in self.slots(db, cursor) {
+            // Keys that share a cursor go out together.
+            if !wanted && cursor != last {
+                return cursor;
+            }
+            wanted = visit(key, slot.value().filter(|_| !slot.is_dead(self.now)));
+            last = cursor;
+        }
+        Cursor(0)
+    }
+}
+
+/// Keys that are loaded aside, to replace the live ones in one step.
+pub struct Dataset {
+    shards: Vec<Shard>,
+    pub databases: usize,
+    pub intset_limit: IntsetLimit,
+    /// That of a new key.
+    stamp: u32,
+}
+
+impl Dataset {
+    pub fn new(keyspace: &Keyspace) -> Self {
+        let shards = keyspace.shards.iter().map(|_| Shard::default()).collect();
+        let stamp = Stamp::default();
+        keyspace.usage.touch(&stamp, Touch::Created);
+        Self {
+            shards,
+            databases: keyspace.databases,
+            intset_limit: keyspace.intset_limit(),
+            stamp: stamp.get(),
+        }
+    }
+
+    pub fn insert(&mut self, db: usize, key: &[u8], entry: Entry) {
+        let key = Key::new(key);
+        let index = shard_index(key, self.shards.len());
+        self.shards[index].db_mut(db).put_stamped(key, (Some(entry.into()), self.stamp));
+    }
+
+    pub fn key_count(&self) -> usize {
+        self.shards.iter().flat_map(|shard| &shard.dbs).map(|db| db.table.len()).sum()
+    }
+}
+
+impl Locked<'_> {
+    pub(in crate::keyspace) fn shards(&self) -> impl Iterator<Item = &Shard> {
+        let (guards, private) = match &self.held {
+            Held::One(_, guard) => (&[][..], std::slice::from_ref(&**guard)),
+            Held::Shards(guards) => (&guards[..], &[][..]),
+            Held::Private(shards) => (&[][..], &**shards),
+        };
+        guards.iter().map(|guard| &*guard.1).chain(private)
+    }
+
+    pub(in crate::keyspace) fn shards_mut(&mut self) -> impl Iterator<Item = &mut Shard> {
+        let (guards, private) = match &mut self.held {
+            Held::One(_, guard) => (&mut [][..], std::slice::from_mut(&mut **guard)),
+            Held::Shards(guards) => (&mut guards[..], &mut [][..]),
+            Held::Private(shards) => (&mut [][..], &mut **shards),
+        };
+        guards.iter_mut().map(|guard| &mut *guard.1).chain(private)
+    }
+
+    fn frozen(&self, shards: Vec<Vec<Db>>, now: u64) -> Frozen {
+        Frozen { shards, now, _counted: self.keyspace.frozen_views.clone() }
+    }
+
+    fn parts(&self) -> impl Iterator<Item = &Db> {
+        self.shards().filter_map(|shard| shard.dbs.get(self.db))
+    }
+
+    pub fn has_reservations(&self) -> bool {
+        self.shards().any(|shard| shard.reserved > 0)
+    }
+
+    /// The selected database.
+    pub fn freeze_db(&self) -> Frozen {
+        let only = |shard: &Shard| shard.dbs.get(self.db).cloned().into_iter().collect();
+        self.frozen(self.shards().map(only).collect(), self.now())
+    }
+
+    /// Every database. Expired keys stay in, since later effects may still name them.
+    pub fn freeze_all(&self) -> Frozen {
+        self.frozen(self.shards().map(|shard| shard.dbs.clone()).collect(), 0)
+    }
+
+    pub fn key_count(&self) -> usize {
+        let now = self.now();
+        let live =
+            |db: &Db| db.table.len() - db.table.overdue(now).filter(|it| it.is_dead(now)).count();
+        self.parts().map(live).sum()
+    }
+
+    pub fn random_key(&self) -> Option<&[u8]> {
+        let (total, now) = (self.parts().map(|db| db.table.len()).sum(), self.now());
+        let draw = |_| {
+            let mut rank = random_rank(total);
+            self.parts().find_map(|db| match rank.checked_sub(db.table.len()) {
+                Some(rest) => {
+                    rank = rest;
+                    None
+                }
+                None => Some(db.table.nth(rank)),
+            })
+        };
+        (0..DRAWS.min(total))
+            .filter_map(draw)
+            .chain(self.parts().flat_map(|db| db.table.iter()))
+            .find(|(_, slot)| !slot.is_dead(now))
+            .map(|(key, _)| key)
+    }
+
+    /// For each database in use: its number, its keys, those with a deadline, and the mean time
+    /// that a sample of these has left.
+    pub fn census(&self) -> Vec<(usize, usize, usize, u64)> {
+        let databases = self.shards().map(|shard| shard.dbs.len()).max().unwrap_or(0);
+        let count = |number: usize| {
+            let parts = || self.shards().filter_map(move |shard| shard.dbs.get(number));
+            let sample = parts().filter(|db| db.timed > 0).flat_map(|db| db.table.iter().take(16));
+            let (sum, sampled) = sample.filter_map(|(_, slot)| slot.deadline()).fold(
+                (0u128, 0u128),
+                |(sum, n), deadline| {
+                    (sum + u128::from(deadline.0.saturating_sub(self.now())), n + 1)
+                },
+            );
+            let (keys, timed) =
+                (parts().map(|db| db.table.len()).sum(), parts().map(|db| db.timed).sum());
+            (number, keys, timed, (sum / sampled.max(1)) as u64)
+        };
+        (0..databases).map(count).filter(|&(_, keys, ..)| keys > 0).collect()
+    }
+
+    pub fn counters(&self) -> Counters {
+        let mut total = Counters::default();
+        self.shards().for_each(|shard| total.add(shard.counters));
+        total
+    }
+
+    pub fn reset_counters(&mut self) {
+        for shard in self.shards_mut() {
+            shard.counters = Counters { changes: shard.counters.changes, ..Counters::default() };
+        }
+    }
+
+    /// Empties the databases that `chosen` picks, and returns their keys for the caller to free.
+    pub fn flush(&mut self, chosen: impl Fn(usize) -> bool) -> Box<dyn Send> {
+        let mut garbage = Vec::new();
+        for shard in self.shards_mut() {
+            for db in (0..shard.dbs.len()).filter(|&db| chosen(db)) {
+                shard.touch_existing(db);
+                shard.counters.changes += shard.dbs[db].table.len() as u64;
+                let notes = (shard.filtered.take_db(db), shard.own.take_db(db));
+                garbage.push((std::mem::take(&mut shard.dbs[db]), notes));
+            }
+        }
+        self.changes += 1;
+        self.effects.note_all_changed();
+        Box::new(garbage)
+    }
+
+    pub fn swap_dbs(&mut self, a: usize, b: usize) {
+        for shard in self.shards_mut().filter(|_| a != b) {
+            shard.db_mut(a.max(b));
+            [a, b].into_iter().for_each(|db| shard.touch_existing(db));
+            shard.dbs.swap(a, b);
+            shard.filtered.swap_dbs(a, b);
+            shard.own.swap_dbs(a, b);
+            [a, b].into_iter().for_each(|db| shard.touch_existing(db));
+        }
+        self.shards_mut().take(1).for_each(|shard| shard.counters.changes += 1);
+        self.changes += 1;
+        self.effects.note_all_changed();
+    }
+
+    /// Replaces every key. This leaves no effect: the caller sees to the log and the replicas.
+    pub fn install(&mut self, dataset: Dataset) {
+        let garbage = self.flush(|_| true);
+        self.keyspace.workers.free_later(garbage);
+        for (shard, loaded) in self.shards_mut().zip(dataset.shards) {
+            shard.dbs = loaded.dbs;
+            (0..shard.dbs.len()).for_each(|db| shard.touch_existing(db));
+        }
+    }
+}

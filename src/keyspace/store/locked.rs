@@ -1,0 +1,439 @@
+//! What a command sees: its keys, locked, at one instant.
+
+use std::cell::Cell;
+
+use parking_lot::MutexGuard;
+use smallvec::SmallVec;
+
+use super::shard::{Shard, Watch};
+use super::value::{Value, WrongType};
+use crate::collections::Stamp;
+use crate::keyspace::changes::notices::{Event, Notice};
+use crate::keyspace::expiry::usage::Touch;
+use crate::keyspace::{Effects, Key, Keyspace, MAX_SHARDS, Reach, shard_index};
+use crate::resp::{Args, OwnedArgs, push_request};
+use crate::set::{Deadline, IntsetLimit, Set};
+
+/// Many members are journaled in commands of this many, which any reader accepts.
+const EFFECT_MEMBERS: usize = 1 << 16;
+
+/// A key that a command will use.
+#[derive(Clone, Copy)]
+pub struct Claim<'a> {
+    pub db: usize,
+    pub key: Key<'a>,
+    pub writes: bool,
+}
+
+impl<'a> Key<'a> {
+    #[inline]
+    pub fn among(claims: &[Claim], bytes: &'a [u8]) -> Self {
+        // A request's claims are in the order of its bytes.
+        let place = match claims.len() {
+            0 | 1 => 0,
+            _ => claims.partition_point(|claim| claim.key.bytes.as_ptr() < bytes.as_ptr()),
+        };
+        let known = claims.get(place).filter(|claim| std::ptr::eq(claim.key.bytes, bytes));
+        known.map_or_else(|| Key::new(bytes), |claim| Key { bytes, hash: claim.key.hash })
+    }
+}
+
+pub(in crate::keyspace) enum Held<'a> {
+    /// With its index.
+    One(usize, MutexGuard<'a, Shard>),
+    /// In index order.
+    Shards(SmallVec<[(usize, MutexGuard<'a, Shard>); 4]>),
+    /// Keys that were taken out of their shards: some in one, or all in as many as there are.
+    Private(&'a mut [Shard]),
+}
+
+/// On whose behalf keys are used.
+#[derive(Clone, Copy, Default)]
+pub struct Caller {
+    /// The client's; zero for the server itself.
+    pub id: u64,
+    /// Nothing expires by the clock: these commands ran before, and their expiries are among them.
+    pub is_replaying: bool,
+    /// `CLIENT NO-TOUCH`.
+    pub leaves_no_trace: bool,
+}
+
+/// Dropping it hands the effects to the journal, and then unlocks.
+pub struct Locked<'a> {
+    pub(in crate::keyspace) keyspace: &'a Keyspace,
+    pub(in crate::keyspace) held: Held<'a>,
+    /// Their hashes are used again.
+    claims: &'a [Claim<'a>],
+    /// The database that keys are looked up in.
+    pub db: usize,
+    pub caller: Caller,
+    /// What listeners are told of a change, unless it is one with a name of its own.
+    pub event: Event,
+    /// One of its keys holds something that has expired and may not be removed.
+    pub(in crate::keyspace) is_hiding: bool,
+    pub(in crate::keyspace) now: Cell<Option<u64>>,
+    pub(in crate::keyspace) effects: Effects,
+    pub(in crate::keyspace) changes: usize,
+    pub(in crate::keyspace) lookups: Cell<(u32, u32)>,
+    /// Keys that readers did not find, if anyone listens for that.
+    pub(in crate::keyspace) missed: Cell<Option<Box<OwnedArgs>>>,
+}
+
+fn place_of(key: Key, guards: &[(usize, MutexGuard<Shard>)], keyspace: &Keyspace) -> usize {
+    let index = shard_index(key, keyspace.shards.len());
+    guards.binary_search_by_key(&index, |guard| guard.0).expect("the key was claimed")
+}
+
+impl Keyspace {
+    /// Locks the shards of `claims`. Call `Locked::prepare` before using the keys.
+    #[inline(always)]
+    pub fn lock<'a>(&'a self, claims: &'a [Claim<'a>]) -> Locked<'a> {
+        self.lock_for(claims, false)
+    }
+
+    pub fn lock_all(&self) -> Locked<'_> {
+        self.lock_for(&[], true)
+    }
+
+    /// Either of the two. With one place to build it, the result is never copied.
+    #[inline(always)]
+    pub fn lock_for<'a>(&'a self, claims: &'a [Claim<'a>], wants_all: bool) -> Locked<'a> {
+        let held = match claims {
+            _ if wants_all => self.lock_every_shard(),
+            [] => Held::Shards(SmallVec::new()),
+            [claim, others @ ..] if others.iter().all(|it| it.key.hash == claim.key.hash) => {
+                let index = shard_index(claim.key, self.shards.len());
+                Held::One(index, self.lock_shard(index))
+            }
+            _ => self.lock_several(claims),
+        };
+        Locked::new(self, held, if wants_all { &[] } else { claims })
+    }
+
+    fn lock_several(&self, claims: &[Claim]) -> Held<'_> {
+        let mut guards = SmallVec::new();
+        let mut wanted = [0u64; MAX_SHARDS / 64];
+        for claim in claims {
+            let index = shard_index(claim.key, self.shards.len());
+            wanted[index / 64] |= 1 << (index % 64);
+        }
+        for (word, &(mut bits)) in wanted[..self.shards.len() / 64].iter().enumerate() {
+            while bits != 0 {
+                let index = word * 64 + bits.trailing_zeros() as usize;
+                guards.push((index, self.lock_shard(index)));
+                bits &= bits - 1;
+            }
+        }
+        Held::Shards(guards)
+    }
+
+    #[inline(never)]
+    fn lock_every_shard(&self) -> Held<'_> {
+        let guards = (0..self.shards.len()).map(|index| (index, self.lock_shard(index)));
+        Held::Shards(guards.collect())
+    }
+}
+
+impl<'a> Locked<'a> {
+    #[inline]
+    pub(in crate::keyspace) fn new(
+        keyspace: &'a Keyspace,
+        held: Held<'a>,
+        claims: &'a [Claim<'a>],
+    ) -> Self {
+        Self {
+            keyspace,
+            held,
+            claims,
+            db: 0,
+            caller: Caller::default(),
+            event: Event::DEL,
+            missed: Cell::new(None),
+            is_hiding: false,
+            now: Cell::new(None),
+            effects: Effects::new(keyspace.journal.is_active(), keyspace.audience.interest()),
+            changes: 0,
+            lookups: Cell::new((0, 0)),
+        }
+    }
+
+    /// The argument as a key, hashed again only if it was not claimed.
+    #[inline]
+    pub fn key<'b>(&self, bytes: &'b [u8]) -> Key<'b> {
+        Key::among(self.claims, bytes)
+    }
+
+    pub fn claims(&self) -> &'a [Claim<'a>] {
+        self.claims
+    }
+
+    #[inline]
+    pub(in crate::keyspace) fn shard(&self, key: Key) -> &Shard {
+        match &self.held {
+            Held::One(_, guard) => guard,
+            Held::Shards(guards) => &guards[place_of(key, guards, self.keyspace)].1,
+            Held::Private(shards) => &shards[shard_index(key, shards.len())],
+        }
+    }
+
+    /// The key's shard, and the effects, which are often needed together.
+    #[inline]
+    pub(in crate::keyspace) fn shard_mut(&mut self, key: Key) -> (&mut Shard, &mut Effects) {
+        let shard = match &mut self.held {
+            Held::One(_, guard) => guard,
+            Held::Shards(guards) => {
+                let place = place_of(key, guards, self.keyspace);
+                &mut *guards[place].1
+            }
+            Held::Private(shards) => &mut shards[shard_index(key, shards.len())],
+        };
+        (shard, &mut self.effects)
+    }
+
+    /// Spares `now` a reading of the clock, if the caller has a recent one.
+    #[inline]
+    pub fn assume_time(&mut self, now: Option<u64>) {
+        self.now.set(now);
+    }
+
+    #[inline]
+    pub fn time_if_read(&self) -> Option<u64> {
+        self.now.get()
+    }
+
+    /// Unix milliseconds. Time stands still for a command or a transaction.
+    pub fn now(&self) -> u64 {
+        let now = self.now.get().unwrap_or_else(|| self.keyspace.clock.millis());
+        self.now.set(Some(now));
+        now
+    }
+
+    pub fn has_passed(&self, unix_millis: i64) -> bool {
+        !self.caller.is_replaying && unix_millis <= self.now() as i64
+    }
+
+    pub fn intset_limit(&self) -> IntsetLimit {
+        self.keyspace.intset_limit()
+    }
+
+    pub fn databases(&self) -> usize {
+        self.keyspace.databases
+    }
+
+    /// The value, without counting a hit or a miss.
+    #[inline]
+    pub fn peek(&self, key: Key) -> Option<&Value> {
+        let slot = self.shard(key).slot(self.db, key)?;
+        if self.is_hiding { self.visible(key, slot) } else { slot.value() }
+    }
+
+    #[inline]
+    pub fn peek_set(&self, key: Key) -> Result<Option<&Set>, WrongType> {
+        self.peek(key).map(Value::as_set).transpose()
+    }
+
+    /// The value of the key that comes first in `args`, for estimating a command's cost.
+    pub fn peek_first(&self, args: Args) -> Option<&Value> {
+        self.peek(self.key(args.get(0)?))
+    }
+
+    #[inline]
+    pub fn get(&self, key: Key) -> Option<&Value> {
+        self.counted(key, self.touch(key))
+    }
+
+    /// Like `get`, for a command that asks about the key and so does not count as its use.
+    pub fn inspect(&self, key: Key) -> Option<&Value> {
+        self.counted(key, self.peek(key))
+    }
+
+    /// Like `peek`, and counts as a use of the key.
+    #[inline]
+    pub fn touch(&self, key: Key) -> Option<&Value> {
+        let (slot, stamp) = self.shard(key).dbs.get(self.db)?.table.get_stamped(key)?;
+        if !self.caller.leaves_no_trace {
+            self.keyspace.usage.touch(stamp, Touch::Read);
+        }
+        if self.is_hiding { self.visible(key, slot) } else { slot.value() }
+    }
+
+    #[inline]
+    fn counted<'v>(&self, key: Key, value: Option<&'v Value>) -> Option<&'v Value> {
+        let (hits, misses) = self.lookups.get();
+        let hit = u32::from(value.is_some());
+        self.lookups.set((hits.wrapping_add(hit), misses.wrapping_add(1 - hit)));
+        if value.is_none() && self.effects.interest.wants(Event::MISS) {
+            self.keep_miss(key);
+        }
+        value
+    }
+
+    #[cold]
+    fn keep_miss(&self, key: Key) {
+        let mut missed = self.missed.take().unwrap_or_default();
+        missed.push(key.bytes);
+        self.missed.set(Some(missed));
+    }
+
+    /// Call it when a command has ended.
+    #[inline]
+    pub fn note_misses(&mut self) {
+        if let Some(missed) = self.missed.get_mut().take() {
+            missed.args().for_each(|key| self.effects.note_event(self.db, key, Event::MISS));
+        }
+    }
+
+    pub(in crate::keyspace) fn stamp(&self, key: Key) -> Option<&Stamp> {
+        Some(self.shard(key).dbs.get(self.db)?.table.get_stamped(key)?.1)
+    }
+
+    /// The key's idle seconds, or its counter of uses, whichever the policy keeps.
+    pub fn usage_of(&self, key: Key) -> Option<u32> {
+        let (usage, stamp) = (&self.keyspace.usage, self.stamp(key)?);
+        Some(if usage.counts_frequency() {
+            usage.frequency(stamp)
+        } else {
+            usage.idle_seconds(stamp)
+        })
+    }
+
+    /// Gives the key whichever of the two the policy keeps.
+    pub fn set_usage(&mut self, key: Key, idle_seconds: Option<u32>, frequency: Option<u32>) {
+        let usage = &self.keyspace.usage;
+        match (self.stamp(key), usage.counts_frequency(), idle_seconds, frequency) {
+            (Some(stamp), true, _, Some(count)) => usage.set_frequency(stamp, count),
+            (Some(stamp), false, Some(seconds), _) => usage.set_idle_seconds(stamp, seconds),
+            _ => {}
+        }
+    }
+
+    #[inline]
+    pub fn set(&self, key: Key) -> Result<Option<&Set>, WrongType> {
+        self.get(key).map(Value::as_set).transpose()
+    }
+
+    pub fn deadline(&self, key: Key) -> Option<Deadline> {
+        let slot = self.shard(key).slot(self.db, key)?;
+        slot.deadline().filter(|_| !self.is_hiding || self.visible(key, slot).is_some())
+    }
+
+    /// Runs `act` in another database.
+    pub fn in_db<R>(&mut self, db: usize, act: impl FnOnce(&mut Self) -> R) -> R {
+        let home = std::mem::replace(&mut self.db, db);
+        let result = act(self);
+        self.db = home;
+        result
+    }
+
+    pub fn watch(&mut self, key: Key) -> Watch {
+        let db = self.db;
+        let mut watch = self.shard_mut(key).0.watch(db, key);
+        watch.deadline = self.deadline(key);
+        watch
+    }
+
+    /// Whether a watched key, which is claimed, has changed.
+    pub fn has_changed(&self, watch: &Watch) -> bool {
+        let version = self.shard(watch.key()).watches.version(watch.db, watch.key().bytes);
+        version != Some(watch.version) || watch.deadline.is_some_and(|it| it.0 <= self.now())
+    }
+
+    /// Ends a watch whose key is claimed.
+    pub fn unwatch(&mut self, watch: &Watch) {
+        self.shard_mut(watch.key()).0.unwatch(watch);
+    }
+
+    /// Whether anyone wants effects. If not, a command need not build them.
+    pub fn is_journaled(&self) -> bool {
+        self.effects.is_on
+    }
+
+    /// Records `head` and `rest` as the command that repeats what this one did.
+    pub fn emit<'b>(&mut self, head: &[&[u8]], rest: impl ExactSizeIterator<Item = &'b [u8]>) {
+        self.effects.push(self.db, head, rest);
+    }
+
+    /// Emits `head` with all the members after it, in as many commands as that takes.
+    pub fn emit_members(&mut self, head: &[&[u8]], members: &Set) {
+        if !self.is_journaled() {
+            return;
+        }
+        for start in (0..members.len()).step_by(EFFECT_MEMBERS) {
+            let mut batch = OwnedArgs::default();
+            members.visit(start, |member| {
+                member.with_bytes(|bytes| batch.push(bytes));
+                batch.args().len() < EFFECT_MEMBERS
+            });
+            self.emit(head, batch.args());
+        }
+    }
+
+    /// Sends replicas a command that changes no data, after the writes of this transaction.
+    pub fn announce(&mut self, request: &[&[u8]]) {
+        if self.keyspace.journal.is_active() {
+            push_request(&mut self.effects.body().announced, request);
+        }
+    }
+
+    /// Publishes a message when the command ends, and not at all if it is taken back.
+    pub fn publish_at_end(&mut self, channel: &[u8], message: &[u8], is_sharded: bool) {
+        self.effects.notices().push(Notice::Message { is_sharded }, channel, message);
+    }
+
+    /// Gives the journal and the listeners the effects so far. A change of role cannot wait for the end.
+    #[inline(never)]
+    pub fn hand_over(&mut self) {
+        let Some(body) = self.effects.body.take() else { return };
+        if self.keyspace.alarm.is_raised() {
+            return;
+        }
+        if body.has_commands() {
+            self.keyspace.journal.append(&body);
+        }
+        if body.notices.len() > 0 {
+            self.keyspace.audience.tell(&body.notices, self.caller.id);
+        }
+        body.recycle();
+    }
+
+    pub fn set_reach(&mut self, reach: Reach) {
+        self.effects.reach = reach;
+    }
+
+    /// What is kept until the command ends.
+    pub fn pending_bytes(&self) -> usize {
+        self.effects.body.as_ref().map_or(0, |body| body.heap_bytes())
+    }
+
+    pub fn is_hiding(&self) -> bool {
+        self.is_hiding
+    }
+
+    pub fn keyspace(&self) -> &'a Keyspace {
+        self.keyspace
+    }
+
+    /// Changes made and effects emitted so far; a command that adds only changes is its own effect.
+    pub fn progress(&self) -> (usize, usize) {
+        (self.changes, self.effects.count())
+    }
+}
+
+impl Drop for Locked<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.effects.body.is_some() && !matches!(self.held, Held::Private(_)) {
+            self.hand_over();
+        }
+        let first = match &mut self.held {
+            Held::One(_, guard) => Some(&mut **guard),
+            Held::Shards(guards) => guards.first_mut().map(|guard| &mut *guard.1),
+            Held::Private(shards) => shards.first_mut(),
+        };
+        if let Some(shard) = first {
+            let (hits, misses) = self.lookups.get();
+            shard.counters.hits += u64::from(hits);
+            shard.counters.misses += u64::from(misses);
+        }
+    }
+}

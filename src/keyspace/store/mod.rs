@@ -1,0 +1,9 @@
+//! Shards, values and their locks.
+
+pub mod edits;
+pub mod frozen;
+pub mod locked;
+pub mod notes;
+pub mod shard;
+pub mod value;
+pub mod warm;
