@@ -52,7 +52,12 @@ impl Renames {
         self.0.is_empty()
     }
 
+    #[inline]
     pub fn apply(&self, request: Args) -> Renamed {
+        if self.is_empty() { Renamed::Same } else { self.look_up(request) }
+    }
+
+    fn look_up(&self, request: Args) -> Renamed {
         let name = request.get(0).unwrap_or_default();
         match self.0.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)) {
             None => Renamed::Same,

@@ -1,6 +1,7 @@
 //! The part of a connection that other connections can see, write to and close.
 
 use std::fmt::Write;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
@@ -99,7 +100,7 @@ pub struct Client {
     has_mail: AtomicBool,
     /// It is time to measure what its unsent replies keep.
     is_review_due: AtomicBool,
-    killed: AtomicBool,
+    killed: Arc<AtomicBool>,
     overflowed: AtomicBool,
     waker: AtomicWaker,
 }
@@ -135,6 +136,11 @@ impl Client {
 
     pub fn is_killed(&self) -> bool {
         self.killed.load(Ordering::Acquire)
+    }
+
+    /// For work that watches for a kill, and knows no client.
+    pub fn kill_flag(&self) -> Arc<AtomicBool> {
+        self.killed.clone()
     }
 
     /// Closes a client that has too much unsent output.

@@ -19,7 +19,7 @@ pub use self::announcer::Announcer;
 pub use self::client::{Class, Client, OUTPUT_CAP, Peer, Unblock};
 pub use self::monitor::Monitors;
 pub use self::pubsub::{PubSub, Topic};
-pub use self::slowlog::Slowlog;
+pub use self::slowlog::{SlowCommand, Slowlog};
 pub use self::stats::{Stats, Tally};
 pub use self::tracking::{Mode, Tracker, Tracking};
 use crate::config::Config;

@@ -11,7 +11,7 @@ use crate::resp::{Args, OwnedArgs, Writer};
 const ARGUMENTS: usize = 32;
 const ARGUMENT_BYTES: usize = 128;
 
-struct SlowCommand {
+pub struct SlowCommand {
     id: u64,
     unix_seconds: u64,
     micros: u64,
@@ -42,14 +42,23 @@ fn shortened(args: Args) -> OwnedArgs {
     args.take(kept).map(shorten).chain(more.map(String::into_bytes)).collect()
 }
 
-impl Slowlog {
-    pub fn record(&self, unix_seconds: u64, micros: u64, args: Args, by: &Client, keep: usize) {
+impl SlowCommand {
+    pub fn new(unix_seconds: u64, micros: u64, args: Args, by: &Client) -> Self {
         let (args, address) = (shortened(args), by.peer.address.clone());
         let name = by.status.lock().name.clone();
+        Self { id: 0, unix_seconds, micros, args, address, name }
+    }
+
+    pub fn heap_bytes(&self) -> usize {
+        self.args.heap_bytes()
+    }
+}
+
+impl Slowlog {
+    pub fn record(&self, command: SlowCommand, keep: usize) {
         let entries = &mut *self.0.lock();
-        let id = entries.next_id;
+        entries.list.push_front(SlowCommand { id: entries.next_id, ..command });
         entries.next_id += 1;
-        entries.list.push_front(SlowCommand { id, unix_seconds, micros, args, address, name });
         entries.list.truncate(keep);
     }
 

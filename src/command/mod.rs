@@ -19,7 +19,7 @@ use std::sync::{Arc, LazyLock};
 
 pub use self::call::CommandError;
 pub use self::execute::{Batches, Dispatcher, Halt, LARGE_REPLY, Replayer};
-pub use self::session::Session;
+pub use self::session::{Session, State};
 use self::table::Catalog;
 use crate::config::Config;
 use crate::keyspace::Clock;

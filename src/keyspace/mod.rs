@@ -23,7 +23,7 @@ pub use self::expiry::pause::{Pause, Paused};
 pub use self::expiry::reap::Obstacle;
 pub use self::expiry::usage::Usage;
 pub use self::numbering::{Numbering, Urgency};
-pub use self::offload::detached::Journaled;
+pub use self::offload::checkout::Journaled;
 pub use self::offload::gate::{Closed, Gate, Lane, Seat};
 pub use self::offload::waiters::{Place, Waiters};
 pub use self::offload::workers::Workers;
@@ -110,6 +110,7 @@ impl Keyspace {
 
     #[inline]
     fn lock_shard(&self, index: usize) -> MutexGuard<'_, Shard> {
+        store::lock_order::assert_none_held();
         self.shards[index].0.lock()
     }
 

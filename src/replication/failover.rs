@@ -100,7 +100,10 @@ impl Replication {
                     tracing::warn!(
                         "The failover has ended, and this server stays the primary: {why}"
                     );
-                    block_in_place(|| replication.follow(None, replayers()));
+                    // Changing back waits for heavy writes, so it is done only where it must be.
+                    if replication.keyspace.follows_primary() {
+                        block_in_place(|| replication.follow(None, replayers()));
+                    }
                 }
             }
             let mut state = replication.state.lock();

@@ -12,7 +12,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 
 use super::write_round;
 use crate::clients::Client;
-use crate::command::{Batches, CommandError, Dispatcher, Halt, LARGE_REPLY, Session};
+use crate::command::{Batches, CommandError, Dispatcher, Halt, LARGE_REPLY, Session, State};
 use crate::memory::MemoryGrant;
 use crate::node::{Node, Phase};
 use crate::resp::{Chunk, Limits, Output, Parser};
@@ -98,7 +98,7 @@ impl<S: Socket> Connection<S> {
                 }
             }
         }
-        if self.session.wants_sync && !self.session.client.is_killed() {
+        if self.session.state == State::Syncing && !self.session.client.is_killed() {
             let request = *self.session.sync_request.take().unwrap_or_default();
             self.session.release(&self.node);
             let (replication, client) =
@@ -111,10 +111,10 @@ impl<S: Socket> Connection<S> {
 
     async fn run_requests(&mut self) {
         let Self { node, session, parser, input, out, .. } = self;
-        session.restart_clock();
-        let started = session.clock;
-        session.turn_ends = started + TIME_SLICE;
-        session.waits_for_replicas = false;
+        session.timer.restart();
+        let started = session.timer.clock;
+        session.timer.turn_ends = started + TIME_SLICE;
+        session.pending.waits_for_replicas = false;
         session.refresh_config(node);
         out.prepare();
         // An invalidation that was due before these requests came goes out before their replies.
@@ -125,7 +125,7 @@ impl<S: Socket> Connection<S> {
         let mut dispatcher = Dispatcher { node, session, out };
         while batches.used < input.len() && dispatcher.may_go_on() {
             let halt = batches.run(&mut dispatcher, parser, input);
-            dispatcher.session.lap(node);
+            dispatcher.session.timer.lap(node);
             match halt {
                 Halt::Done => {}
                 Halt::Incomplete => {
@@ -136,22 +136,22 @@ impl<S: Socket> Connection<S> {
                 Halt::Blocked if batches.used > 0 => break,
                 Halt::Blocked => {
                     let Ok(Some(length)) = parser.parse(input, Limits::TRUSTED) else { break };
-                    Box::pin(dispatcher.run(parser.args(input))).await;
-                    dispatcher.session.lap(node);
+                    Box::pin(dispatcher.wait_and_run(parser.args(input).into())).await;
+                    dispatcher.session.timer.lap(node);
                     batches.used = length;
                 }
             }
         }
         input.advance(batches.used);
         self.has_requests &= !input.is_empty();
-        self.busy += session.clock - started;
+        self.busy += session.timer.clock - started;
         parser.trim();
         session.publish(out.protocol, input.len());
     }
 
     /// Holds back the replies to writes until the writes are as safe as promised.
     async fn confirm_writes(&mut self) {
-        let Some(unconfirmed) = self.session.unconfirmed.take() else { return };
+        let Some(unconfirmed) = self.session.pending.unconfirmed.take() else { return };
         let (journal, log) = (&self.node.keyspace.journal, &self.node.persistence.log);
         if journal.is_active() {
             journal.grown.notify_waiters();
@@ -204,16 +204,16 @@ impl<S: Socket> Connection<S> {
         }
         let sent = self.poll_send(cx);
         self.check_output_limit();
-        let can_run = self.has_requests && !self.session.closing;
+        let can_run = self.has_requests && !self.session.is_closing();
         if matches!(sent, Poll::Ready(Next::Yield)) || self.busy > TIME_SLICE {
             return Poll::Ready(Next::Yield);
         }
-        let has_room = self.out.has_room() && self.session.unsent.is_none();
+        let has_room = self.out.has_room() && self.session.pending.grant.is_none();
         if has_room && (can_run || self.session.client.has_mail()) {
             return Poll::Ready(if can_run { Next::Run } else { Next::Yield });
         }
-        if self.session.closing || self.input_ended {
-            let is_abandoned = self.session.waits_for_replicas && self.out.is_waiting();
+        if self.session.is_closing() || self.input_ended {
+            let is_abandoned = self.session.pending.waits_for_replicas && self.out.is_waiting();
             let is_done = sent.is_ready() || (self.input_ended && is_abandoned);
             return if is_done { Poll::Ready(Next::Close) } else { Poll::Pending };
         }
@@ -263,11 +263,11 @@ impl<S: Socket> Connection<S> {
             session.client.status.lock().active = session.client.connected.elapsed();
         }
         if self.out.is_idle() {
-            session.unsent = None;
+            session.pending.grant = None;
             return;
         }
         let limit = session.class().output_limit(&session.config).hard;
-        if held > if session.is_trusted() { limit } else { UNAUTHENTICATED_BUFFER } {
+        if held > if session.login.is_trusted() { limit } else { UNAUTHENTICATED_BUFFER } {
             session.client.overflow();
         }
     }
@@ -285,8 +285,9 @@ impl<S: Socket> Connection<S> {
         }
         self.kept = tokio::task::block_in_place(|| self.out.kept());
         let keeps_memory = self.out.has_streams() || self.out.held() > LARGE_REPLY;
-        let is_stalled = self.stalled > STALLED_REVIEWS && !self.session.is_kept;
-        let blocks_others = matches!(self.session.unsent, Some(MemoryGrant::Overdraft { .. }));
+        let is_stalled = self.stalled > STALLED_REVIEWS && !self.session.modes.is_kept;
+        let blocks_others =
+            matches!(self.session.pending.grant, Some(MemoryGrant::Overdraft { .. }));
         let is_in_the_way = blocks_others || (keeps_memory && self.node.keyspace.budget.is_full());
         if is_stalled && is_in_the_way {
             self.session.client.overflow();
@@ -309,7 +310,7 @@ impl<S: Socket> Connection<S> {
         let (traffic, session) = (&self.node.clients.traffic, &mut self.session);
         traffic.bytes_in.fetch_add(count as u64, Relaxed);
         // A client may send its password and a long pipeline in one go.
-        let is_unauthenticated = !session.is_trusted() && !self.out.has_room();
+        let is_unauthenticated = !session.login.is_trusted() && !self.out.has_room();
         let limit = if is_unauthenticated {
             UNAUTHENTICATED_BUFFER
         } else {

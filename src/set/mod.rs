@@ -14,6 +14,7 @@ pub mod roaring;
 mod scan;
 mod sharing;
 mod small;
+mod supervision;
 #[cfg(test)]
 mod tests;
 
@@ -31,6 +32,7 @@ pub use self::member::{Member, parse_int};
 pub use self::parts::{Assembly, BLOCK_WORDS, Part};
 pub use self::scan::Cursor;
 use self::small::{Intset, Packed, packed};
+pub use self::supervision::Supervision;
 
 /// A large set packs again only this far below the packed limit, so that it cannot flip to and fro.
 const REPACK_AT: usize = 16;

@@ -354,6 +354,8 @@ pub enum CommandError {
     ScriptEffects,
     #[error("ERR the server is stopping, so the script was taken back")]
     ScriptAtShutdown,
+    #[error("ERR the script was ended at a limit or a shutdown; after MIGRATE its writes stay")]
+    ScriptCutShort,
     #[error("NOPERM User {0} has no permissions to run the '{1}' command")]
     CommandDenied(Echo, &'static str),
     #[error("NOPERM No permissions to access a key")]

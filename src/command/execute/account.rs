@@ -3,7 +3,8 @@
 //! Reading the clock costs a fifth of a small command. So a run of brief commands is timed as one,
 //! and they share its time evenly.
 
-use super::redacted;
+use super::invoke::redacted;
+use crate::clients::SlowCommand;
 use crate::command::session::Session;
 use crate::command::table::{Command, flags};
 use crate::node::Node;
@@ -15,7 +16,7 @@ const BRIEF: usize = 5000;
 const FINE_SLOWLOG: u64 = 1000;
 
 /// Whether a command is timed by itself.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 #[must_use]
 pub struct Timing(bool);
 
@@ -25,8 +26,8 @@ impl Timing {
     pub fn start(node: &Node, session: &mut Session, is_brief: bool, cost: usize) -> Self {
         let is_alone =
             !is_brief || cost > BRIEF || (session.config.slowlog_slower_than as u64) < FINE_SLOWLOG;
-        if is_alone && !session.tally.is_empty() {
-            session.lap(node);
+        if is_alone && !session.timer.tally.is_empty() {
+            session.timer.lap(node);
         }
         Self(is_alone)
     }
@@ -49,21 +50,21 @@ impl Timing {
         if self.0 {
             finish_alone(node, session, command, request);
         } else {
-            session.tally.count(command.index);
+            session.timer.tally.count(command.index);
         }
     }
 }
 
 #[inline(never)]
 fn finish_alone(node: &Node, session: &mut Session, command: &'static Command, request: Args) {
-    if !session.tally.is_empty() {
-        node.stats.flush(&mut session.tally, 0);
+    if !session.timer.tally.is_empty() {
+        node.stats.flush(&mut session.timer.tally, 0);
     }
     let is_rehearsed = session.rehearsing().is_some();
     if !is_rehearsed {
-        session.tally.count(command.index);
+        session.timer.tally.count(command.index);
     }
-    let nanos = session.lap(node);
+    let nanos = session.timer.lap(node);
     if let Some(rehearsal) = session.rehearsing() {
         let tally = rehearsal.tally(command.index);
         tally.calls += 1;
@@ -75,7 +76,9 @@ fn finish_alone(node: &Node, session: &mut Session, command: &'static Command, r
     {
         let shown = redacted(command, request);
         let shown = shown.as_ref().map_or(request, OwnedArgs::args);
-        let seconds = node.keyspace.clock.seconds();
-        node.slowlog.record(seconds, nanos / 1000, shown, &session.client, config.slowlog_max_len);
+        let slow =
+            SlowCommand::new(node.keyspace.clock.seconds(), nanos / 1000, shown, &session.client);
+        let keep = config.slowlog_max_len;
+        session.when_final(node, slow.heap_bytes(), move |node| node.slowlog.record(slow, keep));
     }
 }

@@ -8,9 +8,11 @@ use std::ops::Range;
 use arrayvec::ArrayVec;
 
 use super::Dispatcher;
+use super::retry::RetryState;
 use crate::collections::is_same;
 use crate::command::TABLE;
 use crate::command::call::CommandError;
+use crate::command::session::State;
 use crate::command::table::{Command, flags};
 use crate::keyspace::{Key, Probes, WARMED_KEYS};
 use crate::resp::{Args, Limits, Parser, ProtocolError};
@@ -81,7 +83,9 @@ impl<'a> Batch<'a> {
         let name = args.get(0).unwrap_or_default();
         let command = match self.requests.last() {
             Some(last) if is_same(self.last_name, name) => last.command,
-            _ => TABLE.find(name).filter(|command| !command.flags.has(flags::FAMILY)),
+            _ => {
+                TABLE.find(name).filter(|command| !command.flags.has(flags::FAMILY | flags::WRAPS))
+            }
         };
         self.last_name = name;
         let start = self.keys.len();
@@ -150,7 +154,7 @@ impl Batches {
         let mut parsed = ArrayVec::new();
         if let Err(error) = self.parse(parser, input, dispatcher.session.limits(), &mut parsed) {
             dispatcher.fail(CommandError::Protocol(error));
-            dispatcher.session.closing = true;
+            dispatcher.session.state = State::Closing;
             return Halt::Done;
         }
         let mut batch = Batch::default();
@@ -162,11 +166,13 @@ impl Batches {
             batch.add_probes(&mut probes);
             self.is_cold = dispatcher.node.keyspace.warm(dispatcher.session.db, &probes);
         }
+        // A request that ran has used up what it took, and one that must wait ends the batch.
+        let mut retry = RetryState::default();
         let mut halt = if parsed.is_empty() { Halt::Incomplete } else { Halt::Done };
         for (found, parsed) in batch.requests.iter().zip(&parsed) {
             let hashed = &batch.keys[found.keys.clone()];
             let request = Request { args: found.args, command: found.command, hashed };
-            if !request.args.is_empty() && !dispatcher.try_run(request) {
+            if !request.args.is_empty() && dispatcher.attempt(request, &mut retry).is_err() {
                 halt = Halt::Blocked;
                 break;
             }

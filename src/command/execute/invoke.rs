@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use crate::clients::{Class, Monitors};
 use crate::command::call::{Call, CommandError};
 use crate::command::session::Session;
-use crate::command::table::{Claims, Command, Keys, flags};
+use crate::command::table::{Claims, Command, KeyPositions, flags};
 use crate::node::Node;
 use crate::resp::{Args, OwnedArgs};
 
@@ -41,10 +41,8 @@ fn show(node: &Node, session: &mut Session, command: &Command, request: Args) {
     let is_in_script = session.rehearsing().is_some_and(|rehearsal| rehearsal.is_in_script);
     let from = (!is_in_script).then_some(&*session.client);
     let line = Monitors::line(node.keyspace.clock.micros(), session.db, from, shown);
-    match session.rehearsing() {
-        Some(rehearsal) => rehearsal.defer_monitor_line(line),
-        None => node.monitors.show(&line, Class::Monitor.output_limit(&session.config).hard),
-    }
+    let limit = Class::Monitor.output_limit(&session.config).hard;
+    session.when_final(node, line.len(), move |node| node.monitors.show(&line, limit));
 }
 
 impl<'a> Call<'a, '_> {
@@ -101,7 +99,7 @@ impl<'a> Call<'a, '_> {
 
     #[inline]
     fn emit_itself(&mut self, request: Args) {
-        let has_sources = self.command.keys.is_store() || self.command.keys == Keys::Copy;
+        let has_sources = self.command.keys.is_store() || self.command.keys == KeyPositions::Copy;
         if !(has_sources && self.keys.is_hiding()) {
             return self.keys.emit(&[], request);
         }

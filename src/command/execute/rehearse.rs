@@ -1,14 +1,17 @@
-//! Runs a script, or a transaction with one, at the stage that its rehearsal has reached.
+//! Runs a job in an attempt that can be taken back, at the stage that its rehearsal has reached.
+//!
+//! A job with a script goes through every stage. One without is only watched for its price: if
+//! that overruns under the locks, it starts over as an ordinary heavy job.
 
-use super::schedule::{Gains, Needs, Wait};
-use super::{Dispatcher, charge_reply};
-use crate::command::call::CommandError;
-use crate::command::session::Session;
-use crate::command::session::rehearsal::{Rehearsal, Setback, Stage, order_of};
-use crate::command::table::{Claims, Keys, flags};
-use crate::keyspace::{Claim, Key, Locked, Value, Watch};
-use crate::node::Node;
-use crate::resp::{Args, Output};
+use super::Dispatcher;
+use super::retry::{RetryState, Wait};
+use super::run::{Job, Needs, Placement};
+use crate::command::call::{Call, CommandError};
+use crate::command::session::rehearsal::{Setback, Stage, order_of};
+use crate::command::table::{Claims, HEAVY, Scope, flags};
+use crate::keyspace::{Claim, Key, Locked};
+use crate::resp::Args;
+use crate::script::Stop;
 
 /// The declared and the learned keys, each once and in order.
 fn merge<'a>(declared: &[Claim<'a>], learned: impl Iterator<Item = Claim<'a>>) -> Claims<'a> {
@@ -26,102 +29,123 @@ fn merge<'a>(declared: &[Claim<'a>], learned: impl Iterator<Item = Claim<'a>>) -
     claims
 }
 
-fn estimated_bytes(keys: &mut Locked) -> usize {
-    let bytes = |value: &Value| {
-        value.as_set().map_or_else(|_| value.heap_bytes(), |it| it.estimated_bytes())
-    };
-    let claims = keys.claims();
-    let of_claim =
-        |claim: &Claim| keys.in_db(claim.db, |keys| keys.peek(claim.key).map_or(0, bytes));
-    claims.iter().map(of_claim).sum()
+struct Rehearsed<'j, J> {
+    job: &'j mut J,
+    has_script: bool,
+    placement: Placement,
 }
 
-/// One attempt, which is kept or taken back whole.
-fn attempt(
-    keys: &mut Locked,
-    session: &mut Session,
-    out: &mut Output,
-    job: impl FnOnce(&mut Locked, &mut Session, &mut Output),
-) {
-    let (start, db) = (out.mark(), session.db);
-    let rehearsal = session.rehearsal.get_or_insert_default();
-    rehearsal.begin(keys);
-    let mut draws = std::mem::take(&mut rehearsal.draws);
-    draws.repeat(|| job(keys, session, out));
-    let rehearsal = session.rehearsal.get_or_insert_default();
-    rehearsal.draws = draws;
-    rehearsal.end(keys);
-    if rehearsal.setback.is_some() {
-        out.rewind(start);
-        session.db = db;
+impl<J: Job> Job for Rehearsed<'_, J> {
+    fn cost(&self, dispatcher: &Dispatcher, keys: &mut Locked) -> usize {
+        match dispatcher.session.rehearsal.as_deref() {
+            Some(it) if self.has_script && it.holds_locks() => 0,
+            Some(_) if self.has_script => usize::MAX,
+            Some(it) if it.setbacks > 0 => it.estimated_nanos.max(2 * HEAVY),
+            _ => self.job.cost(dispatcher, keys),
+        }
+    }
+
+    /// Nobody knows what it will build, so that counts as another copy of its keys.
+    fn memory(&self, keys: &mut Locked) -> usize {
+        keys.claimed_bytes().saturating_add(self.job.memory(keys))
+    }
+
+    fn would_unshare(&self, keys: &mut Locked) -> bool {
+        self.job.would_unshare(keys)
+    }
+
+    fn begin(
+        &mut self,
+        dispatcher: &mut Dispatcher,
+        keys: &mut Locked,
+        placement: Placement,
+    ) -> bool {
+        self.placement = placement;
+        if self.has_script && placement == Placement::Pool {
+            // It reads them later, when a change would go unnoticed.
+            let has_keys = keys.claims().iter().any(|claim| !claim.key.bytes.is_empty());
+            dispatcher.session.track(dispatcher.node, if has_keys { keys.claims() } else { &[] });
+        }
+        self.job.begin(dispatcher, keys, placement)
+    }
+
+    fn body(&mut self, dispatcher: &mut Dispatcher, keys: &mut Locked) {
+        if !self.has_script && self.placement == Placement::Pool {
+            return self.job.body(dispatcher, keys);
+        }
+        let (start, db) = (dispatcher.out.mark(), dispatcher.session.db);
+        let rehearsal = dispatcher.session.rehearsal.get_or_insert_default();
+        rehearsal.begin(keys);
+        let mut draws = std::mem::take(&mut rehearsal.draws);
+        draws.repeat(|| self.job.body(dispatcher, keys));
+        let rehearsal = dispatcher.session.rehearsal.get_or_insert_default();
+        rehearsal.draws = draws;
+        rehearsal.end(keys);
+        if rehearsal.setback.is_some() {
+            dispatcher.out.rewind(start);
+            dispatcher.session.db = db;
+        }
     }
 }
 
-fn may_write(node: &Node, needs: Needs, rehearsal: &Rehearsal) -> bool {
-    needs.flags.has(flags::WRITE | flags::RELAYED)
-        && !rehearsal.is_read_only
-        && !node.keyspace.follows_primary()
-}
-
 impl<'a> Dispatcher<'a> {
-    /// Says whether a writing command ran, or why all was taken back for good. If one of `watches`
-    /// has changed, it answers as `EXEC` does.
+    /// Says whether a script wrote, or why the job was refused or taken back for good.
     pub(super) fn rehearse(
         &mut self,
-        needs: Needs,
-        watches: &[Watch],
-        mut gains: Option<&mut Gains<'a>>,
-        job: impl FnOnce(&mut Locked, &mut Session, &mut Output) + Send,
+        job: &mut impl Job,
+        mut needs: Needs,
+        retry: &mut RetryState<'a>,
     ) -> Result<Result<bool, CommandError>, Wait> {
-        let (node, session, out) = (self.node, &mut *self.session, &mut *self.out);
-        let rehearsal = session.rehearsal.get_or_insert_default();
-        let stage = rehearsal.stage;
-        if stage == Stage::Exclusive && !gains.as_ref().is_some_and(|it| it.has_closed_gate()) {
-            return Err(Wait::Gate);
-        }
+        let has_script = needs.flags.has(flags::SCRIPT);
+        let rehearsal = self.session.rehearsal.get_or_insert_default();
+        let stage = if has_script { rehearsal.stage } else { Stage::Declared };
         let learned = rehearsal.learned.clone();
         let mut claims = merge(needs.claims, learned.iter().map(|key| key.claim()));
-        if stage == Stage::Detached && may_write(node, needs, rehearsal) {
+        let may_write = needs.flags.has(flags::WRITE | flags::RELAYED) && !rehearsal.is_read_only;
+        if stage == Stage::Offloaded && may_write && !needs.as_replica {
             claims.iter_mut().for_each(|claim| claim.writes = true);
         }
         // With one shard held, the role, a pause and the journal cannot change unseen.
-        let has_keys = !claims.is_empty();
-        if !has_keys {
-            let key = Key { bytes: b"", hash: session.client.id };
-            claims.push(Claim { db: session.db, key, writes: false });
+        if claims.is_empty() {
+            let key = Key { bytes: b"", hash: self.session.client.id };
+            claims.push(Claim { db: self.session.db, key, writes: false });
         }
-        let scope = match stage {
-            Stage::Declared | Stage::Detached => Keys::None,
-            Stage::EveryShard => Keys::Census,
-            Stage::Exclusive => Keys::Whole,
-        };
-        let needs = Needs { claims: &claims, scope, ..needs };
-        let mut keys = needs.lock(&node.keyspace, session);
-        needs.prepare(&node.keyspace, &mut keys, session, &mut gains)?;
-        let cost = if stage == Stage::Detached { usize::MAX } else { 0 };
-        let leave = needs.leave(&node.keyspace, &mut keys, gains, cost, estimated_bytes)?;
-        if watches.iter().any(|watch| keys.has_changed(watch)) {
-            out.null_array();
-            drop(keys);
-        } else if stage == Stage::Exclusive {
-            keys.run_exclusively(|keys| attempt(keys, session, out, job));
-        } else if let Some(leave) = leave {
-            if has_keys {
-                session.track(node, &claims);
-            }
-            let ran = leave.run(keys, Args::default(), |keys| attempt(keys, session, out, job));
-            charge_reply(node, session, out, ran);
-        } else {
-            attempt(&mut keys, session, out, job);
-            drop(keys);
-        }
-        let rehearsal = session.rehearsal.get_or_insert_default();
+        needs.scope = if stage == Stage::Exclusive { Scope::Exclusive } else { Scope::Claims };
+        let mut job = Rehearsed { job, has_script, placement: Placement::Pool };
+        let outcome = self.run(&mut job, Needs { claims: &claims, ..needs }, retry)?;
+
+        let rehearsal = self.session.rehearsal.get_or_insert_default();
         let outcome = match rehearsal.setback.take() {
             Some(Setback::StartOver) => return Err(Wait::Moment),
             Some(Setback::GiveUp(error)) => Err(error),
-            None => Ok(rehearsal.has_written),
+            None => outcome.map(|()| rehearsal.has_written),
         };
-        rehearsal.publish(node, &session.config);
+        rehearsal.publish(self.node);
         Ok(outcome)
+    }
+}
+
+impl Call<'_, '_> {
+    /// Call it before each step of a rehearsed job. It finds the step's `claims`.
+    pub(super) fn claim_for_rehearsal<'r>(
+        &mut self,
+        args: Args<'r>,
+        claims: &mut Claims<'r>,
+    ) -> Result<(), Stop> {
+        let Some(rehearsal) = self.session.rehearsing() else { return Ok(()) };
+        if rehearsal.setback.is_some() {
+            return Err(Stop);
+        }
+        let declared = self.keys.claims().iter().take(4).map(|claim| claim.key);
+        let hash = |bytes: &'r [u8]| match declared.clone().find(|key| key.bytes == bytes) {
+            Some(key) if !bytes.is_empty() => Key { bytes, hash: key.hash },
+            _ => Key::new(bytes),
+        };
+        self.command.claim_hashing(args, self.keys.db, self.keys.databases(), hash, claims);
+        rehearsal.claim(self.keys, self.command, args, claims)?;
+        if self.command.flags.has(flags::READ) && !self.command.flags.has(flags::SCRIPT) {
+            self.session.track(self.node, claims);
+        }
+        Ok(())
     }
 }

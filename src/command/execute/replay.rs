@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
+use super::retry::RetryState;
 use super::{Dispatcher, Request};
 use crate::clients::Client;
 use crate::command::TABLE;
-use crate::command::session::Session;
+use crate::command::session::{Session, State};
 use crate::command::table::{Command, flags};
 use crate::node::Node;
 use crate::persist::Replay;
@@ -27,7 +28,9 @@ pub struct Replayer {
 
 impl Replayer {
     pub fn new(node: Arc<Node>, client: Arc<Client>, db: usize) -> Self {
-        let session = Session::replaying(&node, client, db);
+        let mut session = Session::new(&node, client);
+        session.state = State::Replaying;
+        session.db = db;
         Self { node, session, out: Output::default() }
     }
 }
@@ -39,18 +42,20 @@ impl Replay for Replayer {
             return Err(format!("'{}' is no write", name[..name.len().min(64)].escape_ascii()));
         };
         let Self { node, session, out } = self;
-        session.restart_clock();
+        session.timer.restart();
         let mut dispatcher = Dispatcher { node, session, out };
-        if !dispatcher.try_run(Request { args: request, command: Some(command), hashed: &[] }) {
-            node.runtime.block_on(dispatcher.run(request));
+        let request = Request { args: request, command: Some(command), hashed: &[] };
+        if dispatcher.attempt(request, &mut RetryState::default()).is_err() {
+            node.runtime.block_on(dispatcher.wait_and_run(request));
         }
-        if let Some(publishing) = session.publishing.take() {
+        if let Some(publishing) = session.pending.publishing.take() {
             _ = publishing.blocking_recv();
         }
-        session.lap(node);
+        session.timer.lap(node);
         out.clear();
-        session.unconfirmed = None;
+        session.pending.unconfirmed = None;
         session
+            .pending
             .failure
             .take()
             .map_or(Ok(()), |error| Err(error.to_string().escape_debug().to_string()))

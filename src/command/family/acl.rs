@@ -23,7 +23,7 @@ commands! {
     "acl|list" "", 2, ADMIN | ANYTIME | NO_SCRIPT, None => direct!(list);
     /// Names this connection's user.
     "acl|whoami" "", 2, ANYTIME | NO_SCRIPT, None =>
-        direct!(|call: &mut Call, ()| Result::Ok(call.session.user.name.clone()));
+        direct!(|call: &mut Call, ()| Result::Ok(call.session.login.user.name.clone()));
     /// Lists the categories, or the commands of one.
     "acl|cat" "[category]", -2, ANYTIME | NO_SCRIPT, None => direct!(cat);
     /// Tells whether a user may run a command, and runs nothing.
@@ -51,7 +51,9 @@ fn optional<'a>(args: Args<'a>, subcommand: &str) -> Result<Option<&'a [u8]>> {
 
 fn apply(call: &mut Call) {
     call.node.apply_users(&call.session.client);
-    call.session.closing |= call.node.acl.find(&call.session.user.name).is_none();
+    if call.node.acl.find(&call.session.login.user.name).is_none() {
+        call.session.state = State::Closing;
+    }
 }
 
 fn setuser(call: &mut Call, (name, rules): (&[u8], Args)) -> Result<Done> {

@@ -136,7 +136,7 @@ fn kill(call: &mut Call, mut input: Input) -> Result<()> {
     }
     clients.retain(|client| client.id != own_id || !spares_self);
     for client in &clients {
-        if client.id == own_id { call.session.closing = true } else { client.kill() }
+        if client.id == own_id { call.session.state = State::Closing } else { client.kill() }
     }
     match clients.len() {
         0 if only_address => return Err(CommandError::NoSuchClient),
@@ -170,9 +170,9 @@ fn unpause(call: &mut Call, (): ()) -> Result<Done> {
 }
 
 fn reply(call: &mut Call, mode: &[u8]) -> Result<Done> {
-    call.session.replies = match &mode.to_ascii_lowercase()[..] {
+    call.session.modes.replies = match &mode.to_ascii_lowercase()[..] {
         b"on" => Replies::On,
-        b"skip" if call.session.replies != Replies::Off => Replies::SkipNext,
+        b"skip" if call.session.modes.replies != Replies::Off => Replies::SkipNext,
         b"skip" | b"off" => Replies::Off,
         _ => return Err(CommandError::Syntax),
     };
@@ -180,12 +180,12 @@ fn reply(call: &mut Call, mode: &[u8]) -> Result<Done> {
 }
 
 fn no_evict(call: &mut Call, state: &[u8]) -> Result<Done> {
-    call.session.is_kept = input::switch(state)?;
+    call.session.modes.is_kept = input::switch(state)?;
     Ok(Done)
 }
 
 fn no_touch(call: &mut Call, state: &[u8]) -> Result<Done> {
-    call.session.leaves_no_trace = input::switch(state)?;
+    call.session.modes.leaves_no_trace = input::switch(state)?;
     call.keys.caller = call.session.caller();
     Ok(Done)
 }

@@ -194,6 +194,6 @@ fn getkeysinslot(call: &mut Call, (slot, count): (&[u8], &[u8])) -> Result<()> {
 
 fn read_replicas(call: &mut Call, (): (), does: bool) -> Result<Done> {
     own_node(call)?;
-    call.session.reads_replicas = does;
+    call.session.modes.reads_replicas = does;
     Ok(Done)
 }

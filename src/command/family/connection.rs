@@ -3,7 +3,6 @@
 use super::prelude::*;
 use crate::acl::{Context, DEFAULT_USER, Incident, Reason};
 use crate::command::call::input::database;
-use crate::command::session::Replies;
 use crate::resp::Protocol;
 use crate::script::REDIS_VERSION;
 use crate::set::parse_int;
@@ -35,7 +34,7 @@ commands! {
 fn ping(call: &mut Call, args: Args) -> Result<()> {
     match args.get(0) {
         _ if args.len() > 1 => return Err(CommandError::Arity("ping")),
-        message if call.session.subscription_count() > 0 && !call.out.is_resp3() => {
+        message if call.session.interests.subscription_count() > 0 && !call.out.is_resp3() => {
             vec![&b"pong"[..], message.unwrap_or_default()].write(call.out);
         }
         Some(message) => call.out.bulk(message),
@@ -45,7 +44,7 @@ fn ping(call: &mut Call, args: Args) -> Result<()> {
 }
 
 fn quit(call: &mut Call, (): ()) -> Result<Done> {
-    call.session.closing = true;
+    call.session.state = State::Closing;
     Ok(Done)
 }
 
@@ -56,15 +55,18 @@ fn select(call: &mut Call, index: &[u8]) -> Result<Done> {
 
 fn log_in(call: &mut Call, name: &[u8], password: &[u8]) -> Result<Done> {
     let Some(user) = call.node.acl.find(name).filter(|user| user.accepts(password)) else {
-        let context =
-            if call.session.is_executing { Context::Transaction } else { Context::TopLevel };
+        let context = if call.session.nesting != Nesting::TopLevel {
+            Context::Transaction
+        } else {
+            Context::TopLevel
+        };
         let command = call.command.name.to_uppercase();
         call.session
             .log_denial(call.node, Incident::new(Reason::Auth, context, command.as_bytes(), name));
         return Err(CommandError::WrongPassword);
     };
     call.session.become_user(user);
-    call.session.authenticated = true;
+    call.session.login.is_authenticated = true;
     Ok(Done)
 }
 
@@ -102,7 +104,7 @@ fn hello(call: &mut Call, mut input: Input) -> Result<()> {
     if let Some((user, password)) = credentials {
         log_in(call, user, password)?;
     }
-    if !call.session.is_trusted() {
+    if !call.session.login.is_trusted() {
         return Err(CommandError::HelloNoAuth);
     }
     if let Some(name) = name {
@@ -126,10 +128,10 @@ fn reset(call: &mut Call, (): ()) -> Result<Status> {
     let session = &mut *call.session;
     session.release(call.node);
     session.client.collect_mail(call.out);
-    (session.db, session.replies) = (0, Replies::On);
+    session.db = 0;
     session.become_user(call.node.acl.default_user());
-    session.authenticated = session.user.is_open();
-    (session.leaves_no_trace, session.is_kept, session.reads_replicas) = (false, false, false);
+    session.login.is_authenticated = session.login.user.is_open();
+    session.modes = Default::default();
     session.client.status.lock().name = Box::default();
     set_protocol(call, Protocol::Resp2);
     Ok(Status("RESET"))

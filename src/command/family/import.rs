@@ -41,7 +41,7 @@ fn import(call: &mut Call, (key, format, bytes): (Key, &[u8], &[u8])) -> Result<
     let payload = Payload::survey(bytes, width)?;
     let (config, needed) = (&call.session.config, payload.heap_bytes);
     let mut promise = None;
-    if !call.session.replaying {
+    if !call.session.is_replaying() {
         if needed / 2 > config.proto_max_bulk_len {
             return Err(CommandError::ImportTooLarge(needed));
         }

@@ -3,7 +3,7 @@
 use super::prelude::*;
 use super::syntax;
 use crate::command::call::matching::retain_matching;
-use crate::command::table::{Catalog, Command, Keys, flags};
+use crate::command::table::{Catalog, Command, KeyPositions, flags};
 use crate::resp::Writer;
 
 commands! {
@@ -61,7 +61,7 @@ fn flag_names(command: &Command) -> Vec<&'static str> {
         (flags::WHILE_BUSY, "allow_busy"),
     ];
     let movable = key_specs(command).iter().any(|spec| matches!(spec, KeySpec::Counted(..)));
-    let movable = (movable || command.keys == Keys::Migrated).then_some("movablekeys");
+    let movable = (movable || command.keys == KeyPositions::Migrated).then_some("movablekeys");
     names.iter().filter(|it| command.flags.has(it.0)).map(|it| it.1).chain(movable).collect()
 }
 
@@ -81,17 +81,17 @@ fn key_specs(command: &Command) -> &'static [KeySpec] {
             &[KeySpec::One(0)]
         }
         _ if command.flags.has(flags::SHARDED) => &[KeySpec::Rest(0, 1)],
-        Keys::CountedPairs => &[KeySpec::Counted(0, 2)],
-        Keys::Migrated => &[KeySpec::One(2)],
-        Keys::Scripted => &[KeySpec::Counted(1, 1)],
-        Keys::None | Keys::Whole | Keys::Census => &[],
-        Keys::First | Keys::Move | Keys::Sorted => &[KeySpec::One(0)],
-        Keys::FirstTwo | Keys::Copy => &[KeySpec::One(0), KeySpec::One(1)],
-        Keys::All => &[KeySpec::Rest(0, 1)],
-        Keys::Pairs => &[KeySpec::Rest(0, 2)],
-        Keys::Counted => &[KeySpec::Counted(0, 1)],
-        Keys::Store => &[KeySpec::One(0), KeySpec::Rest(1, 1)],
-        Keys::CountedStore => &[KeySpec::One(0), KeySpec::Counted(1, 1)],
+        KeyPositions::CountedPairs => &[KeySpec::Counted(0, 2)],
+        KeyPositions::Migrated => &[KeySpec::One(2)],
+        KeyPositions::Scripted => &[KeySpec::Counted(1, 1)],
+        KeyPositions::None => &[],
+        KeyPositions::First | KeyPositions::Move | KeyPositions::Sorted => &[KeySpec::One(0)],
+        KeyPositions::FirstTwo | KeyPositions::Copy => &[KeySpec::One(0), KeySpec::One(1)],
+        KeyPositions::All => &[KeySpec::Rest(0, 1)],
+        KeyPositions::Pairs => &[KeySpec::Rest(0, 2)],
+        KeyPositions::Counted => &[KeySpec::Counted(0, 1)],
+        KeyPositions::Store => &[KeySpec::One(0), KeySpec::Rest(1, 1)],
+        KeyPositions::CountedStore => &[KeySpec::One(0), KeySpec::Counted(1, 1)],
     }
 }
 

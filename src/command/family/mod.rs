@@ -72,6 +72,7 @@ mod prelude {
     pub use crate::command::call::input::{Input, at_least, integer, label};
     pub use crate::command::call::reply::{Done, Later, Reply, Status, Verbatim};
     pub use crate::command::call::{Call, CommandError, Echo, help};
+    pub use crate::command::session::{Nesting, State};
     pub use crate::command::table::KeyUse::{self, *};
     pub(super) use crate::command::table::{commands, direct, keyed};
     pub use crate::keyspace::{Key, Locked};

@@ -57,7 +57,8 @@ commands! {
 }
 
 fn confirm(call: &mut Call, topic: Topic, command: &str, name: Option<&[u8]>) {
-    let [channels, patterns, shards] = call.session.subscriptions.each_ref().map(|it| it.len());
+    let [channels, patterns, shards] =
+        call.session.interests.subscriptions.each_ref().map(|it| it.len());
     call.out.push(3);
     call.out.bulk(command);
     name.write(call.out);
@@ -75,13 +76,13 @@ fn subscribe(call: &mut Call, names: Args, topic: Topic, command: &str) -> Resul
 
 fn unsubscribe(call: &mut Call, names: Args, topic: Topic, command: &str) -> Result<()> {
     let names: Vec<Box<[u8]>> = match names.is_empty() {
-        true => call.session.subscriptions[topic as usize].iter().cloned().collect(),
+        true => call.session.interests.subscriptions[topic as usize].iter().cloned().collect(),
         false => names.map(Box::from).collect(),
     };
     for name in &names {
         call.session.unsubscribe(call.node, topic, name);
         // No message may follow the word that there will be no more.
-        if !call.session.is_executing {
+        if call.session.nesting == Nesting::TopLevel {
             call.session.client.collect_mail(call.out);
         }
         confirm(call, topic, command, Some(name));
@@ -100,7 +101,7 @@ fn publish(call: &mut Call, (channel, message): (&[u8], &[u8])) -> Result<()> {
     }
     let limit = Class::Subscriber.output_limit(&call.session.config).hard;
     let pubsub = &call.node.pubsub;
-    let mut earlier = call.session.publishing.take();
+    let mut earlier = call.session.pending.publishing.take();
     earlier.take_if(|earlier| earlier.try_recv() != Err(TryRecvError::Empty));
     if earlier.is_none()
         && let Ok(matching) = pubsub.matching(channel, &mut Matcher::quick())
@@ -111,7 +112,7 @@ fn publish(call: &mut Call, (channel, message): (&[u8], &[u8])) -> Result<()> {
     let (node, client) = (call.node.clone(), call.session.client.clone());
     let (channel, message) = (channel.to_vec(), message.to_vec());
     let (done, publishing) = oneshot::channel();
-    call.session.publishing = Some(publishing);
+    call.session.pending.publishing = Some(publishing);
     let delivery = call.node.runtime.spawn(async move {
         let _done = done;
         if let Some(earlier) = earlier {

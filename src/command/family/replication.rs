@@ -40,7 +40,7 @@ fn replicaof(call: &mut Call, (host, port): (&[u8], &[u8])) -> Result<impl Reply
     }
     let (node, names_one) = (call.node.clone(), primary.is_some());
     // In a transaction, the commands that follow have to see the new role.
-    let has_changed = call.session.holds_role.then(|| {
+    let has_changed = (call.session.nesting == Nesting::HoldingRole).then(|| {
         call.keys.hand_over();
         node.replication.switch(primary.clone(), node.replayers(), None)
     });
@@ -162,7 +162,7 @@ fn take_over(call: &mut Call, id: &[u8]) -> Result<()> {
         return Err(CommandError::Failover(FailoverError::OtherHistory));
     }
     Later(async { _ = node.follow(None).await }).write(call.out);
-    (call.session.closing, call.session.wants_sync) = (true, true);
+    call.session.state = State::Syncing;
     Ok(())
 }
 
@@ -188,7 +188,7 @@ fn sync(call: &mut Call, (): ()) -> Result<()> {
     if call.node.keyspace.follows_primary() && !call.node.replication.is_link_up() {
         return Err(CommandError::NoPrimaryLink);
     }
-    (call.session.closing, call.session.wants_sync) = (true, true);
+    call.session.state = State::Syncing;
     Ok(())
 }
 

@@ -106,7 +106,7 @@ fn shutdown(call: &mut Call, options: Args) -> Result<impl Reply + use<>> {
 }
 
 fn monitor(call: &mut Call, (): ()) -> Result<()> {
-    if !std::mem::replace(&mut call.session.monitoring, true) {
+    if !std::mem::replace(&mut call.session.interests.is_monitoring, true) {
         call.node.monitors.add(&call.session.client);
         Done.write(call.out);
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::prelude::*;
 use crate::acl::Need;
 use crate::command::call::listing::COPIED_BY_A_WRITE;
-use crate::command::table::HEAVY;
+use crate::command::table::{HEAVY, Scope};
 use crate::float::leading_double;
 use crate::keyspace::{Frozen, Lane, Value};
 use crate::node::Node;
@@ -46,7 +46,8 @@ struct Options {
 fn check_any_key(call: &Call, args: Args, option: &'static str) -> Result<()> {
     let mut demand = call.command.demand(args);
     demand.needs.push(Need::AnyKey);
-    let is_allowed = call.session.is_all_powerful || call.session.user.check(&demand).is_ok();
+    let is_allowed =
+        call.session.login.is_all_powerful || call.session.login.user.check(&demand).is_ok();
     is_allowed.then_some(()).ok_or(CommandError::SortDenied(option))
 }
 
@@ -282,7 +283,7 @@ fn sort(call: &mut Call, args: Args) -> Result<()> {
     if options.gets.is_empty() {
         options.gets.push(b"#"[..].into());
     }
-    let others = (call.command.scope(args) != call.command.keys).then(|| call.keys.freeze_db());
+    let others = (call.command.scope_of(args) == Scope::Whole).then(|| call.keys.freeze_db());
     let node = call.node.clone();
     let mut sorting =
         Sorting { set, options, others, node, ranks: None, sent: 0, holds_locks: true };

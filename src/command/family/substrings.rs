@@ -54,8 +54,11 @@ fn setrange_cost(keys: &Locked, args: Args) -> usize {
 
 fn write_at(call: &mut Call, key: Key, offset: usize, part: &[u8]) -> Result<usize> {
     let end = offset.saturating_add(part.len());
-    let limit =
-        if call.session.replaying { usize::MAX } else { call.session.config.proto_max_bulk_len };
+    let limit = if call.session.is_replaying() {
+        usize::MAX
+    } else {
+        call.session.config.proto_max_bulk_len
+    };
     if end > limit.min(u32::MAX as usize) {
         return Err(CommandError::StringTooLong);
     }

@@ -22,8 +22,8 @@ fn patience(call: &mut Call, timeout: &[u8]) -> Result<impl Future<Output = Resu
     let timeout = input::timeout(timeout, call.keys.now())?;
     let timeout = if timeout.is_zero() { Duration::MAX } else { timeout };
     // A transaction or a script never waits.
-    let waits = !call.session.is_executing;
-    call.session.waits_for_replicas = true;
+    let waits = call.session.nesting == Nesting::TopLevel;
+    call.session.pending.waits_for_replicas = true;
     let client = call.session.client.clone();
     Ok(async move {
         let is_refused = waits

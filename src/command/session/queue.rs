@@ -2,15 +2,15 @@
 
 use std::cell::Cell;
 
-use super::Session;
+use super::{Session, State};
 use crate::command::call::CommandError;
 use crate::command::call::input::database;
-use crate::command::table::{Command, Flags, Keys, flags};
-use crate::keyspace::{Claim, Locked, Value};
+use crate::command::table::{Command, Flags, KeyPositions, Scope, flags};
+use crate::keyspace::Locked;
 use crate::resp::{Args, OwnedArgs};
 
-/// Nanoseconds a member, for algebra over a key that the transaction has yet to fill.
-const UNKNOWN_MEMBER_COST: usize = 10;
+/// Costly steps that follow a write are light if their number times the transaction's bytes is less.
+const SURELY_LIGHT: usize = 10_000;
 
 /// The buffers of a transaction up to this size are used again.
 const KEPT_BYTES: usize = 4096;
@@ -26,7 +26,12 @@ pub struct Transaction {
     commands: Vec<(&'static Command, usize)>,
     /// Those of all its commands.
     pub flags: Flags,
-    widest: Option<Keys>,
+    /// The widest of theirs.
+    pub scope: Scope,
+    /// A step may leave far more in a key than its arguments hold.
+    builds: bool,
+    /// Steps whose cost follows the size of their keys, after a write.
+    late_steps: usize,
     /// A command was refused, so `EXEC` will be.
     pub doomed: bool,
 }
@@ -81,11 +86,6 @@ impl Transaction {
         })
     }
 
-    /// `Whole` or `Census` if a command needs that, and otherwise `None`.
-    pub fn scope(&self) -> Keys {
-        self.widest.unwrap_or(Keys::None)
-    }
-
     /// Adds up `measure` over the commands, each in its database.
     pub fn sum(
         &self,
@@ -98,42 +98,53 @@ impl Transaction {
         each.fold(0, usize::saturating_add)
     }
 
-    pub fn cost(&self, keys: &mut Locked, claims: &[Claim]) -> usize {
-        let (mut cost, mut has_moved, mut reads_moved) = (0usize, false, false);
-        for step in self.steps(keys.db, keys.databases()) {
-            keys.db = step.db;
-            cost = cost.saturating_add(step.command.cost_of(keys, step.args()));
-            reads_moved |= has_moved && step.command.cost.is_some();
-            has_moved |= step.command.keys != Keys::First && step.command.flags.has(flags::WRITE);
+    /// Whether its own writes could make later steps much dearer than their keys tell beforehand.
+    pub fn may_outgrow_price(&self) -> bool {
+        let is_large = || self.builds || self.late_steps * self.heap_bytes() > SURELY_LIGHT;
+        self.late_steps > 0 && is_large()
+    }
+
+    fn push(&mut self, command: &'static Command, request: Args) {
+        let own = command.flags;
+        if self.flags.has(flags::WRITE) && command.cost.is_some() {
+            self.late_steps += usize::from(own.has(flags::READ | flags::BUILDS));
         }
-        for claim in claims.iter().filter(|_| reads_moved) {
-            keys.db = claim.db;
-            if let Some(Value::Set(set)) = keys.peek(claim.key) {
-                cost = cost.saturating_add(set.len() * UNKNOWN_MEMBER_COST);
-            }
-        }
-        cost
+        let moves = matches!(
+            command.keys,
+            KeyPositions::FirstTwo | KeyPositions::Move | KeyPositions::Copy
+        );
+        self.builds |= moves || (own.has(flags::DENY_OOM) && own.has(flags::BUILDS));
+        self.scope = match own.has(flags::CHANGES_ROLE) {
+            true => Scope::Whole,
+            false => self.scope.max(command.scope_of(request.from(command.words))),
+        };
+        self.flags = self.flags | own;
+        self.args.append(request);
+        self.commands.push((command, request.len()));
     }
 }
 
 impl Session {
+    /// `EXEC` stands for everything that it will run.
+    #[inline]
+    pub fn flags_run_by(&self, command: &Command) -> Flags {
+        match &self.transaction {
+            Some(queued) if command.flags.has(flags::ENDS_TRANSACTION) => {
+                command.flags | queued.flags
+            }
+            _ => command.flags,
+        }
+    }
+
     pub fn queue(&mut self, command: &'static Command, request: Args) -> Result<(), CommandError> {
         let Some(transaction) = self.transaction.as_mut().filter(|it| !it.doomed) else {
             return Ok(());
         };
         let bytes = transaction.heap_bytes() + request.extent();
-        if bytes > self.config.query_buffer_limit && !self.replaying {
+        if bytes > self.config.query_buffer_limit && self.state != State::Replaying {
             return Err(CommandError::TransactionLimit);
         }
-        transaction.args.append(request);
-        transaction.commands.push((command, request.len()));
-        transaction.flags = transaction.flags | command.flags;
-        match command.scope(request.from(command.words)) {
-            _ if command.flags.has(flags::CHANGES_ROLE) => transaction.widest = Some(Keys::Whole),
-            Keys::Whole => transaction.widest = Some(Keys::Whole),
-            Keys::Census => _ = transaction.widest.get_or_insert(Keys::Census),
-            _ => {}
-        }
+        transaction.push(command, request);
         Ok(())
     }
 

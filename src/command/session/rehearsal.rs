@@ -1,18 +1,16 @@
-//! Makes a script atomic, though nobody knows its keys or its length beforehand.
+//! Makes a job atomic whose keys or length are not known beforehand, such as a script.
 //!
 //! It starts at the cheapest stage. Where that will not do, all that it has done is taken back,
-//! and it starts over at a later one. Nobody sees an attempt that was taken back: its effects,
-//! messages, statistics and log lines wait for the end, and its draws repeat.
+//! and it starts over. Nobody sees an attempt that was taken back: its effects, messages,
+//! statistics and log entries wait for the end, and its draws repeat.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use smallvec::SmallVec;
 
-use crate::clients::Class;
-use crate::command::call::{Call, CommandError};
-use crate::command::table::{Claims, Command, HEAVY, flags};
-use crate::config::Config;
+use crate::command::call::CommandError;
+use crate::command::table::{Command, HEAVY, flags};
 use crate::keyspace::{Claim, Key, Locked, Undo};
 use crate::node::Node;
 use crate::resp::{Args, Output};
@@ -32,10 +30,8 @@ pub enum Stage {
     /// Under the locks of its declared keys, and of others that happen to be free.
     #[default]
     Declared,
-    /// Under all locks, since one that it wanted was taken.
-    EveryShard,
     /// On the pool, with the keys that it has used so far reserved. It was too long for locks.
-    Detached,
+    Offloaded,
     /// On the pool, with every key. It never starts over from here.
     Exclusive,
 }
@@ -68,16 +64,12 @@ pub struct Counted {
     pub failed: u64,
 }
 
-enum Deferred {
-    Error(String),
-    MonitorLine(String),
-    LogLine(u8, String),
-}
+type Deferred = Box<dyn FnOnce(&Node) + Send>;
 
 #[derive(Default)]
 pub struct Rehearsal {
     pub stage: Stage,
-    setbacks: usize,
+    pub setbacks: usize,
     pub learned: Vec<Learned>,
     pub draws: Draws,
     /// The script has declared that it does not write.
@@ -87,9 +79,11 @@ pub struct Rehearsal {
     pub is_on: bool,
     pub is_in_script: bool,
     pub has_written: bool,
+    /// It has reached another server, and so cannot be taken back.
+    pub is_final: bool,
     pub setback: Option<Setback>,
     undo: Undo,
-    estimated_nanos: usize,
+    pub estimated_nanos: usize,
     /// From the first time that it was asked for, which short scripts never do.
     started: Option<Instant>,
     counts: SmallVec<[Counted; 4]>,
@@ -113,7 +107,7 @@ fn find<'a>(claims: &[Claim<'a>], wanted: &Claim) -> Option<Claim<'a>> {
 
 impl Rehearsal {
     pub fn holds_locks(&self) -> bool {
-        matches!(self.stage, Stage::Declared | Stage::EveryShard)
+        self.stage == Stage::Declared
     }
 
     /// What the last attempt was estimated at, unless it was long enough to watch the clock.
@@ -141,7 +135,7 @@ impl Rehearsal {
     }
 
     /// Lets out what was held back, and makes ready for the next script.
-    pub fn publish(&mut self, node: &Node, config: &Config) {
+    pub fn publish(&mut self, node: &Node) {
         for Counted { index, calls, nanos, failed } in self.counts.drain(..) {
             let counts = node.stats.of(index);
             for (count, more) in
@@ -152,18 +146,7 @@ impl Rehearsal {
                 }
             }
         }
-        for deferred in std::mem::take(&mut self.deferred) {
-            match deferred {
-                Deferred::Error(text) => node.stats.count_error(&text),
-                Deferred::MonitorLine(line) => {
-                    node.monitors.show(&line, Class::Monitor.output_limit(config).hard)
-                }
-                Deferred::LogLine(0, line) => tracing::trace!("{line}"),
-                Deferred::LogLine(1, line) => tracing::debug!("{line}"),
-                Deferred::LogLine(2, line) => tracing::info!("{line}"),
-                Deferred::LogLine(_, line) => tracing::warn!("{line}"),
-            }
-        }
+        std::mem::take(&mut self.deferred).into_iter().for_each(|trace| trace(node));
         self.reset();
     }
 
@@ -173,6 +156,7 @@ impl Rehearsal {
         self.learned = Vec::new();
         self.draws = Draws::default();
         self.is_read_only = false;
+        self.is_final = false;
         self.has_written = false;
         self.deferred_bytes = 0;
     }
@@ -191,7 +175,7 @@ impl Rehearsal {
 
     /// For work that must not be done under locks.
     pub fn leave_locks(&mut self) -> Result<(), Stop> {
-        if self.holds_locks() { Err(self.start_over(Stage::Detached)) } else { Ok(()) }
+        if self.holds_locks() { Err(self.start_over(Stage::Offloaded)) } else { Ok(()) }
     }
 
     pub fn watch_clock(&mut self, keys: &Locked) -> Result<(), Stop> {
@@ -205,7 +189,7 @@ impl Rehearsal {
     }
 
     /// Makes a command's keys fit for use, if this stage can.
-    fn admit(
+    pub fn claim(
         &mut self,
         keys: &mut Locked,
         command: &Command,
@@ -217,21 +201,22 @@ impl Rehearsal {
         let is_reserved =
             |claim| find(keys.claims(), claim).is_some_and(|it| it.writes || !claim.writes);
         match self.stage {
-            Stage::Exclusive => keys.prepare_fully(claims),
+            Stage::Exclusive => {
+                self.is_final |= command.flags.has(flags::CALLS_OUT);
+                keys.prepare_fully(claims);
+            }
             // A replica notes who owns each deadline, which is not taken back.
             _ if !command.is_repeatable(args) || (writes && keys.keyspace().follows_primary()) => {
                 return Err(self.start_over(Stage::Exclusive));
             }
-            Stage::Detached if claims.iter().all(is_reserved) => {}
-            Stage::Detached => return Err(self.start_over(Stage::Exclusive)),
-            Stage::Declared | Stage::EveryShard => {
-                self.admit_locked(keys, command, args, claims)?
-            }
+            Stage::Offloaded if claims.iter().all(is_reserved) => {}
+            Stage::Offloaded => return Err(self.start_over(Stage::Exclusive)),
+            Stage::Declared => self.claim_under_locks(keys, command, args, claims)?,
         }
         Ok(())
     }
 
-    fn admit_locked(
+    fn claim_under_locks(
         &mut self,
         keys: &mut Locked,
         command: &Command,
@@ -245,8 +230,9 @@ impl Rehearsal {
         for claim in claims.iter().filter(|claim| find(keys.claims(), claim).is_none()) {
             self.learn(claim);
         }
+        // The next attempt locks the learned keys in order, and may wait for them.
         if !claims.iter().all(|claim| keys.try_also_lock(claim.key)) {
-            return Err(self.start_over(Stage::EveryShard));
+            return Err(self.start_over(Stage::Declared));
         }
         self.estimated_nanos = self
             .estimated_nanos
@@ -274,53 +260,11 @@ impl Rehearsal {
     }
 
     pub fn deferred_bytes(&self) -> usize {
-        self.deferred_bytes + self.deferred.len() * size_of::<Deferred>()
+        self.deferred_bytes
     }
 
-    pub fn defer_error(&mut self, error: &CommandError) {
-        self.deferred.push(Deferred::Error(error.to_string()));
-    }
-
-    pub fn defer_monitor_line(&mut self, line: String) {
-        self.deferred_bytes += line.len();
-        self.deferred.push(Deferred::MonitorLine(line));
-    }
-
-    pub fn defer_log_line(&mut self, level: u8, line: String) {
-        self.deferred_bytes += line.len();
-        self.deferred.push(Deferred::LogLine(level, line));
-    }
-}
-
-impl Call<'_, '_> {
-    /// Call it before a command of a script, or of a transaction with one. It finds its `claims`.
-    pub fn admit_to_rehearsal<'r>(
-        &mut self,
-        args: Args<'r>,
-        claims: &mut Claims<'r>,
-    ) -> Result<(), Stop> {
-        let Some(rehearsal) = self.session.rehearsing() else { return Ok(()) };
-        if rehearsal.setback.is_some() {
-            return Err(Stop);
-        }
-        let declared = self
-            .keys
-            .claims()
-            .iter()
-            .take(4)
-            .map(|claim| claim.key)
-            .filter(|key| !key.bytes.is_empty());
-        let hash = |bytes| {
-            declared
-                .clone()
-                .find(|key| key.bytes == bytes)
-                .map_or_else(|| Key::new(bytes), |key| Key { bytes, hash: key.hash })
-        };
-        self.command.claim_hashing(args, self.keys.db, self.keys.databases(), hash, claims);
-        rehearsal.admit(self.keys, self.command, args, claims)?;
-        if self.command.flags.has(flags::READ) && !self.command.flags.has(flags::SCRIPT) {
-            self.session.track(self.node, claims);
-        }
-        Ok(())
+    pub(super) fn defer(&mut self, bytes: usize, trace: Deferred) {
+        self.deferred_bytes += bytes + size_of::<Deferred>() + size_of_val(&*trace);
+        self.deferred.push(trace);
     }
 }

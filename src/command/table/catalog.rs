@@ -2,7 +2,7 @@
 
 use std::ops::Deref;
 
-use super::{Keys, Row, flags};
+use super::{KeyPositions, Row, Scope, flags};
 use crate::acl::{Term, Vocabulary};
 use crate::command::call::{CommandError, Echo};
 use crate::config::EventClasses;
@@ -87,8 +87,9 @@ impl Catalog {
             _ => EventClasses::GENERIC,
         };
         let is_brief = match row.keys {
-            Keys::None => row.flags.has(flags::FAST),
-            Keys::Whole | Keys::Census | Keys::Sorted | Keys::Scripted => false,
+            _ if row.scope != Scope::Claims => false,
+            KeyPositions::None => row.flags.has(flags::FAST),
+            KeyPositions::Sorted => false,
             _ => true,
         };
         self.commands.push(Command {

@@ -3,7 +3,6 @@
 use super::{Command, flags};
 use crate::keyspace::{Locked, Value};
 use crate::resp::Args;
-use crate::set::Set;
 
 /// What one argument may take beside its bytes: as a member with a deadline, and as an effect.
 const ARGUMENT_BYTES: usize = 128;
@@ -19,8 +18,7 @@ impl Command {
     pub fn memory_of(&self, keys: &Locked, args: Args) -> usize {
         let mut of_keys = 0usize;
         self.for_each_value(keys, args, |value| {
-            let bytes = value.as_set().map_or_else(|_| value.heap_bytes(), Set::estimated_bytes);
-            of_keys = of_keys.saturating_add(bytes);
+            of_keys = of_keys.saturating_add(value.estimated_bytes());
         });
         if !self.flags.has(flags::BUILDS) {
             of_keys = of_keys.min(args.len() * SEGMENT_BYTES);

@@ -1,10 +1,7 @@
 //! What a request asks of its user, which follows from its row.
 
-use super::{Command, Keys, flags};
-use crate::acl::{Context, Demand, Denial, Incident, Need, Reason};
-use crate::command::call::{CommandError, Echo};
-use crate::command::session::Session;
-use crate::node::Node;
+use super::{Command, KeyPositions, flags};
+use crate::acl::{Demand, Denial, Need, Reason};
 use crate::resp::Args;
 
 /// What a command does to a key. Without one in the row, it is `Read`, or `Update` for a write.
@@ -100,7 +97,7 @@ impl Command {
             needs.extend(args.map(Need::Channel));
         } else if self.flags.has(flags::CHANNEL) {
             needs.extend(args.take(1).map(Need::Channel));
-        } else if self.keys != Keys::None {
+        } else if self.keys != KeyPositions::None {
             needs.extend(self.flagged_keys(args).into_iter().map(need));
         }
         let command = (!self.flags.has(flags::NO_AUTH)).then_some(self.index);
@@ -115,52 +112,5 @@ impl Command {
             Need::AnyKey => (Reason::Key, b"*"),
             Need::Channel(name) | Need::Pattern(name) => (Reason::Channel, name),
         }
-    }
-}
-
-impl Session {
-    /// Checks the user's rights, and logs a denial.
-    #[inline]
-    pub fn authorize(
-        &self,
-        node: &Node,
-        command: &Command,
-        args: Args,
-        context: Context,
-    ) -> Result<(), CommandError> {
-        if self.is_all_powerful {
-            Ok(())
-        } else {
-            self.authorize_slowly(node, command, args, context)
-        }
-    }
-
-    fn authorize_slowly(
-        &self,
-        node: &Node,
-        command: &Command,
-        args: Args,
-        context: Context,
-    ) -> Result<(), CommandError> {
-        let demand = command.demand(args);
-        let Err(denial) = self.user.check(&demand) else { return Ok(()) };
-        let (reason, object) = command.denied(&demand, denial);
-        self.log_denial(node, Incident::new(reason, context, object, &self.user.name));
-        Err(match reason {
-            Reason::Key => CommandError::KeyDenied,
-            Reason::Channel => CommandError::ChannelDenied,
-            _ => CommandError::CommandDenied(Echo::of(&self.user.name), command.name),
-        })
-    }
-
-    pub fn log_denial(&self, node: &Node, incident: Incident) {
-        let mut client = String::new();
-        self.client.describe(&mut client);
-        node.acl.log.record(
-            incident,
-            client,
-            node.keyspace.clock.millis(),
-            self.config.acllog_max_len,
-        );
     }
 }

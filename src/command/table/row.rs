@@ -1,6 +1,6 @@
 //! A row of the command table, and the macros that write one.
 
-use super::{Flags, KeyUse, Keys};
+use super::{Flags, KeyPositions, KeyUse, Scope};
 use crate::command::call::{Call, CommandError};
 use crate::keyspace::Locked;
 use crate::resp::Args;
@@ -18,7 +18,8 @@ pub struct Row {
     /// The number of words with the name; if negative, the least number.
     pub arity: isize,
     pub flags: Flags,
-    pub keys: Keys,
+    pub keys: KeyPositions,
+    pub scope: Scope,
     /// What it does to each key; the last stands for the rest.
     pub uses: &'static [KeyUse],
     /// Categories of `ACL CAT` beyond those that its flags and its family give it.
@@ -27,8 +28,15 @@ pub struct Row {
     pub cost: Option<Cost>,
 }
 
-/// Declares a file's `ROWS`. The doc comment of a row is the command's summary.
+/// Declares a file's `ROWS`. The doc comment of a row is the command's summary. A row names its
+/// `KeyPositions`, or else a `Scope` of every shard.
 macro_rules! commands {
+    (@keys Whole) => { commands!(@keys None) };
+    (@keys Census) => { commands!(@keys None) };
+    (@keys $keys:ident) => { $crate::command::table::KeyPositions::$keys };
+    (@scope Whole) => { $crate::command::table::Scope::Whole };
+    (@scope Census) => { $crate::command::table::Scope::Census };
+    (@scope $keys:ident) => { $crate::command::table::Scope::Claims };
     (@cost) => { None };
     (@cost $cost:expr) => { Some($cost) };
     ($(#[doc = $summary:literal] $name:literal $syntax:literal, $arity:literal, $($flag:ident)|+,
@@ -40,7 +48,8 @@ macro_rules! commands {
             summary: $summary.trim_ascii(),
             arity: $arity,
             flags: $crate::command::table::Flags($($crate::command::table::flags::$flag.0)|+),
-            keys: $crate::command::table::Keys::$keys,
+            keys: commands!(@keys $keys),
+            scope: commands!(@scope $keys),
             uses: &[$($($use),+)?],
             also_in: &[$($($category),+)?],
             run: $run,

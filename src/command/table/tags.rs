@@ -1,6 +1,6 @@
 //! Hash tags, by which a proxy keeps keys on one node.
 
-use super::{Command, Keys, flags};
+use super::{Command, KeyPositions, flags};
 use crate::command::call::CommandError;
 use crate::resp::Args;
 
@@ -36,7 +36,7 @@ impl OneTag {
         });
         outcome?;
         // A pattern's tag must be whole before the member is put in.
-        for pattern in args.from(1).filter(|_| command.keys == Keys::Sorted) {
+        for pattern in args.from(1).filter(|_| command.keys == KeyPositions::Sorted) {
             let Some(star) = memchr::memchr(b'*', pattern) else { continue };
             if tag_of(&pattern[..star]).len() == star {
                 return Err(CommandError::CrossSlot);
@@ -50,7 +50,7 @@ impl OneTag {
 /// `require-hash-tags`, for a command by itself.
 #[cold]
 pub fn check_alone(command: &Command, args: Args) -> Result<(), CommandError> {
-    if command.flags.has(flags::SPLIT) || command.keys == Keys::First {
+    if command.flags.has(flags::SPLIT) || command.keys == KeyPositions::First {
         return Ok(());
     }
     OneTag::default().admit(command, args)

@@ -10,16 +10,20 @@
 use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
+use crate::keyspace::store::lock_order;
+
 /// Each takes work four times as long as the one before: up to 2 ms, and the last from half a second.
 const TIMED_LANES: usize = 6;
-/// One more is for scripts and `MIGRATE`, of unknown length. It comes first, and so closes last.
-pub const LANES: usize = TIMED_LANES + 1;
+/// One more is for scripts, and closes last. Another is for `MIGRATE`, and closes first.
+const LANES: usize = TIMED_LANES + 2;
+/// Those two hold work of unknown length, so a few long jobs must not take all their seats.
+const SPARE_SEATS: usize = 8;
 
 #[derive(Clone, Copy)]
 pub struct Lane {
-    pub(in crate::keyspace) index: usize,
+    index: usize,
     /// Readers reserve nothing, so closing the gate leaves them alone.
-    pub writes: bool,
+    writes: bool,
 }
 
 impl Lane {
@@ -29,9 +33,11 @@ impl Lane {
         Self { index: 1 + index.min(TIMED_LANES - 1), writes }
     }
 
-    pub fn untimed(writes: bool) -> Self {
+    pub fn of_scripts(writes: bool) -> Self {
         Self { index: 0, writes }
     }
+
+    pub const OF_MIGRATE: Self = Self { index: LANES - 1, writes: true };
 }
 
 /// The right to run one heavy command.
@@ -47,16 +53,19 @@ pub struct Closed<'a> {
 pub struct Gate {
     readers: [Semaphore; LANES],
     writers: [Semaphore; LANES],
-    seats: u32,
+    seats: [usize; LANES],
     runtime: Handle,
 }
 
 const NEVER_SHUT: &str = "nothing shuts a lane's semaphore";
 
 impl Gate {
-    pub(in crate::keyspace) fn new(seats: usize) -> Self {
-        let lanes = || std::array::from_fn(|_| Semaphore::new(seats));
-        Self { readers: lanes(), writers: lanes(), seats: seats as u32, runtime: Handle::current() }
+    pub(in crate::keyspace) fn new(threads: usize) -> Self {
+        let mut seats = [threads; LANES];
+        seats[0] += SPARE_SEATS;
+        seats[LANES - 1] += SPARE_SEATS;
+        let lanes = || seats.map(Semaphore::new);
+        Self { readers: lanes(), writers: lanes(), seats, runtime: Handle::current() }
     }
 
     fn seats(&self, lane: Lane) -> &Semaphore {
@@ -75,13 +84,14 @@ impl Gate {
 
     pub async fn close(&self) -> Closed<'_> {
         let mut permits = Vec::with_capacity(LANES);
-        for lane in self.writers.iter().rev() {
-            permits.push(lane.acquire_many(self.seats).await.expect(NEVER_SHUT));
+        for (lane, seats) in self.writers.iter().zip(self.seats).rev() {
+            permits.push(lane.acquire_many(seats as u32).await.expect(NEVER_SHUT));
         }
         Closed { _permits: permits }
     }
 
     pub fn blocking_close(&self) -> Closed<'_> {
+        lock_order::assert_none_held();
         self.runtime.block_on(self.close())
     }
 }

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use rayon::ThreadPool;
 
 use crate::fault::Alarm;
+use crate::keyspace::store::lock_order;
 use crate::keyspace::{Entry, Value};
 use crate::{memory, set};
 
@@ -106,6 +107,7 @@ impl Workers {
 
     /// Runs `work` on a pool and waits. The connections of the calling thread move to another.
     pub fn run<R: Send>(&self, work: impl FnOnce() -> R + Send) -> R {
+        lock_order::assert_none_held();
         tokio::task::block_in_place(|| {
             let (index, pool) = self.take_pool();
             let pool = pool.or_else(|| self.start_pool(index));

@@ -47,6 +47,17 @@ pub(in crate::keyspace) enum Held<'a> {
     Private(&'a mut [Shard]),
 }
 
+#[cfg(debug_assertions)]
+impl Held<'_> {
+    fn has_locks(&self) -> bool {
+        match self {
+            Held::One(..) => true,
+            Held::Shards(guards) => !guards.is_empty(),
+            Held::Private(_) => false,
+        }
+    }
+}
+
 /// On whose behalf keys are used.
 #[derive(Clone, Copy, Default)]
 pub struct Caller {
@@ -77,6 +88,8 @@ pub struct Locked<'a> {
     pub(in crate::keyspace) lookups: Cell<(u32, u32)>,
     /// Keys that readers did not find, if anyone listens for that.
     pub(in crate::keyspace) missed: Cell<Option<Box<OwnedArgs>>>,
+    #[cfg(debug_assertions)]
+    _hold: Option<super::lock_order::Hold>,
 }
 
 fn place_of(key: Key, guards: &[(usize, MutexGuard<Shard>)], keyspace: &Keyspace) -> usize {
@@ -124,6 +137,7 @@ impl Keyspace {
                 bits &= bits - 1;
             }
         }
+        debug_assert!(guards.is_sorted_by_key(|guard: &(usize, _)| guard.0));
         Held::Shards(guards)
     }
 
@@ -142,6 +156,8 @@ impl<'a> Locked<'a> {
         claims: &'a [Claim<'a>],
     ) -> Self {
         Self {
+            #[cfg(debug_assertions)]
+            _hold: held.has_locks().then(super::lock_order::Hold::new),
             keyspace,
             held,
             claims,
@@ -163,12 +179,25 @@ impl<'a> Locked<'a> {
         Key::among(self.claims, bytes)
     }
 
+    /// Among several locked shards, `place_of` checks that in every build.
+    fn holds(&self, key: Key) -> bool {
+        match &self.held {
+            Held::One(index, _) => *index == shard_index(key, self.keyspace.shards.len()),
+            // Searching a long list for each key would take too long.
+            Held::Private([_]) if self.claims.len() <= 64 => {
+                self.claims.iter().any(|claim| claim.key.hash == key.hash)
+            }
+            Held::Shards(_) | Held::Private(_) => true,
+        }
+    }
+
     pub fn claims(&self) -> &'a [Claim<'a>] {
         self.claims
     }
 
     #[inline]
     pub(in crate::keyspace) fn shard(&self, key: Key) -> &Shard {
+        debug_assert!(self.holds(key), "the key's shard is not held");
         match &self.held {
             Held::One(_, guard) => guard,
             Held::Shards(guards) => &guards[place_of(key, guards, self.keyspace)].1,
@@ -179,6 +208,7 @@ impl<'a> Locked<'a> {
     /// The key's shard, and the effects, which are often needed together.
     #[inline]
     pub(in crate::keyspace) fn shard_mut(&mut self, key: Key) -> (&mut Shard, &mut Effects) {
+        debug_assert!(self.holds(key), "the key's shard is not held");
         let shard = match &mut self.held {
             Held::One(_, guard) => guard,
             Held::Shards(guards) => {
@@ -315,6 +345,12 @@ impl<'a> Locked<'a> {
     pub fn deadline(&self, key: Key) -> Option<Deadline> {
         let slot = self.shard(key).slot(self.db, key)?;
         slot.deadline().filter(|_| !self.is_hiding || self.visible(key, slot).is_some())
+    }
+
+    /// About what the claimed keys hold.
+    pub fn claimed_bytes(&self) -> usize {
+        let value = |claim: &Claim| self.shard(claim.key).slot(claim.db, claim.key)?.value();
+        self.claims.iter().filter_map(value).map(Value::estimated_bytes).sum()
     }
 
     /// Runs `act` in another database.

@@ -36,6 +36,11 @@ impl Value {
         if matches!(self, Value::Set(_)) { "set" } else { "string" }
     }
 
+    /// Unlike `heap_bytes`, it takes the same short time for any size.
+    pub fn estimated_bytes(&self) -> usize {
+        self.as_set().map_or_else(|_| self.heap_bytes(), Set::estimated_bytes)
+    }
+
     pub fn heap_bytes(&self) -> usize {
         match self {
             Value::Set(set) => set.heap_bytes(),

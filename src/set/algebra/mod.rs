@@ -35,11 +35,8 @@ use super::dictionary::Numbered;
 use super::large::Large;
 use super::large::sorted::directory_of_placed;
 pub use super::op::Op;
-use super::{IntsetLimit, Set};
+use super::{IntsetLimit, Set, Supervision};
 use crate::collections::{Directory, Span};
-
-/// Work, in `Query::cost` units, that is worth a task of its own on another thread.
-const TASK_COST: usize = 500_000;
 
 /// So few members are found sooner by one thread, from the start of the line.
 const FEW: usize = 1024;
@@ -68,6 +65,14 @@ impl Expr {
             }
         }
     }
+}
+
+fn in_parallel<R: Send>(
+    spans: Vec<Span>,
+    run: impl Fn(Span) -> R + Send + Sync,
+) -> impl ParallelIterator<Item = R> {
+    let supervision = Supervision::current();
+    spans.into_par_iter().map(move |span| supervision.run(|| run(span)))
 }
 
 /// An expression with its operands; `None` is an empty set.
@@ -171,7 +176,7 @@ impl<'a> Query<'a> {
         directory_of_placed(
             match (enough > FEW).then(|| self.spans::<P>(operands, whole)).flatten() {
                 None => run(whole),
-                Some(spans) => spans.into_par_iter().flat_map_iter(run).collect(),
+                Some(spans) => in_parallel(spans, run).flatten_iter().collect(),
             },
         )
     }
@@ -181,7 +186,7 @@ impl<'a> Query<'a> {
         let run = |span| operands.stream::<P>(span).map_or(0, |stream| stream.count(enough));
         match (enough >= self.plan.bound).then(|| self.spans::<P>(operands, whole)).flatten() {
             None => run(whole),
-            Some(spans) => spans.into_par_iter().map(run).sum(),
+            Some(spans) => in_parallel(spans, run).sum(),
         }
     }
 
@@ -191,7 +196,9 @@ impl<'a> Query<'a> {
         let largest =
             operands.sets.iter().map(|set| P::of(set)).max_by_key(|part| part.segment_count())?;
         let threads = rayon::current_num_threads();
-        let tasks = (self.cost() / TASK_COST).min(threads * 8).min(largest.segment_count());
+        let tasks = (self.cost() / Supervision::current().task_cost)
+            .min(threads * 8)
+            .min(largest.segment_count());
         if threads < 2 || tasks < 2 {
             return None;
         }

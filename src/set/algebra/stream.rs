@@ -12,6 +12,7 @@ use smallvec::SmallVec;
 use super::Op;
 use crate::collections::{Directory, Span, Walk, search_from};
 use crate::set::large::sorted::{Placed, Slice, Sorted, push_segment};
+use crate::set::supervision::stop_if_cancelled;
 
 pub struct Run<'a, S: Sorted> {
     segment: Cow<'a, S>,
@@ -156,6 +157,7 @@ impl<'a, S: Sorted> Stream<'a, S> {
         loop {
             let run = match &mut self.source {
                 Source::Set { walk, span } => {
+                    stop_if_cancelled();
                     let (segment, covers) = walk.next().filter(|(_, it)| it.start <= span.end)?;
                     let end = covers.end.min(segment.window().end);
                     let clipped = segment.clipped(*span);
@@ -168,6 +170,7 @@ impl<'a, S: Sorted> Stream<'a, S> {
                     if span.end < end { run.split_through(span.end) } else { run }
                 }
                 Source::Made { maker, span } => {
+                    stop_if_cancelled();
                     let (segment, end) = maker.make(span.filled()?)?;
                     let mut run =
                         Run { range: 0..segment.len(), segment: Cow::Owned(segment), end };

@@ -3,11 +3,14 @@
 use std::future::poll_fn;
 use std::time::{Duration, Instant};
 
-use super::admission;
-use crate::acl::Context;
+use super::admit::{
+    Origin, Resolved, ScriptRights, admit, check_write, is_cut_off, is_out_of_memory, resolve,
+};
+use crate::acl::Renamed;
 use crate::command::call::{Call, CommandError, Echo};
+use crate::command::session::Nesting;
 use crate::command::session::rehearsal::Rehearsal;
-use crate::command::table::tags::{self, OneTag};
+use crate::command::table::tags::OneTag;
 use crate::command::table::{Claims, Command, flags};
 use crate::keyspace::Reach;
 use crate::resp::{Args, Chunk, Output, Protocol};
@@ -22,35 +25,33 @@ const KEPT_BYTES: usize = 1024;
 
 struct ScriptHost<'c, 'a, 'k> {
     call: &'c mut Call<'a, 'k>,
-    may_write: bool,
-    /// A script that has started to write is not refused halfway for want of memory.
-    may_pass_limit: bool,
+    rights: ScriptRights,
     allows_oom: bool,
     reach: Reach,
-    /// With `require-hash-tags`.
-    tag: Option<OneTag>,
+    /// It was ended at a limit, and could not be taken back.
+    is_cut_short: bool,
     /// Only away from the locks.
     long_run: Option<(LongRun<'a>, Instant)>,
     replies: Output,
 }
 
 /// Checks what a `#!` line has declared. Says whether the script may write.
-fn admit(call: &Call, script: &Script) -> Result<bool, CommandError> {
+fn check_declared(call: &Call, script: &Script) -> Result<bool, CommandError> {
     let (node, config) = (call.node, &call.session.config);
     let is_read_only = call.command.flags.has(flags::READ);
     let declared = script.flags.unwrap_or_default();
-    if admission::is_cut_off(node, config) && !declared.allow_stale {
+    if is_cut_off(node, config) && !declared.allow_stale {
         return Err(CommandError::PrimaryDown);
     }
     if declared.no_cluster && config.is_cluster {
         return Err(CommandError::ScriptNoCluster);
     }
     if script.flags.is_some() && !declared.no_writes {
-        admission::check_write(node, config)?;
+        check_write(node, config)?;
         if is_read_only {
             return Err(CommandError::ScriptMayWrite);
         }
-        if !declared.allow_oom && admission::is_out_of_memory(node) {
+        if !declared.allow_oom && is_out_of_memory(node) {
             return Err(CommandError::OutOfMemory);
         }
     }
@@ -63,15 +64,15 @@ pub fn run_script(
     keys: Args,
     args: Args,
 ) -> Result<(), CommandError> {
-    let may_write = admit(call, script)?;
+    let may_write = check_declared(call, script)?;
     let mut tag = call.session.config.requires_tags.then(OneTag::default);
     if let Some((tag, key)) = tag.as_mut().zip(keys.get(0)) {
         tag.admit_key(key)?;
     }
     let session = &mut *call.session;
-    let (db, was_executing) = (session.db, std::mem::replace(&mut session.is_executing, true));
+    let (db, nesting) = (session.db, std::mem::replace(&mut session.nesting, Nesting::Nested));
     let rehearsal = session.rehearsal.get_or_insert_default();
-    rehearsal.is_read_only = !may_write && !was_executing;
+    rehearsal.is_read_only = !may_write && nesting == Nesting::TopLevel;
     rehearsal.is_in_script = true;
     let mut memory_limit = session.config.lua_memory_limit;
     let mut long_run = None;
@@ -84,27 +85,28 @@ pub fn run_script(
     let mut answer = std::mem::take(&mut **call.out);
     let mut host = ScriptHost {
         call,
-        may_write,
-        may_pass_limit: script.flags.is_some(),
+        rights: ScriptRights { may_write, is_cleared_to_write: script.flags.is_some(), tag },
         allows_oom: script.flags.is_some_and(|flags| flags.allow_oom),
         reach: Reach::All,
-        tag,
+        is_cut_short: false,
         long_run,
         replies,
     };
     let ending =
         script::run(&Invocation { script, keys, args, memory_limit }, &mut host, &mut answer);
 
-    let ScriptHost { mut replies, .. } = host;
+    let ScriptHost { mut replies, is_cut_short, .. } = host;
     **call.out = answer;
     replies.clear();
     replies.bytes.shrink_to(KEPT_BYTES);
-    (call.session.db, call.session.is_executing) = (db, was_executing);
+    call.session.db = db;
+    call.session.nesting = nesting;
     let rehearsal = call.session.rehearsal.get_or_insert_default();
     rehearsal.replies = replies;
     rehearsal.is_in_script = false;
     let (text, line) = match ending {
         Ending::Replied => return Ok(()),
+        _ if is_cut_short => return Err(CommandError::ScriptCutShort),
         Ending::Failed(text, line) => (text, line),
         Ending::Stopped(line) => (b"ERR Script killed by user with SCRIPT KILL...".into(), line),
     };
@@ -116,52 +118,17 @@ impl ScriptHost<'_, '_, '_> {
         self.call.session.rehearsal.get_or_insert_default()
     }
 
-    /// `tag` is that of a `VIA` around it.
-    fn check(
-        &mut self,
-        request: Args,
-        tag: Option<&[u8]>,
-    ) -> Result<&'static Command, CommandError> {
-        let (node, session) = (self.call.node, &*self.call.session);
-        let command =
-            self.call.catalog.resolve(request).map_err(|_| CommandError::ScriptUnknownCommand)?;
-        let own = command.flags;
-        if !command.accepts(request.len()) {
-            return Err(CommandError::ScriptArity);
-        }
-        if own.has(flags::NO_SCRIPT) {
-            return Err(CommandError::NotInScript);
-        }
-        if !own.has(flags::STALE) && admission::is_cut_off(node, &session.config) {
-            return Err(CommandError::ScriptStale);
-        }
-        let authorized =
-            session.authorize(node, command, request.from(command.words), Context::Script);
-        authorized.map_err(|denial| CommandError::ScriptDenied(Box::new(denial)))?;
-        if let Some(tag) = tag {
-            tags::check_routed(tag, command, request.from(command.words))?;
-        }
-        if let Some(tag) = &mut self.tag {
-            tag.admit(command, request.from(command.words))?;
-        }
-        if own.has(flags::WRITE | flags::RELAYED) && !self.may_write {
-            return Err(CommandError::ScriptReadOnly);
-        }
-        if own.has(flags::WRITE) && !self.may_pass_limit {
-            admission::check_write(node, &session.config)?;
-            if own.has(flags::DENY_OOM) && admission::is_out_of_memory(node) {
-                return Err(CommandError::OutOfMemory);
-            }
-            self.may_pass_limit = true;
-        }
-        Ok(command)
+    /// Takes the script back, if that can still be done.
+    fn give_up(&mut self, error: CommandError) -> Stop {
+        self.is_cut_short = self.rehearsal().is_final;
+        if self.is_cut_short { Stop } else { self.rehearsal().give_up(error) }
     }
 
     /// A script cannot evict, and its effects wait for its end. So a long one is bounded here.
     fn check_growth(&mut self, command: &Command) -> Result<(), Stop> {
         let is_full = self.call.node.keyspace.budget.is_past_margin();
         if is_full && command.flags.has(flags::DENY_OOM) && !self.allows_oom {
-            return Err(self.rehearsal().give_up(CommandError::OutOfMemory));
+            return Err(self.give_up(CommandError::OutOfMemory));
         }
         self.check_pending()
     }
@@ -169,7 +136,7 @@ impl ScriptHost<'_, '_, '_> {
     fn check_pending(&mut self) -> Result<(), Stop> {
         let pending = self.call.keys.pending_bytes() + self.rehearsal().deferred_bytes();
         if pending > self.call.session.config.lua_memory_limit {
-            return Err(self.rehearsal().give_up(CommandError::ScriptEffects));
+            return Err(self.give_up(CommandError::ScriptEffects));
         }
         Ok(())
     }
@@ -209,17 +176,14 @@ impl Host for ScriptHost<'_, '_, '_> {
     fn call(&mut self, request: Args, protocol: Protocol) -> Result<&[u8], Stop> {
         self.replies.bytes.clear();
         self.replies.protocol = protocol;
-        let renamed = self.call.node.acl.renames.apply(request);
-        let mut request = renamed.of(request);
-        let inner;
-        let mut tag = None;
-        if request.len() > 2 && request.keyword("via") {
-            tag = request.next();
-            inner = self.call.node.acl.renames.apply(request);
-            request = inner.of(request);
-        }
-        let command = match self.check(request, tag) {
-            Ok(command) => command,
+        let Call { node, session, .. } = self.call;
+        let mut renamed = Renamed::Same;
+        let resolved = resolve(node, request, &mut renamed);
+        let admitted = resolved
+            .map_err(|_| CommandError::ScriptUnknownCommand)
+            .and_then(|it| admit(node, session, it, Origin::Script(&mut self.rights)).map(|()| it));
+        let Resolved { command, request, .. } = match admitted {
+            Ok(resolved) => resolved,
             Err(error) => {
                 error.write(&mut self.replies);
                 return Ok(&self.replies.bytes);
@@ -236,7 +200,7 @@ impl Host for ScriptHost<'_, '_, '_> {
         keys.db = session.db;
         let mut claims = Claims::new();
         let mut inner = Call::new(keys, session, node, &mut self.replies, catalog, command);
-        inner.admit_to_rehearsal(request.from(command.words), &mut claims)?;
+        inner.claim_for_rehearsal(request.from(command.words), &mut claims)?;
         inner.claims = &claims;
         inner.keys.set_reach(self.reach);
         inner.invoke(request);
@@ -254,7 +218,7 @@ impl Host for ScriptHost<'_, '_, '_> {
         if !command.accepts(request.len()) {
             return Err("ERR Wrong number of args for redis.acl_check_cmd()");
         }
-        Ok(self.call.session.user.check(&command.demand(request.from(command.words))).is_ok())
+        Ok(self.call.session.login.user.check(&command.demand(request.from(command.words))).is_ok())
     }
 
     fn poll(&mut self) -> Result<(), Stop> {
@@ -263,9 +227,11 @@ impl Host for ScriptHost<'_, '_, '_> {
         let Some((long_run, started)) = &self.long_run else { return rehearsal.watch_clock(keys) };
         let elapsed = started.elapsed();
         if node.is_stopping() && elapsed > STOPPING_PATIENCE {
-            return Err(rehearsal.give_up(CommandError::ScriptAtShutdown));
+            return Err(self.give_up(CommandError::ScriptAtShutdown));
         }
-        if long_run.is_killed() {
+        // Nobody waits for the reply, and it has nothing else to leave.
+        let is_abandoned = session.client.is_killed() && rehearsal.is_read_only;
+        if long_run.is_killed() || is_abandoned {
             return Err(Stop);
         }
         let threshold = session.config.busy_threshold;
@@ -285,7 +251,12 @@ impl Host for ScriptHost<'_, '_, '_> {
 
     fn log(&mut self, level: u8, text: &[u8]) {
         let line = String::from_utf8_lossy(text).replace(char::is_control, " ");
-        self.rehearsal().defer_log_line(level, line);
+        self.call.session.when_final(self.call.node, line.len(), move |_| match level {
+            0 => tracing::trace!("{line}"),
+            1 => tracing::debug!("{line}"),
+            2 => tracing::info!("{line}"),
+            _ => tracing::warn!("{line}"),
+        });
     }
 
     fn set_reach(&mut self, reach: Reach) {

@@ -1,4 +1,4 @@
-//! Where a command's keys are among its arguments.
+//! Where a command's keys are among its arguments, and what it locks.
 
 use smallvec::SmallVec;
 
@@ -10,7 +10,7 @@ use crate::resp::Args;
 pub type Claims<'a> = SmallVec<[Claim<'a>; 4]>;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Keys {
+pub enum KeyPositions {
     None,
     First,
     FirstTwo,
@@ -35,10 +35,20 @@ pub enum Keys {
     Move,
     /// A source, and a destination in the database that `DB` names.
     Copy,
-    /// Every shard, with no key away in a heavy command.
-    Whole,
+}
+
+/// What a job locks.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Scope {
+    /// The shards of its keys.
+    #[default]
+    Claims,
     /// Every shard, only to count.
     Census,
+    /// Every shard, with no key checked out.
+    Whole,
+    /// The same, to check all of them out.
+    Exclusive,
 }
 
 fn counted(mut args: Args) -> Args {
@@ -63,33 +73,33 @@ pub fn migrated(args: Args) -> Args {
     args.from(2).split_off(1).unwrap_or_default()
 }
 
-impl Keys {
+impl KeyPositions {
     /// Visits each key, and says whether it is a source that even a writing command only reads.
     #[inline]
     pub fn visit<'a>(self, args: Args<'a>, mut visit: impl FnMut(&'a [u8], bool)) {
         match self {
-            Keys::None | Keys::Whole | Keys::Census => {}
-            Keys::First | Keys::Move | Keys::Sorted => {
+            Self::None => {}
+            Self::First | Self::Move | Self::Sorted => {
                 args.take(1).for_each(|key| visit(key, false))
             }
-            Keys::FirstTwo => args.take(2).for_each(|key| visit(key, false)),
-            Keys::Copy => {
+            Self::FirstTwo => args.take(2).for_each(|key| visit(key, false)),
+            Self::Copy => {
                 args.take(2).zip([true, false]).for_each(|(key, reads)| visit(key, reads))
             }
-            Keys::All => args.for_each(|key| visit(key, false)),
-            Keys::Pairs => args.step_by(2).for_each(|key| visit(key, false)),
-            Keys::Counted => counted(args).for_each(|key| visit(key, false)),
-            Keys::Migrated => migrated(args).for_each(|key| visit(key, false)),
-            Keys::Scripted => counted(args.from(1)).for_each(|key| visit(key, false)),
-            Keys::CountedPairs => {
+            Self::All => args.for_each(|key| visit(key, false)),
+            Self::Pairs => args.step_by(2).for_each(|key| visit(key, false)),
+            Self::Counted => counted(args).for_each(|key| visit(key, false)),
+            Self::Migrated => migrated(args).for_each(|key| visit(key, false)),
+            Self::Scripted => counted(args.from(1)).for_each(|key| visit(key, false)),
+            Self::CountedPairs => {
                 let count = args.get(0).and_then(|count| at_least(0, count));
                 let pairs = count.and_then(|count| args.from(1).split_off(count.checked_mul(2)?));
                 pairs.unwrap_or_default().step_by(2).for_each(|key| visit(key, false));
             }
-            Keys::Store | Keys::CountedStore => {
+            Self::Store | Self::CountedStore => {
                 args.take(1).for_each(|key| visit(key, false));
                 let sources =
-                    if self == Keys::Store { args.from(1) } else { counted(args.from(1)) };
+                    if self == Self::Store { args.from(1) } else { counted(args.from(1)) };
                 sources.for_each(|key| visit(key, true));
             }
         }
@@ -99,34 +109,30 @@ impl Keys {
     #[inline]
     pub fn leading(self, mut args: Args) -> Args {
         match self {
-            Keys::First | Keys::Pairs => args.split_off(1).unwrap_or_default(),
-            Keys::FirstTwo | Keys::All | Keys::Store => args,
-            Keys::Counted => counted(args),
-            Keys::Scripted => counted(args.from(1)),
+            Self::First | Self::Pairs => args.split_off(1).unwrap_or_default(),
+            Self::FirstTwo | Self::All | Self::Store => args,
+            Self::Counted => counted(args),
+            Self::Scripted => counted(args.from(1)),
             _ => Args::default(),
         }
     }
 
     pub fn is_store(self) -> bool {
-        matches!(self, Keys::Store | Keys::CountedStore)
+        matches!(self, Self::Store | Self::CountedStore)
     }
 }
 
 impl Command {
-    /// `Whole` if this request needs every key, and otherwise what the row says.
     #[inline]
-    pub fn scope(&self, args: Args) -> Keys {
+    pub fn scope_of(&self, args: Args) -> Scope {
         let has_pattern = || args.from(1).any(|arg| arg.contains(&b'*'));
-        if self.keys == Keys::Sorted && has_pattern() { Keys::Whole } else { self.keys }
+        if self.keys == KeyPositions::Sorted && has_pattern() { Scope::Whole } else { self.scope }
     }
 
     /// Whether all that it does can be taken back, and done again.
     pub fn is_repeatable(&self, args: Args) -> bool {
-        match self.scope(args) {
-            Keys::Whole | Keys::Census => false,
-            Keys::None => self.flags.has(flags::REPEATABLE),
-            _ => !self.flags.has(flags::CALLS_OUT),
-        }
+        let is_undone = self.keys != KeyPositions::None || self.flags.has(flags::REPEATABLE);
+        is_undone && self.scope_of(args) == Scope::Claims && !self.flags.has(flags::CALLS_OUT)
     }
 
     /// Adds what the command will use when it runs in `db`.
@@ -149,8 +155,8 @@ impl Command {
             claims.push(Claim { db, key: hash(key), writes: writes && !is_source });
         });
         let other = match self.keys {
-            Keys::Move => args.get(1),
-            Keys::Copy => {
+            KeyPositions::Move => args.get(1),
+            KeyPositions::Copy => {
                 let options = args.from(2).zip(args.from(3));
                 options.filter(|(name, _)| name.eq_ignore_ascii_case(b"db")).last().map(|it| it.1)
             }
@@ -159,7 +165,7 @@ impl Command {
         if let Some(db) = other.and_then(|arg| database(arg, databases).ok())
             && let Some(&last) = claims.last()
         {
-            if self.keys == Keys::Copy {
+            if self.keys == KeyPositions::Copy {
                 claims.pop();
             }
             claims.push(Claim { db, ..last });

@@ -1,0 +1,199 @@
+//! Which command a request names, and whether it may run now. The checks are in Redis's order.
+
+use crate::acl::{Context, Renamed};
+use crate::command::TABLE;
+use crate::command::call::CommandError;
+use crate::command::session::Session;
+use crate::command::table::tags::{self, OneTag};
+use crate::command::table::{Command, flags};
+use crate::config::Config;
+use crate::node::Node;
+use crate::persist::Refusal;
+use crate::resp::{Args, Protocol};
+
+/// A request under its command's real name, and out of any `VIA`.
+#[derive(Clone, Copy)]
+pub struct Resolved<'a> {
+    pub command: &'static Command,
+    pub request: Args<'a>,
+    /// The tag that `VIA` gave.
+    pub via: Option<&'a [u8]>,
+}
+
+/// What a running script may do.
+pub struct ScriptRights {
+    pub may_write: bool,
+    /// A script that has started to write is not refused halfway.
+    pub is_cleared_to_write: bool,
+    /// With `require-hash-tags`.
+    pub tag: Option<OneTag>,
+}
+
+pub enum Origin<'a> {
+    Client(Protocol),
+    /// It was admitted when it was queued, and its `EXEC` has been.
+    Queued,
+    Script(&'a mut ScriptRights),
+}
+
+/// `renamed` is room for the words of a request that `rename-command` applies to.
+#[inline]
+pub fn resolve<'a>(
+    node: &Node,
+    mut request: Args<'a>,
+    renamed: &'a mut Renamed,
+) -> Result<Resolved<'a>, CommandError> {
+    let mut via = None;
+    loop {
+        *renamed = node.acl.renames.apply(request);
+        let command = match renamed {
+            Renamed::Unknown => return Err(CommandError::unknown_command(request)),
+            _ => TABLE.resolve(renamed.of(request))?,
+        };
+        if via.is_some() || !command.flags.has(flags::WRAPS) || !command.accepts(request.len()) {
+            return Ok(Resolved { command, request: renamed.of(request), via });
+        }
+        via = request.get(1);
+        request = request.from(2);
+    }
+}
+
+fn forbid(condition: bool, error: impl FnOnce() -> CommandError) -> Result<(), CommandError> {
+    if condition { Err(error()) } else { Ok(()) }
+}
+
+/// Each caller has one origin, so the checks of the others compile away.
+#[inline(always)]
+pub fn admit(
+    node: &Node,
+    session: &mut Session,
+    Resolved { command, request, via }: Resolved,
+    origin: Origin,
+) -> Result<(), CommandError> {
+    let (config, own) = (&session.config, command.flags);
+    let args = || request.from(command.words);
+    let context = match origin {
+        Origin::Client(_) => {
+            forbid(!command.accepts(request.len()), || CommandError::Arity(command.name))?;
+            if session.is_replaying() {
+                return Ok(());
+            }
+            forbid(own.has(flags::DEBUG) && !may_debug(session), || CommandError::DebugDisabled)?;
+            let is_trusted = session.login.is_trusted();
+            forbid(!is_trusted && !own.has(flags::NO_AUTH), || CommandError::NoAuth)?;
+            let is_queuing = session.transaction.is_some();
+            forbid(is_queuing && own.has(flags::NO_MULTI), || CommandError::NotInMulti)?;
+            if is_queuing { Context::Transaction } else { Context::TopLevel }
+        }
+        Origin::Queued => Context::Transaction,
+        Origin::Script(_) => {
+            forbid(!command.accepts(request.len()), || CommandError::ScriptArity)?;
+            forbid(own.has(flags::NO_SCRIPT), || CommandError::NotInScript)?;
+            let is_stale = !own.has(flags::STALE) && is_cut_off(node, config);
+            forbid(is_stale, || CommandError::ScriptStale)?;
+            Context::Script
+        }
+    };
+    if !session.login.is_all_powerful && !session.is_replaying() {
+        session.authorize(node, command, args(), context).map_err(|denial| match origin {
+            Origin::Client(_) => denial,
+            Origin::Queued => CommandError::rights_changed(&denial),
+            Origin::Script(_) => CommandError::ScriptDenied(Box::new(denial)),
+        })?;
+    }
+    if let Some(tag) = via {
+        tags::check_routed(tag, command, args())?;
+    }
+    match origin {
+        Origin::Client(protocol) => {
+            if session.config.requires_tags {
+                check_tags(session, command, args())?;
+            }
+            check_server(node, session, command, protocol)
+        }
+        Origin::Queued => Ok(()),
+        Origin::Script(rights) => {
+            if let Some(tag) = &mut rights.tag {
+                tag.admit(command, args())?;
+            }
+            let writes = own.has(flags::WRITE | flags::RELAYED);
+            forbid(writes && !rights.may_write, || CommandError::ScriptReadOnly)?;
+            if own.has(flags::WRITE) && !rights.is_cleared_to_write {
+                check_write(node, &session.config)?;
+                let is_full = own.has(flags::DENY_OOM) && is_out_of_memory(node);
+                forbid(is_full, || CommandError::OutOfMemory)?;
+                rights.is_cleared_to_write = true;
+            }
+            Ok(())
+        }
+    }
+}
+
+fn may_debug(session: &Session) -> bool {
+    let setting = session.config.enable_debug_command;
+    setting == "yes" || (setting == "local" && session.client.peer.is_local)
+}
+
+#[inline(always)]
+fn check_server(
+    node: &Node,
+    session: &Session,
+    command: &Command,
+    protocol: Protocol,
+) -> Result<(), CommandError> {
+    let (config, own, all) = (&session.config, command.flags, session.flags_run_by(command));
+    forbid(all.has(flags::DENY_OOM) && is_out_of_memory(node), || CommandError::OutOfMemory)?;
+    if all.has(flags::WRITE) {
+        check_write(node, config)?;
+    } else if own.has(flags::CHECKS_DISK) {
+        check_disk(node, config)?;
+    }
+    let is_listening = session.interests.subscription_count() > 0 && protocol == Protocol::Resp2;
+    forbid(is_listening && !own.has(flags::SUBSCRIBED), || CommandError::Subscribed(command.name))?;
+    // A script says for itself whether stale data will do.
+    let needs_data = !own.has(flags::STALE) || (all.has(flags::READ) && !own.has(flags::SCRIPT));
+    forbid(needs_data && is_cut_off(node, config), || CommandError::PrimaryDown)?;
+    forbid(node.persistence.is_loading() && !own.has(flags::LOADING), || CommandError::Loading)?;
+    forbid(node.long_scripts.is_busy() && !own.has(flags::WHILE_BUSY), || CommandError::Busy)
+}
+
+/// A proxy sends a whole transaction to one node, and splits nothing in it.
+#[cold]
+fn check_tags(session: &Session, command: &Command, args: Args) -> Result<(), CommandError> {
+    let ending =
+        session.transaction.as_ref().filter(|_| command.flags.has(flags::ENDS_TRANSACTION));
+    let Some(transaction) = ending else { return tags::check_alone(command, args) };
+    let mut tag = OneTag::default();
+    session.interests.watches.iter().try_for_each(|watch| tag.admit_key(watch.key().bytes))?;
+    transaction.steps(0, 1).try_for_each(|step| tag.admit(step.command, step.args()))
+}
+
+#[inline]
+pub fn is_out_of_memory(node: &Node) -> bool {
+    node.keyspace.budget.is_full() && !node.keyspace.eviction.can_make_room()
+}
+
+/// Whether this is a replica that may not serve its data.
+#[inline]
+pub fn is_cut_off(node: &Node, config: &Config) -> bool {
+    node.keyspace.follows_primary() && !config.serve_stale_data && !node.replication.is_link_up()
+}
+
+#[inline]
+fn check_disk(node: &Node, config: &Config) -> Result<(), CommandError> {
+    match node.persistence.refusal(config) {
+        Some(Refusal::Log(why)) => Err(CommandError::Log(why.into())),
+        Some(Refusal::Snapshot) => Err(CommandError::Snapshot),
+        None => Ok(()),
+    }
+}
+
+#[inline]
+pub fn check_write(node: &Node, config: &Config) -> Result<(), CommandError> {
+    check_disk(node, config)?;
+    let is_replica = node.keyspace.follows_primary();
+    let needed =
+        if is_replica || config.min_replicas_max_lag == 0 { 0 } else { config.min_replicas };
+    forbid(needed > 0 && node.replication.good_replicas() < needed, || CommandError::NoReplicas)?;
+    forbid(is_replica && config.replica_read_only, || CommandError::ReadOnly)
+}

@@ -1,0 +1,93 @@
+//! What a job waits for between two attempts. Each wait names what ends it, and none blocks a thread.
+
+use tokio::sync::futures::Notified;
+
+use crate::keyspace::{Claim, Closed, Keyspace, Lane, Place, Seat};
+use crate::memory::MemoryGrant;
+
+/// After finding its keys reserved so often, a job stops heavy ones from overtaking it.
+const PATIENCE: usize = 2;
+
+/// Why an attempt has ended. It has changed nothing, and is to be made again.
+#[derive(Clone, Copy)]
+pub enum Wait {
+    /// It has made progress, and lets other connections have a turn.
+    Moment,
+    /// Until a checkout comes back.
+    Keys,
+    /// The same, for a job that needs no key at all to be reserved.
+    Keyspace,
+    /// Until it has closed the gate.
+    Gate,
+    Seat(Lane),
+    Overdraft {
+        writes: bool,
+    },
+    Pause,
+}
+
+/// What a job has gained by waiting, for its next attempt.
+#[derive(Default)]
+pub struct RetryState<'a> {
+    pub overdraft: Option<MemoryGrant>,
+    pub seat: Option<Seat<'a>>,
+    pub closed: Option<Closed<'a>>,
+    pub place: Option<Place<'a>>,
+    times_blocked: usize,
+}
+
+impl<'a> RetryState<'a> {
+    #[cold]
+    pub fn wait_for_keys(&mut self, keyspace: &'a Keyspace, claims: &[Claim]) -> Wait {
+        if self.times_blocked >= PATIENCE {
+            self.place.get_or_insert_with(|| keyspace.waiters.join(claims));
+        }
+        Wait::Keys
+    }
+
+    /// Gives up all that would hold others back during `wait`.
+    fn release_for(&mut self, wait: Wait) {
+        self.seat = None;
+        self.closed = None;
+        self.overdraft.take_if(|_| !matches!(wait, Wait::Seat(_)));
+        match wait {
+            Wait::Keys | Wait::Keyspace => self.times_blocked += 1,
+            Wait::Moment | Wait::Seat(_) => {}
+            _ => self.place = None,
+        }
+    }
+
+    async fn wait(&mut self, keyspace: &'a Keyspace, wait: Wait, moved: Notified<'_>) {
+        match wait {
+            Wait::Moment => tokio::task::yield_now().await,
+            Wait::Keys => moved.await,
+            Wait::Keyspace if self.times_blocked <= PATIENCE => moved.await,
+            Wait::Keyspace | Wait::Gate => self.closed = Some(keyspace.gate.close().await),
+            Wait::Seat(lane) => self.seat = Some(keyspace.gate.enter(lane).await),
+            Wait::Overdraft { writes } => {
+                self.overdraft = Some(keyspace.budget.overdraft(writes).await);
+            }
+            Wait::Pause => keyspace.pause.wait().await,
+        }
+    }
+}
+
+/// Repeats `attempt` until it has run.
+pub async fn retry_until_run<'a>(
+    keyspace: &'a Keyspace,
+    mut attempt: impl FnMut(&mut RetryState<'a>) -> Result<(), Wait>,
+) {
+    let mut retry = RetryState::default();
+    loop {
+        // Before the attempt, so that no signal falls between it and the wait.
+        let moved = keyspace.waiters.moved.notified();
+        let interrupted = keyspace.waiters.interrupted.notified();
+        let Err(wait) = attempt(&mut retry) else { return };
+        retry.release_for(wait);
+        tokio::select! {
+            biased;
+            () = retry.wait(keyspace, wait, moved) => {}
+            () = interrupted => {}
+        }
+    }
+}

@@ -1,0 +1,237 @@
+//! Runs a job. Only here does a request lock, wait, reserve, or leave the locks.
+//!
+//! - A job sees its keys at one instant, with nothing expired among them.
+//! - A job that has to wait has changed nothing, holds no shard and blocks no thread.
+//! - What admitted it still holds at that instant: the role, no pause, and a client that lives.
+//! - Nobody waits for ever. After a few attempts, heavy jobs no longer overtake it.
+//!
+//! It takes a grant of memory, then a seat at the gate, then the shards in index order. With shards
+//! in hand it only tries for the first two.
+
+use super::retry::{RetryState, Wait};
+use super::{Dispatcher, LARGE_REPLY};
+use crate::command::call::CommandError;
+use crate::command::table::{Flags, HEAVY, Scope, flags};
+use crate::keyspace::{Claim, Closed, Journaled, Lane, Locked, Obstacle, Paused, Seat};
+use crate::memory::MemoryGrant;
+use crate::resp::Args;
+use crate::set::Supervision;
+
+/// What a job states before it has any lock.
+#[derive(Clone, Copy)]
+pub struct Needs<'a> {
+    pub claims: &'a [Claim<'a>],
+    pub scope: Scope,
+    pub flags: Flags,
+    /// The role in which the server admitted it.
+    pub as_replica: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Placement {
+    /// Under the locks, at about so many nanoseconds.
+    Here(usize),
+    Pool,
+}
+
+/// A command, a transaction or a script. `run` calls these in order, with the keys prepared.
+pub trait Job: Send {
+    /// Rough nanoseconds.
+    fn cost(&self, dispatcher: &Dispatcher, keys: &mut Locked) -> usize;
+
+    /// About the most bytes that it takes while it runs.
+    fn memory(&self, keys: &mut Locked) -> usize;
+
+    /// Whether it would copy shared memory to remove a part of it.
+    fn would_unshare(&self, keys: &mut Locked) -> bool;
+
+    /// Its effect, if that is known before it runs.
+    fn known_effect(&self) -> Option<Args<'_>> {
+        None
+    }
+
+    /// The last step with the real shards, once it need not wait. Says whether the body is to run.
+    fn begin(
+        &mut self,
+        dispatcher: &mut Dispatcher,
+        keys: &mut Locked,
+        placement: Placement,
+    ) -> bool;
+
+    fn body(&mut self, dispatcher: &mut Dispatcher, keys: &mut Locked);
+}
+
+/// Whether a job ran, or why it was refused.
+pub type Outcome = Result<(), CommandError>;
+
+/// The right to run away from the locks.
+enum OffloadPermit<'a> {
+    Keys { _seat: Seat<'a>, grant: Option<MemoryGrant>, journaled: Journaled },
+    Everything { _closed: Closed<'a> },
+}
+
+impl<'a> Dispatcher<'a> {
+    /// Whether `CLIENT PAUSE` holds back a job with these flags.
+    #[inline]
+    pub(super) fn is_paused(&self, flags: Flags) -> bool {
+        match self.node.keyspace.pause.current() {
+            None => false,
+            Some(_) if self.session.is_replaying() => false,
+            Some(Paused::Writes) => flags.has(flags::WRITE | flags::RELAYED),
+            Some(Paused::Everything) => true,
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn run(
+        &mut self,
+        job: &mut impl Job,
+        needs: Needs,
+        retry: &mut RetryState<'a>,
+    ) -> Result<Outcome, Wait> {
+        let keyspace = &*self.node.keyspace;
+        if needs.scope == Scope::Exclusive && retry.closed.is_none() {
+            return Err(Wait::Gate);
+        }
+        let mut keys = keyspace.lock_for(needs.claims, needs.scope != Scope::Claims);
+        keys.db = self.session.db;
+        keys.caller = self.session.caller();
+        keys.assume_time(self.session.timer.now);
+        self.prepare(&mut keys, needs, retry)?;
+
+        let is_short = needs.flags.has(flags::SHRINKS)
+            && !self.session.is_replaying()
+            && keyspace.budget.is_past_margin();
+        if is_short && job.would_unshare(&mut keys) {
+            return Ok(Err(CommandError::SharedAndFull));
+        }
+        // A watch belongs in the key's real shard, never in a private copy.
+        let may_leave = needs.scope == Scope::Claims
+            && !needs.claims.is_empty()
+            && !needs.flags.has(flags::IMMEDIATE);
+        let cost = if may_leave { job.cost(self, &mut keys) } else { 0 };
+        if cost > keyspace.threshold(HEAVY) || needs.scope == Scope::Exclusive {
+            return self.run_on_pool(job, needs, keys, cost, retry).map(Ok);
+        }
+        if job.begin(self, &mut keys, Placement::Here(cost)) {
+            job.body(self, &mut keys);
+        }
+        self.session.timer.now = keys.time_if_read();
+        Ok(Ok(()))
+    }
+
+    /// Afterwards no key is reserved, and none holds anything expired.
+    #[inline(always)]
+    fn prepare(
+        &self,
+        keys: &mut Locked,
+        needs: Needs,
+        retry: &mut RetryState<'a>,
+    ) -> Result<(), Wait> {
+        let keyspace = &*self.node.keyspace;
+        let is_killed = self.session.client.is_killed() && !self.session.is_replaying();
+        if is_killed || keyspace.follows_primary() != needs.as_replica {
+            return Err(Wait::Moment);
+        }
+        if self.is_paused(needs.flags) {
+            return Err(Wait::Pause);
+        }
+        if needs.scope >= Scope::Whole && keys.has_reservations() {
+            return Err(Wait::Keyspace);
+        }
+        keys.prepare(needs.claims).map_err(|obstacle| match obstacle {
+            Obstacle::Reserved => retry.wait_for_keys(keyspace, needs.claims),
+            Obstacle::Expiring => Wait::Moment,
+        })
+    }
+
+    fn permit(
+        &self,
+        job: &dyn Job,
+        needs: Needs,
+        keys: &mut Locked,
+        cost: usize,
+        retry: &mut RetryState<'a>,
+    ) -> Result<OffloadPermit<'a>, Wait> {
+        let keyspace = &*self.node.keyspace;
+        if let Some(closed) = retry.closed.take().filter(|_| needs.scope == Scope::Exclusive) {
+            return Ok(OffloadPermit::Everything { _closed: closed });
+        }
+        let writes = needs.claims.iter().any(|claim| claim.writes);
+        let journaled = match job.known_effect() {
+            _ if !writes || !keys.is_journaled() => Journaled::Never,
+            Some(_) if !keys.is_hiding() => Journaled::Before,
+            _ => Journaled::After,
+        };
+        let held = needs.claims.iter().filter(|it| it.writes || journaled == Journaled::After);
+        if writes && keyspace.waiters.would_overtake(held, retry.place.as_ref()) {
+            return Err(retry.wait_for_keys(keyspace, needs.claims));
+        }
+        let mut promise = None;
+        if keyspace.budget.has_limit() && !keys.caller.is_replaying {
+            promise = keyspace.budget.promise(job.memory(keys));
+            if promise.is_none() && retry.overdraft.is_none() {
+                let overdraft = keyspace.budget.try_overdraft(writes);
+                retry.overdraft = Some(overdraft.ok_or(Wait::Overdraft { writes })?);
+            }
+        }
+        let lane = match needs.flags {
+            own if own.has(flags::SCRIPT) => Lane::of_scripts(writes),
+            own if own.has(flags::CALLS_OUT) => Lane::OF_MIGRATE,
+            _ => Lane::new(cost / keyspace.threshold(HEAVY), writes),
+        };
+        let seat = retry.seat.take().or_else(|| keyspace.gate.try_enter(lane));
+        let seat = seat.ok_or(Wait::Seat(lane))?;
+        retry.place = None;
+        let grant = promise.or(retry.overdraft.take());
+        Ok(OffloadPermit::Keys { _seat: seat, grant, journaled })
+    }
+
+    #[cold]
+    fn run_on_pool(
+        &mut self,
+        job: &mut dyn Job,
+        needs: Needs,
+        mut keys: Locked,
+        cost: usize,
+        retry: &mut RetryState<'a>,
+    ) -> Result<(), Wait> {
+        let keyspace = &*self.node.keyspace;
+        let permit = self.permit(job, needs, &mut keys, cost, retry)?;
+        if !job.begin(self, &mut keys, Placement::Pool) {
+            return Ok(());
+        }
+        let mut checkout = match permit {
+            OffloadPermit::Keys { journaled, .. } => {
+                if let Some(effect) = job.known_effect().filter(|_| journaled == Journaled::Before)
+                {
+                    keys.emit(&[], effect);
+                }
+                keys.check_out(journaled)
+            }
+            OffloadPermit::Everything { .. } => keys.check_out_everything(),
+        };
+        // Work that leaves nothing but its reply can stop when its client is killed.
+        let leaves_traces = flags::WRITE | flags::RELAYED | flags::ADMIN | flags::SCRIPT;
+        let may_stop = !needs.flags.has(leaves_traces) && !self.session.is_replaying();
+        let supervision = Supervision {
+            cancelled: may_stop.then(|| self.session.client.kill_flag()),
+            task_cost: keyspace.threshold(Supervision::TASK_COST),
+        };
+        let start = self.out.mark();
+        let is_whole = keyspace.workers.run(|| {
+            let is_whole = supervision.completes(|| checkout.run(|keys| job.body(self, keys)));
+            drop(checkout);
+            is_whole
+        });
+        if !is_whole {
+            self.out.rewind(start);
+        }
+        if let OffloadPermit::Keys { grant: Some(grant), .. } = permit {
+            let bytes = self.out.held() + self.out.pinned();
+            let keep = || keyspace.budget.regrant(grant, bytes);
+            self.session.pending.grant = (bytes > LARGE_REPLY).then(keep);
+        }
+        Ok(())
+    }
+}
