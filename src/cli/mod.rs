@@ -13,7 +13,7 @@ use clap::Parser;
 use crate::config::{Config, Reader, SETTINGS};
 use crate::resp::{OwnedArgs, split_words};
 use crate::server::{Server, Surroundings};
-use crate::{logging, persist};
+use crate::{logging, memory, persist};
 
 fn settings_help() -> String {
     let defaults = Config::default();
@@ -122,6 +122,8 @@ fn serve(mut config: Config) -> Result<(), Box<dyn Error>> {
     supervisor.inspect(|supervisor| supervisor.report_ready());
     parent.map(process::Parent::release).transpose()?;
     server.wait();
+    memory::report();
+    debug_assert_eq!(memory::balance(memory::Account::Clients), 0, "a client is still charged");
     Ok(())
 }
 

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use crate::config::{Config, OutputLimit};
+use crate::memory::{Account, Charge};
 use crate::resp::{Protocol, Writer};
 
 /// No connection holds more unsent bytes than this, whatever the settings say.
@@ -82,6 +83,11 @@ pub struct Status {
     over_soft_limit: Option<Instant>,
 }
 
+struct Mailbox {
+    mail: Writer,
+    charge: Charge,
+}
+
 pub struct Client {
     pub id: u64,
     pub peer: Peer,
@@ -89,6 +95,8 @@ pub struct Client {
     pub status: Mutex<Status>,
     /// Unsent bytes outside the mailbox.
     pub output_bytes: AtomicUsize,
+    /// What its connection has charged to the clients' account.
+    pub charged_bytes: AtomicUsize,
     /// It waits for the server, so it is not idle.
     pub is_waiting: AtomicBool,
     /// Its commands are running, however long they take.
@@ -96,7 +104,7 @@ pub struct Client {
     is_subscriber: AtomicBool,
     unblock: Mutex<Option<oneshot::Sender<Unblock>>>,
     /// Messages from other connections, encoded for this one.
-    mailbox: Mutex<Writer>,
+    mailbox: Mutex<Mailbox>,
     has_mail: AtomicBool,
     /// It is time to measure what its unsent replies keep.
     is_review_due: AtomicBool,
@@ -107,7 +115,8 @@ pub struct Client {
 
 impl Client {
     pub(super) fn new(id: u64, peer: Peer) -> Self {
-        let (status, output_bytes, mailbox, has_mail, killed, overflowed, waker) =
+        let mailbox = Mailbox { mail: Writer::default(), charge: Charge::new(Account::Clients) };
+        let (status, output_bytes, charged_bytes, has_mail, killed, overflowed, waker) =
             Default::default();
         let connected = Instant::now();
         Self {
@@ -116,11 +125,12 @@ impl Client {
             connected,
             status,
             output_bytes,
+            charged_bytes,
             is_waiting: AtomicBool::new(false),
             is_running: AtomicBool::new(false),
             is_subscriber: AtomicBool::new(false),
             unblock: Mutex::default(),
-            mailbox,
+            mailbox: Mutex::new(mailbox),
             has_mail,
             is_review_due: AtomicBool::new(false),
             killed,
@@ -187,20 +197,21 @@ impl Client {
     }
 
     pub fn set_protocol(&self, protocol: Protocol) {
-        self.mailbox.lock().protocol = protocol;
+        self.mailbox.lock().mail.protocol = protocol;
     }
 
     /// Queues a message, or closes a client that would then have more than `limit` unsent.
     pub fn deliver(&self, limit: usize, write: impl FnOnce(&mut Writer)) {
-        let mut mailbox = self.mailbox.lock();
+        let Mailbox { mail, charge } = &mut *self.mailbox.lock();
         if self.is_killed() {
             return;
         }
-        write(&mut mailbox);
-        if mailbox.bytes.len() + self.output_bytes.load(Ordering::Relaxed) > limit {
-            mailbox.bytes = Vec::new();
-            return self.overflow();
+        write(mail);
+        if mail.bytes.len() + self.output_bytes.load(Ordering::Relaxed) > limit {
+            mail.bytes = Vec::new();
+            self.overflow();
         }
+        charge.set(mail.bytes.capacity());
         self.has_mail.store(true, Ordering::Release);
         self.waker.wake();
     }
@@ -213,7 +224,8 @@ impl Client {
     pub fn collect_mail(&self, out: &mut Writer) {
         let mut mailbox = self.mailbox.lock();
         self.has_mail.store(false, Ordering::Relaxed);
-        out.bytes.extend(std::mem::take(&mut mailbox.bytes));
+        out.bytes.extend(std::mem::take(&mut mailbox.mail.bytes));
+        mailbox.charge.set(0);
     }
 
     pub fn idle(&self) -> Duration {
@@ -221,7 +233,15 @@ impl Client {
     }
 
     pub fn unsent(&self) -> usize {
-        self.output_bytes.load(Ordering::Relaxed) + self.mailbox.lock().bytes.len()
+        self.output_bytes.load(Ordering::Relaxed) + self.mailbox.lock().mail.bytes.len()
+    }
+
+    /// What it takes, unless `maxmemory-clients` may not close it.
+    pub(super) fn evictable_bytes(&self) -> Option<usize> {
+        let bytes = self.charged_bytes.load(Ordering::Relaxed) + self.mailbox.lock().charge.bytes();
+        let status = self.status.lock();
+        let is_link = matches!(status.class, Class::Replica | Class::Primary);
+        (!is_link && !status.modes.contains('e')).then_some(bytes)
     }
 
     /// True about once a second, while it has unsent replies.

@@ -23,6 +23,10 @@ pub use self::slowlog::{SlowCommand, Slowlog};
 pub use self::stats::{Stats, Tally};
 pub use self::tracking::{Mode, Tracker, Tracking};
 use crate::config::Config;
+use crate::memory::{self, Account};
+
+/// As in Redis, a lower `maxmemory-clients` counts as this, so that one can still connect.
+const LEAST_MEMORY_LIMIT: usize = 128 * 1024;
 
 /// Totals for `INFO`.
 #[derive(Default)]
@@ -33,13 +37,21 @@ pub struct Traffic {
     pub bytes_out: AtomicU64,
     pub input_limit_hits: AtomicU64,
     pub output_limit_hits: AtomicU64,
+    pub evicted: AtomicU64,
 }
 
 impl Traffic {
     pub fn reset(&self) {
-        let Self { accepted, rejected, bytes_in, bytes_out, input_limit_hits, output_limit_hits } =
-            self;
-        [accepted, rejected, bytes_in, bytes_out, input_limit_hits, output_limit_hits]
+        let Self {
+            accepted,
+            rejected,
+            bytes_in,
+            bytes_out,
+            input_limit_hits,
+            output_limit_hits,
+            evicted,
+        } = self;
+        [accepted, rejected, bytes_in, bytes_out, input_limit_hits, output_limit_hits, evicted]
             .iter()
             .for_each(|counter| counter.store(0, Ordering::Relaxed));
     }
@@ -49,6 +61,7 @@ impl Traffic {
 pub struct Clients {
     connected: Mutex<BTreeMap<u64, Arc<Client>>>,
     last_id: AtomicU64,
+    evicting: Mutex<()>,
     pub traffic: Traffic,
 }
 
@@ -94,6 +107,28 @@ impl Clients {
     /// Those that have not been told to close, oldest first.
     pub fn list(&self) -> Vec<Arc<Client>> {
         self.connected.lock().values().filter(|client| !client.is_killed()).cloned().collect()
+    }
+
+    /// Closes the largest clients until the others fit `maxmemory-clients`.
+    pub fn enforce_memory_limit(&self, config: &Config) {
+        let limit = config.maxmemory_clients.bytes_of(config.maxmemory);
+        if limit == 0 || memory::balance(Account::Clients) <= limit {
+            return;
+        }
+        let _alone = self.evicting.lock();
+        let sized = |client: Arc<Client>| Some((client.evictable_bytes()?, client));
+        let mut clients: Vec<_> = self.list().into_iter().filter_map(sized).collect();
+        let mut total: usize = clients.iter().map(|(bytes, _)| bytes).sum();
+        clients.sort_unstable_by_key(|(bytes, _)| *bytes);
+        while total > limit.max(LEAST_MEMORY_LIMIT)
+            && let Some((bytes, client)) = clients.pop()
+        {
+            let address = &client.peer.address;
+            tracing::warn!("Closed client {address}: it took the most of maxmemory-clients");
+            self.traffic.evicted.fetch_add(1, Ordering::Relaxed);
+            client.kill();
+            total -= bytes;
+        }
     }
 
     /// Closes those that have been idle, or behind with their replies, for too long.

@@ -10,6 +10,7 @@ use std::ptr::{self, NonNull};
 use std::sync::atomic::{AtomicU32, Ordering, fence};
 
 use super::prefetch::prefetch_at;
+use crate::memory;
 
 #[repr(C, align(8))]
 struct Header {
@@ -121,7 +122,7 @@ impl<T> Buf<T> {
 impl<T: Clone> Buf<T> {
     pub fn make_mut(&mut self) -> &mut [T] {
         if self.is_shared() {
-            *self = self.to_vec().into();
+            memory::unsharing(|| *self = self.to_vec().into());
         }
         // SAFETY: the items are initialised, and `self` is now their only owner.
         unsafe { std::slice::from_raw_parts_mut(self.data(), self.len()) }
@@ -214,6 +215,9 @@ impl<T: Copy> Buf<T> {
         let (old, tail) = (self.len(), self[range.end..].len());
         let len = self[..range.end][..range.start].len() + items.len() + tail;
         if self.is_shared() || old == 0 || len == 0 || Self::layout(old) != Self::layout(len) {
+            if self.is_shared() {
+                memory::note_retained(self.heap_bytes());
+            }
             *self = Self::concat(&[&self[..range.start], items, &self[range.end..]]);
             return;
         }

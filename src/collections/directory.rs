@@ -7,6 +7,7 @@ use std::cell::Cell;
 
 use triomphe::Arc;
 
+use super::make_mut;
 use super::position::{Span, search_window};
 use super::prefetch::prefetch;
 
@@ -157,7 +158,7 @@ impl<S: Segment> Tree<S> {
     fn edit<R>(&mut self, place: Place, edit: impl FnOnce(&mut S, Span) -> (R, Spill<S>)) -> R {
         let Place { page: index, slot } = place;
         let span = self.span(index, slot);
-        let page = Arc::make_mut(&mut self.pages[index]);
+        let page = make_mut(&mut self.pages[index]);
         let before = page.segments[slot].len();
         let (result, spill) = edit(&mut page.segments[slot], span);
         let (mut after, mut due) = (page.segments[slot].len(), page.segments[slot].due());
@@ -194,7 +195,7 @@ impl<S: Segment> Tree<S> {
     fn rebalance(&mut self, index: usize) {
         let count = |index: usize| self.pages[index].segments.len();
         if count(index) > PAGE_SEGMENTS {
-            let page = Arc::make_mut(&mut self.pages[index]);
+            let page = make_mut(&mut self.pages[index]);
             let half = PAGE_SEGMENTS / 2;
             let upper = Page::new(page.starts.split_off(half), page.segments.split_off(half));
             page.len -= upper.len;
@@ -212,7 +213,7 @@ impl<S: Segment> Tree<S> {
             return;
         };
         let upper = Arc::unwrap_or_clone(self.pages.remove(left + 1));
-        let page = Arc::make_mut(&mut self.pages[left]);
+        let page = make_mut(&mut self.pages[left]);
         page.starts.extend(upper.starts);
         page.segments.extend(upper.segments);
         page.starts[0] = self.starts[left];
@@ -369,7 +370,7 @@ impl<S: Segment> Directory<S> {
                 result
             }
             Directory::Many(tree) => {
-                let result = Arc::make_mut(tree).edit(place, edit);
+                let result = make_mut(tree).edit(place, edit);
                 if tree.segments == 1 {
                     *self = Directory::One(tree.pages[0].segments[0].clone());
                 }
@@ -454,7 +455,7 @@ impl<S: Segment> Directory<S> {
             return None;
         }
         let Directory::Many(tree) = self else { return Some(0) };
-        let tree = Arc::make_mut(tree);
+        let tree = make_mut(tree);
         for (page, due) in tree.pages.iter().zip(&mut tree.dues).filter(|(_, due)| **due <= now) {
             match page.segments.iter().position(|segment| segment.due() <= now) {
                 Some(slot) => return Some(page.starts[slot]),

@@ -8,8 +8,10 @@ mod name;
 mod position;
 mod prefetch;
 mod recent;
+mod sparse;
 mod stamp;
 mod table;
+mod unshare;
 
 pub use self::buf::{Buf, size_class};
 pub use self::compare::is_same;
@@ -17,5 +19,7 @@ pub use self::directory::{Directory, NEVER, Route, Segment, Spill, Walk};
 pub use self::hashed::Hashed;
 pub use self::position::{Span, cut_index, roundest, search_from, search_window};
 pub use self::prefetch::prefetch;
+pub use self::sparse::Sparse;
 pub use self::stamp::Stamp;
 pub use self::table::{Expiring, Table};
+pub use self::unshare::make_mut;

@@ -79,3 +79,18 @@ impl Drop for Name {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::{Hashed, INLINE, Name, Stamp};
+
+    #[test]
+    fn a_name_of_any_length_reads_back_and_outlives_its_original() {
+        for len in 0..3 * INLINE as u8 {
+            let bytes: Vec<u8> = (0..len).collect();
+            let clone = Name::new(Hashed::new(&bytes), Stamp::default()).clone();
+            assert_eq!(clone.bytes(), bytes);
+            assert_eq!(clone.heap().is_some(), bytes.len() > INLINE);
+        }
+    }
+}

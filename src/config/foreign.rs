@@ -21,7 +21,7 @@ const IGNORED: &str = "
     lazyfree-lazy-server-del lazyfree-lazy-user-del lazyfree-lazy-user-flush list-compress-depth
     list-max-listpack-size list-max-ziplist-entries list-max-ziplist-size list-max-ziplist-value
     locale-collate log-format log-timestamp-format lookahead lua-replicate-commands
-    max-new-connections-per-cycle max-new-tls-connections-per-cycle maxmemory-clients
+    max-new-connections-per-cycle max-new-tls-connections-per-cycle
     maxmemory-eviction-tenacity mptcp no-appendfsync-on-rewrite oom-score-adj oom-score-adj-values
     prefetch-batch-max-size proc-title-template propagation-error-behavior rdb-del-sync-files
     rdb-save-incremental-fsync rdb-version-check rdbchecksum rdbcompression rdma-bind

@@ -98,6 +98,56 @@ impl Kind<usize> for Size {
     }
 }
 
+/// Bytes, or a part of another setting's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Share {
+    Bytes(usize),
+    Percent(u8),
+}
+
+impl Default for Share {
+    fn default() -> Self {
+        Self::Bytes(0)
+    }
+}
+
+impl Share {
+    pub fn bytes_of(self, whole: usize) -> usize {
+        match self {
+            Share::Bytes(bytes) => bytes,
+            Share::Percent(percent) => (whole as u128 * u128::from(percent) / 100) as usize,
+        }
+    }
+}
+
+pub struct SizeOrPercent;
+
+impl Kind<Share> for SizeOrPercent {
+    fn read(&self, text: &[u8], value: &mut Share) -> Result<(), Invalid> {
+        let invalid = Invalid::Other("argument must be a memory or percent value");
+        let Some(digits) = text.strip_suffix(b"%") else {
+            *value = Share::Bytes(within(parse_size(text).ok_or(invalid)?, 0, i64::MAX)?);
+            return Ok(());
+        };
+        *value = match str::from_utf8(digits).ok().and_then(|it| it.parse::<u64>().ok()) {
+            None => return Err(invalid),
+            Some(0) => Share::Bytes(0),
+            Some(percent @ ..=100) => Share::Percent(percent as u8),
+            Some(_) => {
+                return Err(Invalid::Other("percentage argument must be less or equal to 100"));
+            }
+        };
+        Ok(())
+    }
+
+    fn show(&self, value: &Share) -> Vec<u8> {
+        match value {
+            Share::Bytes(bytes) => bytes.to_string().into(),
+            Share::Percent(percent) => format!("{percent}%").into(),
+        }
+    }
+}
+
 pub struct Mode;
 
 impl Kind<u32> for Mode {

@@ -128,6 +128,7 @@ settings! {
     Live "maxmemory" => maxmemory: usize = Size(0, LONG), "0";
     Live "maxmemory-policy" => maxmemory_policy: &'static str = OneOf(POLICIES), "noeviction";
     Live "maxmemory-samples" => maxmemory_samples: usize = Int(1, 64), "5";
+    Live "maxmemory-clients" => maxmemory_clients: Share = SizeOrPercent, "0";
     Live "lfu-log-factor" => lfu_log_factor: u32 = Int(0, INT), "10";
     Live "lfu-decay-time" => lfu_decay_time: u32 = Int(0, INT), "1";
     Live "proto-max-bulk-len" => proto_max_bulk_len: usize = Size(MB, LONG), "512mb";

@@ -100,7 +100,7 @@ impl Keyspace {
             audience: Audience::default(),
             usage: Usage::default(),
             eviction: Eviction::default(),
-            numbering: Numbering::default(),
+            numbering: Numbering::new(),
             frozen_views: Arc::default(),
             halvings: AtomicU32::new(0),
             intset_limit: AtomicUsize::new(IntsetLimit::default().0),
@@ -151,7 +151,15 @@ impl Keyspace {
     }
 
     pub fn set_follows_primary(&self, follows: bool) {
-        self.follows_primary.store(follows, Ordering::Relaxed);
+        if self.follows_primary.swap(follows, Ordering::Relaxed) || follows {
+            self.numbering.note_behind();
+        }
+    }
+
+    /// Asserts, in a debug build, that jobs have given back all that they took.
+    pub fn assert_idle(&self) {
+        debug_assert!(!self.lock_all().has_reservations(), "a key is still reserved");
+        debug_assert!(self.budget.is_idle(), "a grant of memory is still out");
     }
 
     /// Writes since the start. The caller holds no shard.

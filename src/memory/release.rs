@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use super::{USED, is_counted, resident};
+use super::{is_counted, resident, used};
 
 /// Returns this thread's free pages, and those that no thread owns, to the operating system.
 pub fn release() {
@@ -64,7 +64,7 @@ impl Surplus {
             self.steady_looks += 1;
             return false;
         }
-        self.look(USED.load(Ordering::Relaxed).max(0) as usize, resident)
+        self.look(used(), resident)
     }
 
     fn look(&mut self, used: usize, resident: impl FnOnce() -> usize) -> bool {

@@ -216,7 +216,7 @@ impl Persistence {
         with_log: bool,
         extras: Extras,
     ) -> io::Result<()> {
-        let outcome = self.write_snapshot(store, with_log, extras);
+        let outcome = crate::memory::metered(|| self.write_snapshot(store, with_log, extras));
         self.log.finish_handover(outcome.as_ref().copied());
         if self.is_interrupted.load(Ordering::Relaxed) {
             return outcome;

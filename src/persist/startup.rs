@@ -62,7 +62,9 @@ impl Persistence {
         self.progress.total.store(paths.map(|path| size_of(&path)).sum(), Ordering::Relaxed);
         let (mut dataset, mut history) = (Dataset::new(&self.keyspace), History::default());
         let base = read_snapshot(files, &self.progress, &mut dataset)?;
-        self.keyspace.lock_all().install(dataset);
+        if base.is_some() {
+            self.keyspace.lock_all().install(dataset);
+        }
         let snapshot_changes = self.keyspace.changes();
         history.read_logs(files, base, &self.progress, replay)?;
         if let Some(log) =
@@ -80,6 +82,7 @@ impl Persistence {
         let has_data = base.is_some() || log_bytes > 0;
         let has_imported = self.import(config, has_data)?;
         if has_data || has_imported {
+            self.keyspace.numbering.note_behind();
             let keys: usize = self.keyspace.lock_all().census().iter().map(|db| db.1).sum();
             tracing::info!("Loaded {keys} keys in {:.3} seconds", started.elapsed().as_secs_f64());
         }

@@ -14,6 +14,7 @@ use super::downgrade::{Downgrade, Offsets};
 use super::{Replication, older_replica, random_id};
 use crate::clients::{Class, Client};
 use crate::keyspace::{Frozen, ReaderId};
+use crate::memory::{self, Account, Charge};
 use crate::persist::record::Header;
 use crate::persist::snapshot::Strings;
 use crate::persist::{rdb, snapshot};
@@ -143,11 +144,15 @@ impl Write for Length {
     }
 }
 
-struct Pipe(mpsc::Sender<Vec<u8>>);
+struct Pipe(mpsc::Sender<(Vec<u8>, Charge)>);
 
 impl Write for Pipe {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.blocking_send(bytes.into()).map(|()| bytes.len()).map_err(io::Error::other)
+        let mut charge = Charge::new(Account::Streams);
+        let piece = bytes.to_vec();
+        charge.set(piece.len());
+        self.0.blocking_send((piece, charge)).map_err(|_| io::Error::other("channel closed"))?;
+        Ok(bytes.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -285,8 +290,9 @@ impl Replication {
             (!request.takes_own_format).then(|| Downgrade::new(start.unwrap_or(0), offsets));
         if let Some(copy) = copy {
             let ((pipe, mut pieces), asked) = (mpsc::channel(PIECES_IN_FLIGHT), request.clone());
-            let encoder = tokio::task::spawn_blocking(move || copy.send(&asked, Pipe(pipe)));
-            while let Some(piece) = pieces.recv().await {
+            let encode = move || memory::metered(|| copy.send(&asked, Pipe(pipe)));
+            let encoder = tokio::task::spawn_blocking(encode);
+            while let Some((piece, _charge)) = pieces.recv().await {
                 self.send(&mut writer, &piece).await?;
             }
             encoder.await??;

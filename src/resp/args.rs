@@ -104,6 +104,12 @@ impl OwnedArgs {
     pub fn heap_bytes(&self) -> usize {
         self.bytes.len() + size_of_val(&self.spans[..])
     }
+
+    /// The same, with the room that it has not used yet.
+    #[inline]
+    pub fn capacity(&self) -> usize {
+        self.bytes.capacity() + self.spans.capacity() * size_of::<Range<usize>>()
+    }
 }
 
 impl<T: AsRef<[u8]>> FromIterator<T> for OwnedArgs {

@@ -8,6 +8,6 @@ mod writer;
 
 pub use self::args::{Args, OwnedArgs};
 pub use self::inline::{quote, split_words};
-pub use self::output::{CHUNK, Chunk, Mark, Output, Stream};
+pub use self::output::{CHUNK, Chunk, Footprint, Mark, Output, Stream};
 pub use self::request::{Limits, Parser, ProtocolError};
 pub use self::writer::{Protocol, Writer, push_bulk, push_header, push_request};

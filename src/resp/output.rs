@@ -6,6 +6,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use super::Writer;
+use crate::memory::Retainer;
 
 /// A stream writes about this much at a time: a few hundred microseconds of work.
 pub const CHUNK: usize = 64 * 1024;
@@ -17,6 +18,8 @@ const PAUSE_LIMIT: usize = 16 << 20;
 const FIRST_CAPACITY: usize = 4096;
 /// About what a waiting stream takes, beside its weight.
 const PART_OVERHEAD: usize = 192;
+/// About what a frozen view comes to keep for itself when what it froze is next written.
+const COPIED_BY_A_WRITE: usize = 16 * 1024;
 
 /// A reply that is written in pieces.
 pub trait Stream: Send {
@@ -24,14 +27,32 @@ pub trait Stream: Send {
     /// with the command's keys locked.
     fn fill(&mut self, out: &mut Writer, room: usize) -> bool;
 
-    /// The memory that it is likely to keep until it is sent.
-    fn weight(&self) -> usize {
-        0
-    }
+    fn footprint(&self) -> Footprint;
 
     /// The memory that it alone keeps by now, since what it froze may have changed or gone.
     fn kept(&self) -> usize {
-        self.weight()
+        self.footprint().weight()
+    }
+}
+
+/// The memory behind a reply that is not written yet.
+#[derive(Clone, Copy, Default)]
+pub struct Footprint {
+    /// What was allocated for it.
+    pub own: usize,
+    /// What it shares with keys.
+    pub frozen: usize,
+}
+
+impl Footprint {
+    /// For a frozen view of a whole database.
+    pub fn of_keyspace(own: usize) -> Self {
+        Self { own, frozen: usize::MAX }
+    }
+
+    /// What it is likely to keep until it is sent.
+    fn weight(self) -> usize {
+        self.own + self.frozen.min(COPIED_BY_A_WRITE)
     }
 }
 
@@ -67,7 +88,10 @@ pub struct Output {
     sent: usize,
     parts: VecDeque<Part>,
     part_bytes: usize,
+    /// The weight of the parts since there was none, and what of that is their own.
     pinned: usize,
+    own: usize,
+    retainer: Option<Retainer>,
     last_batch: usize,
     tail: Writer,
 }
@@ -81,6 +105,13 @@ impl Output {
     /// The memory that streams have kept since none was waiting.
     pub fn pinned(&self) -> usize {
         if self.parts.is_empty() { 0 } else { self.pinned }
+    }
+
+    /// What it has allocated.
+    #[inline]
+    pub fn heap_bytes(&self) -> usize {
+        let of_parts = if self.parts.is_empty() { 0 } else { self.part_bytes + self.own };
+        self.front.capacity() + of_parts + self.tail.bytes.capacity()
     }
 
     /// Whether the next thing to send is a reply that is not known yet.
@@ -124,24 +155,37 @@ impl Output {
     }
 
     pub fn stream(&mut self, mut stream: impl Stream + 'static) {
-        let room =
-            if self.is_crowded() { (stream.weight() + PART_OVERHEAD).min(CHUNK) } else { CHUNK };
+        let room = if self.is_crowded() {
+            (stream.footprint().weight() + PART_OVERHEAD).min(CHUNK)
+        } else {
+            CHUNK
+        };
         if !stream.fill(&mut self.tail, room) {
-            self.defer(stream.weight(), Part::Stream(Box::new(stream)));
+            self.defer(stream.footprint(), Part::Stream(Box::new(stream)));
         }
     }
 
-    /// A reply that is not known yet, and keeps `weight` bytes. It starts when those before it
-    /// have been sent.
-    pub fn later(&mut self, weight: usize, reply: impl Future<Output = Vec<u8>> + Send + 'static) {
-        self.defer(weight, Part::Later(Box::pin(reply)));
+    /// A reply that is not known yet, and starts when those before it have been sent.
+    pub fn later(
+        &mut self,
+        footprint: Footprint,
+        reply: impl Future<Output = Vec<u8>> + Send + 'static,
+    ) {
+        self.defer(footprint, Part::Later(Box::pin(reply)));
     }
 
-    fn defer(&mut self, weight: usize, part: Part) {
-        self.pinned = self.pinned() + PART_OVERHEAD + weight;
+    fn defer(&mut self, footprint: Footprint, part: Part) {
+        if self.parts.is_empty() {
+            (self.pinned, self.own) = (0, 0);
+        }
+        self.pinned += PART_OVERHEAD + footprint.weight();
+        self.own += PART_OVERHEAD + footprint.own;
+        if footprint.frozen > 0 {
+            self.retainer.get_or_insert_with(|| Retainer::new(0)).add(footprint.frozen);
+        }
         self.part_bytes += self.tail.bytes.len();
         // A buffer that is ready for a whole batch would be kept for a few bytes.
-        self.tail.bytes.shrink_to(2 * self.tail.bytes.len());
+        self.tail.bytes.shrink_to_fit();
         self.parts.extend([Part::Bytes(std::mem::take(&mut self.tail.bytes)), part]);
     }
 
@@ -164,7 +208,7 @@ impl Output {
         }
         self.tail.bytes.truncate(mark.tail);
         for reply in pending.into_iter().rev() {
-            self.defer(0, Part::Muted(reply));
+            self.defer(Footprint::default(), Part::Muted(reply));
         }
     }
 
@@ -190,9 +234,11 @@ impl Output {
                     // An idle connection holds no buffer.
                     self.tail.bytes = Vec::new();
                     self.parts.shrink_to_fit();
+                    self.retainer = None;
                     return Poll::Ready(Chunk::Idle);
                 }
                 None => {
+                    self.retainer = None;
                     self.front = std::mem::take(&mut self.tail.bytes);
                     self.last_batch = self.front.len();
                 }

@@ -229,6 +229,11 @@ impl Parser {
         size_of_val(&self.request.spans[..])
     }
 
+    #[inline]
+    pub fn capacity(&self) -> usize {
+        self.request.capacity()
+    }
+
     /// Gives back what an unusually large request took.
     pub fn trim(&mut self) {
         let large = self.request.spans.capacity() > KEPT_SPANS || self.request.bytes.capacity() > 0;

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
-use super::source::{Script, ScriptError, sha1_hex};
+use super::source::{QUICK_SOURCE, Script, ScriptError, sha1_hex};
 
 /// As in Redis, only this many scripts that came with `EVAL` are kept.
 const MAX_PASSING: usize = 500;
@@ -40,7 +40,11 @@ struct Scripts {
 }
 
 #[derive(Default)]
-pub struct Cache(RwLock<Scripts>);
+pub struct Cache {
+    scripts: RwLock<Scripts>,
+    /// Long scripts are compiled one at a time, which bounds the memory of all clients together.
+    compiling: Mutex<()>,
+}
 
 fn bytes_of(script: &Script) -> usize {
     script.bytecode.len() + OVERHEAD
@@ -85,7 +89,7 @@ impl Cache {
     pub fn find(&self, sha: &[u8]) -> Option<Arc<Script>> {
         let mut sha: [u8; 40] = sha.try_into().ok()?;
         sha.make_ascii_lowercase();
-        let scripts = self.0.read();
+        let scripts = self.scripts.read();
         let kept = scripts.by_sha.get(&sha)?;
         if kept.used.load(Relaxed) != scripts.insertions {
             kept.used.store(scripts.insertions, Relaxed);
@@ -98,26 +102,34 @@ impl Cache {
     }
 
     /// Compiles the script, unless it is known.
-    pub fn load(&self, source: &[u8], keep: Keep) -> Result<Arc<Script>, ScriptError> {
+    pub fn load(
+        &self,
+        source: &[u8],
+        keep: Keep,
+        memory_limit: usize,
+    ) -> Result<Arc<Script>, ScriptError> {
         let sha = sha1_hex(source);
         let script = match self.find(&sha) {
             Some(known) => known,
-            None => Arc::new(Script::new(sha, source)?),
+            None => {
+                let _turn = (source.len() > QUICK_SOURCE).then(|| self.compiling.lock());
+                Arc::new(Script::new(sha, source, memory_limit)?)
+            }
         };
-        self.0.write().insert(&script, keep)?;
+        self.scripts.write().insert(&script, keep)?;
         Ok(script)
     }
 
     /// Returns the scripts, for the caller to free.
     pub fn flush(&self) -> Box<dyn Send> {
-        let scripts = &mut *self.0.write();
+        let scripts = &mut *self.scripts.write();
         let empty = Scripts { evictions: scripts.evictions, ..Scripts::default() };
         Box::new(std::mem::replace(scripts, empty))
     }
 
     /// How many scripts there are, their bytes, and how many have been evicted.
     pub fn census(&self) -> (usize, usize, u64) {
-        let scripts = self.0.read();
+        let scripts = self.scripts.read();
         (scripts.by_sha.len(), scripts.bytes, scripts.evictions)
     }
 }

@@ -10,6 +10,7 @@ use super::host::{Host, LEAST_MEMORY, OUT_OF_MEMORY};
 use super::launcher::{Exit, Inputs, Launcher};
 use super::source::{self, Script, load};
 use super::{convert, library};
+use crate::memory::{Account, Charge};
 use crate::resp::{Args, OwnedArgs, Protocol, Writer};
 
 /// An interpreter is replaced once it holds this much between scripts, in functions and garbage.
@@ -45,6 +46,8 @@ struct Machine {
     /// The one that ran last is kept apart from the others.
     latest: Option<(u64, Function)>,
     request: OwnedArgs,
+    /// For what the heap holds between scripts.
+    charge: Charge,
 }
 
 thread_local! {
@@ -61,8 +64,8 @@ impl Machine {
             | StdLib::BIT
             | StdLib::DEBUG;
         let lua = Lua::new_with(libraries, LuaOptions::new().catch_rust_panics(false))?;
-        let sandbox =
-            source::compile(include_bytes!("sandbox.luau")).map_err(mlua::Error::external)?;
+        let sandbox = source::compile(include_bytes!("sandbox.luau"), usize::MAX)
+            .map_err(mlua::Error::external)?;
         let sandbox = load(&lua, &sandbox, "sandbox", lua.globals())?;
         let (globals, constants, describe, explain): (Table, Table, Function, Function) =
             sandbox.call(library::natives(&lua)?)?;
@@ -78,6 +81,7 @@ impl Machine {
             functions: HashMap::new(),
             latest: None,
             request: OwnedArgs::default(),
+            charge: Charge::new(Account::Work),
         })
     }
 
@@ -161,7 +165,8 @@ pub fn run(invocation: &Invocation, host: &mut dyn Host, out: &mut Writer) -> En
         if request.heap_bytes() < LEAST_MEMORY / 16 {
             machine.request = request;
         }
-        if machine.lua.used_memory() > KEPT_MEMORY {
+        machine.charge.set(machine.lua.used_memory());
+        if machine.charge.bytes() > KEPT_MEMORY {
             *slot = None;
         }
         ending

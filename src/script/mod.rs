@@ -30,4 +30,4 @@ pub use self::cache::{Cache, Keep};
 pub use self::host::{Host, REDIS_VERSION, Stop};
 pub use self::machine::{Ending, Invocation, run};
 pub use self::running::{Kill, LongRun, Running};
-pub use self::source::{Script, ScriptError};
+pub use self::source::{QUICK_SOURCE, Script, ScriptError};

@@ -214,8 +214,31 @@ local function load_pieces(reader: () -> string?, name: string?): (Procedure?, s
 	return load_text(table.concat(pieces), name)
 end
 
+local function resumed(worked: boolean, ...: any): (boolean, ...any)
+	if worked then
+		return worked, ...
+	end
+	return watched(false, as_text((...)))
+end
+
 local function resume(...: any): (boolean, ...any)
-	return watched(coroutine.resume(...))
+	return resumed(coroutine.resume(...))
+end
+
+-- Luau's own compares a long separator again at every byte, and cannot be interrupted.
+local function split(text: string, separator: string?): { string }
+	if type(text) ~= "string" or type(separator) ~= "string" or #separator <= native.SHORT_NEEDLE then
+		return string.split(text, separator)
+	end
+	local pieces, start = {}, 1
+	while true do
+		local first, last = native.find(text, separator, start, true)
+		table.insert(pieces, string.sub(text, start, if first then first - 1 else -1))
+		if not first then
+			return pieces
+		end
+		start = last + 1
+	end
 end
 
 local function wrap(procedure: Procedure): Procedure
@@ -242,7 +265,7 @@ globals.pcall = protected_call
 globals.xpcall = handled_call
 globals.loadstring = load_text
 globals.load = load_pieces
-globals.string = with(string, { gfind = string.gmatch })
+globals.string = with(string, { gfind = string.gmatch, find = native.find, split = split })
 globals.table = table
 globals.os = { clock = os.clock }
 globals.coroutine = with(coroutine, { resume = resume, wrap = wrap })

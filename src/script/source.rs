@@ -8,8 +8,14 @@ use sha1::{Digest, Sha1};
 
 use crate::resp::{Args, split_words};
 
-/// Compiling cannot be interrupted, and takes about a hundred times the text in memory.
+/// Compiling cannot be interrupted.
 const MAX_SOURCE: usize = 4 << 20;
+/// Compiling this much takes about as long as a job may hold locks.
+pub const QUICK_SOURCE: usize = 4096;
+/// About the most that the compiler takes for a word or a sign.
+const TOKEN_BYTES: usize = 128;
+/// It may take this much whatever `lua-memory-limit` says, which is enough for any usual script.
+const LEAST_COMPILING: usize = 16 << 20;
 
 /// Luau would otherwise take these for constants, or compile its own versions of them in.
 const OWN_GLOBALS: &[&str] =
@@ -31,6 +37,10 @@ pub enum ScriptError {
     Syntax(String),
     #[error("the script is longer than {MAX_SOURCE} bytes")]
     TooLong,
+    #[error(
+        "Error compiling script (new function): it would take more memory than lua-memory-limit"
+    )]
+    TooComplex,
     #[error("the script cache is full of loaded scripts; SCRIPT FLUSH empties it")]
     CacheFull,
 }
@@ -89,9 +99,19 @@ fn parse_flags(mut words: Args) -> Result<ScriptFlags, ScriptError> {
     Ok(flags)
 }
 
-pub(super) fn compile(code: &[u8]) -> Result<Vec<u8>, ScriptError> {
+/// No fewer than the code has. Those inside strings and comments count too.
+fn count_tokens(code: &[u8]) -> usize {
+    let is_sign = |byte: &u8| byte.is_ascii_punctuation() && *byte != b'_';
+    let words = code.split(|byte| is_sign(byte) || byte.is_ascii_whitespace());
+    words.filter(|word| !word.is_empty()).count() + code.iter().filter(|it| is_sign(it)).count()
+}
+
+pub(super) fn compile(code: &[u8], memory_limit: usize) -> Result<Vec<u8>, ScriptError> {
     if code.len() > MAX_SOURCE {
         return Err(ScriptError::TooLong);
+    }
+    if count_tokens(code) * TOKEN_BYTES > memory_limit.max(LEAST_COMPILING) {
+        return Err(ScriptError::TooComplex);
     }
     let compiler = Compiler::new().set_mutable_globals(OWN_GLOBALS.iter().copied());
     compiler.compile(code).map_err(|error| match error {
@@ -101,7 +121,11 @@ pub(super) fn compile(code: &[u8]) -> Result<Vec<u8>, ScriptError> {
 }
 
 impl Script {
-    pub(super) fn new(sha: [u8; 40], source: &[u8]) -> Result<Self, ScriptError> {
+    pub(super) fn new(
+        sha: [u8; 40],
+        source: &[u8],
+        memory_limit: usize,
+    ) -> Result<Self, ScriptError> {
         static LAST_ID: AtomicU64 = AtomicU64::new(0);
         let mut flags = None;
         let mut code = source;
@@ -112,7 +136,7 @@ impl Script {
                 source.split_at(memchr::memchr(b'\n', source).ok_or(ScriptError::Shebang)?);
             flags = Some(parse_flags(split_words(line).ok_or(ScriptError::Quotes)?.args())?);
         }
-        let bytecode = compile(code)?;
+        let bytecode = compile(code, memory_limit)?;
         Ok(Self { sha, flags, id: LAST_ID.fetch_add(1, Ordering::Relaxed), bytecode })
     }
 }

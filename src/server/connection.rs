@@ -13,13 +13,15 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 use super::write_round;
 use crate::clients::Client;
 use crate::command::{Batches, CommandError, Dispatcher, Halt, LARGE_REPLY, Session, State};
-use crate::memory::MemoryGrant;
+use crate::memory::{self, MemoryGrant};
 use crate::node::{Node, Phase};
 use crate::resp::{Chunk, Limits, Output, Parser};
 
 /// Room for a read. A buffer that a read fills gets four times as much for the next.
 const READ_BYTES: usize = 8 * 1024;
 const MAX_READ_BYTES: usize = 256 * 1024;
+/// About what a connection takes with no buffer: its task, its session and its entry in the list.
+const OWN_BYTES: usize = 2048;
 /// A busy connection lets the others of its thread run this often.
 const TIME_SLICE: Duration = Duration::from_micros(500);
 /// Before `AUTH`, a client that does not read may leave only this much unsent, or unparsed.
@@ -45,6 +47,8 @@ pub struct Connection<S> {
     parser: Parser,
     input: BytesMut,
     read_bytes: usize,
+    /// The whole allocation of `input`, of which it tells only the rest.
+    input_capacity: usize,
     out: Output,
     /// `input` may hold a complete request.
     has_requests: bool,
@@ -69,6 +73,7 @@ impl<S: Socket> Connection<S> {
             parser: Parser::default(),
             input: BytesMut::new(),
             read_bytes: READ_BYTES,
+            input_capacity: 0,
             out: Output::default(),
             has_requests: false,
             input_ended: false,
@@ -80,13 +85,25 @@ impl<S: Socket> Connection<S> {
         }
     }
 
+    /// What it allocates is work until it has been charged to the client or committed as data.
     pub async fn serve(&mut self) {
+        let mut serving = pin!(self.serve_unmetered());
+        poll_fn(|cx| memory::metered(|| serving.as_mut().poll(cx))).await;
+    }
+
+    fn update_charge(&mut self) {
+        self.session.connection_bytes = OWN_BYTES + self.input_capacity + self.parser.capacity();
+        self.session.update_charge(&self.node, &self.out);
+    }
+
+    async fn serve_unmetered(&mut self) {
         loop {
             match poll_fn(|cx| self.poll_io(cx)).await {
                 Next::Close => break,
                 Next::Run => {
                     self.session.client.is_running.store(true, Relaxed);
                     self.run_requests().await;
+                    self.update_charge();
                     self.confirm_writes().await;
                     self.session.client.is_running.store(false, Relaxed);
                     // Only after the log has the writes, since the others may read them.
@@ -136,6 +153,7 @@ impl<S: Socket> Connection<S> {
                 Halt::Blocked if batches.used > 0 => break,
                 Halt::Blocked => {
                     let Ok(Some(length)) = parser.parse(input, Limits::TRUSTED) else { break };
+                    dispatcher.session.update_charge(node, dispatcher.out);
                     Box::pin(dispatcher.wait_and_run(parser.args(input).into())).await;
                     dispatcher.session.timer.lap(node);
                     batches.used = length;
@@ -181,6 +199,7 @@ impl<S: Socket> Connection<S> {
 
     fn poll_io(&mut self, cx: &mut Context) -> Poll<Next> {
         let next = self.poll_next(cx);
+        self.update_charge();
         if next.is_pending() {
             self.busy = Duration::ZERO;
         }
@@ -288,18 +307,24 @@ impl<S: Socket> Connection<S> {
         let is_stalled = self.stalled > STALLED_REVIEWS && !self.session.modes.is_kept;
         let blocks_others =
             matches!(self.session.pending.grant, Some(MemoryGrant::Overdraft { .. }));
-        let is_in_the_way = blocks_others || (keeps_memory && self.node.keyspace.budget.is_full());
+        let is_in_the_way =
+            blocks_others || (keeps_memory && self.node.keyspace.budget.is_strained());
         if is_stalled && is_in_the_way {
             self.session.client.overflow();
         }
     }
 
     fn poll_receive(&mut self, cx: &mut Context) -> Poll<()> {
-        self.input.reserve(self.read_bytes);
+        if !self.input.try_reclaim(self.read_bytes) {
+            self.input_capacity = self.input.len() + self.read_bytes.max(self.input.len());
+            let mut larger = BytesMut::with_capacity(self.input_capacity);
+            larger.extend_from_slice(&self.input);
+            self.input = larger;
+        }
         let Poll::Ready(result) = pin!(self.socket.read_buf(&mut self.input)).poll(cx) else {
             if self.input.is_empty() {
                 // An idle connection holds no buffer.
-                self.input = BytesMut::new();
+                (self.input, self.input_capacity) = Default::default();
             }
             return Poll::Pending;
         };
@@ -320,7 +345,7 @@ impl<S: Socket> Connection<S> {
             let address = &session.client.peer.address;
             tracing::warn!("Closed client {address}: it passed client-query-buffer-limit");
             traffic.input_limit_hits.fetch_add(1, Relaxed);
-            (self.input, self.parser) = Default::default();
+            (self.input, self.input_capacity, self.parser) = Default::default();
             session.fail(&self.node, CommandError::InputLimit, &mut self.out);
             session.client.kill();
         }

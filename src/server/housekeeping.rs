@@ -33,12 +33,16 @@ pub async fn enforce_limits(node: Arc<Node>) {
     let keyspace = &node.keyspace;
     loop {
         tokio::time::sleep(TICK).await;
-        while keyspace.budget.is_full()
-            && keyspace.make_room(&node.settings.get()) == Room::MoreToEvict
-        {
+        while keyspace.budget.is_full() {
+            let room = keyspace.make_room(&node.settings.get());
             keyspace.journal.grown.notify_waiters();
-            tokio::task::yield_now().await;
+            match room {
+                Room::MoreToEvict => tokio::task::yield_now().await,
+                Room::Freeing => keyspace.workers.freed().await,
+                _ => break,
+            }
         }
+        node.clients.enforce_memory_limit(&node.settings.get());
         while node.tracking.shrink(&node.settings.get()) {
             tokio::task::yield_now().await;
         }
@@ -58,7 +62,7 @@ pub async fn tend_dictionary(node: Arc<Node>) {
     let _tending = Tending(node.clone());
     loop {
         tokio::time::sleep(TICK).await;
-        if node.keyspace.numbering.is_due() {
+        if node.keyspace.is_dictionary_due(&node.settings.get()) {
             let node = node.clone();
             let tend = move || {
                 node.tend_dictionary(Urgency::Routine);

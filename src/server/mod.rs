@@ -267,5 +267,9 @@ async fn drain(node: &Node) {
             tokio::time::sleep(Duration::from_millis(1)).await;
         }
     };
-    _ = tokio::time::timeout(DRAIN_TIME, drained).await;
+    let has_drained = tokio::time::timeout(DRAIN_TIME, drained).await.is_ok();
+    let is_quiet = !node.keyspace.follows_primary() && !node.keyspace.numbering.is_running();
+    if has_drained && is_quiet && !node.keyspace.alarm.is_raised() {
+        node.keyspace.assert_idle();
+    }
 }

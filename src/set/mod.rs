@@ -4,6 +4,7 @@ pub mod algebra;
 mod builder;
 mod dictionary;
 mod draw;
+mod interner;
 mod kernels;
 mod large;
 mod member;
@@ -23,6 +24,7 @@ use triomphe::Arc;
 pub use self::builder::SetBuilder;
 pub use self::dictionary::{Dictionary, Loaded, Loader, MOST_STRINGS, Ranked, Sample, Usage};
 pub use self::draw::{Deck, Draws, random_rank};
+pub use self::interner::Interner;
 pub use self::kernels::{INSTRUCTION_SETS, cap_instruction_set, instruction_set};
 use self::large::Large;
 pub use self::large::deadline::Deadline;
@@ -33,6 +35,7 @@ pub use self::parts::{Assembly, BLOCK_WORDS, Part};
 pub use self::scan::Cursor;
 use self::small::{Intset, Packed, packed};
 pub use self::supervision::Supervision;
+use crate::collections::make_mut;
 
 /// A large set packs again only this far below the packed limit, so that it cannot flip to and fro.
 const REPACK_AT: usize = 16;
@@ -132,7 +135,7 @@ impl Set {
             }
             Form::Packed(set) => set.remove(member),
             Form::Large(set) => {
-                let set = Arc::make_mut(set);
+                let set = make_mut(set);
                 if !set.remove(member) {
                     return false;
                 }
@@ -190,7 +193,7 @@ impl Set {
             self.0 = Form::Large(Arc::new(self.to_large()));
         }
         match &mut self.0 {
-            Form::Large(large) => Arc::make_mut(large),
+            Form::Large(large) => make_mut(large),
             _ => unreachable!("it was just converted"),
         }
     }

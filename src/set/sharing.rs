@@ -30,8 +30,9 @@ fn shares_any<S: Sorted>(directory: &Directory<S>) -> bool {
 }
 
 fn unshared_bytes<S: Sorted>(directory: &Directory<S>) -> usize {
-    let own = directory.walk(0).filter(|(_, span)| !shares_at(directory, span.start));
-    own.map(|(segment, _)| segment.heap_bytes()).sum()
+    let in_own_pages = directory.walk(0).filter(|(_, span)| !directory.shares_page(span.start));
+    let own = |segment: &S| if segment.is_shared() { 0 } else { segment.heap_bytes() };
+    in_own_pages.map(|(segment, _)| size_of::<S>() + own(segment)).sum()
 }
 
 impl Set {
@@ -92,19 +93,21 @@ impl Set {
         }
     }
 
-    /// About what dropping the set would free.
+    /// About what dropping the set would free, without any dictionary.
     pub fn unshared_bytes(&self) -> usize {
-        let retired =
-            self.dictionary().filter(|it| it.is_retired()).map_or(0, |it| it.heap_bytes());
-        let own = match &self.0 {
+        match &self.0 {
             _ if self.is_shared_whole() => 0,
             Form::Large(large) => {
                 let numbers = large.numbered.as_ref().map_or(0, |it| unshared_bytes(&it.numbers));
                 unshared_bytes(&large.ints) + unshared_bytes(&large.texts) + numbers
             }
             _ => self.heap_bytes(),
-        };
-        own + retired
+        }
+    }
+
+    /// What its dictionary takes, if the keys have moved on to another.
+    pub fn retired_bytes(&self) -> usize {
+        self.dictionary().filter(|it| it.is_retired()).map_or(0, |it| it.heap_bytes())
     }
 
     /// A copy that shares nothing.

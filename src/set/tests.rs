@@ -138,6 +138,8 @@ pub fn random_expr(rng: &mut StdRng, sets: usize, depth: u32) -> Expr {
     let op = *[Op::And, Op::Or, Op::Minus, Op::Xor].choose(rng).unwrap();
     let terms = *[1, 2, 2, 2, 3, 6].choose(rng).unwrap();
     if rng.random_ratio(1, 4) {
+        // Over many terms, a window takes several runs of each.
+        let terms = if depth == 1 && rng.random_ratio(1, 4) { 20 } else { terms };
         let least = rng.random_range(1..=terms + 2);
         return Expr::AtLeast(
             least,
@@ -195,7 +197,7 @@ pub fn check_algebra_after(seeds: std::ops::Range<u64>, prepare: impl Fn(&mut [S
             assert!(some.len() >= model.len().min(40));
             some.for_each(|member| assert!(model.contains(&member.to_vec())));
             let mut listed = Vec::new();
-            for piece in Pieces::new(expr.clone(), &operands, rng.random_range(1..3000)) {
+            for piece in Pieces::new(expr.clone(), &query, rng.random_range(1..3000)) {
                 piece.for_each(|member| listed.push(member.to_vec()));
             }
             listed.sort();

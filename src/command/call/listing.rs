@@ -1,15 +1,12 @@
 //! Replies that list members. Each streams from a frozen set, so its size needs no buffer.
 
 use super::reply::Reply;
-use crate::resp::{Output, Stream, Writer};
+use crate::resp::{Footprint, Output, Stream, Writer};
 use crate::set::algebra::{Page, Pieces};
 use crate::set::{Deck, Member, Set};
 
 /// A draw misses the cache, so a chunk of them is cut short to take no longer than others.
 const DRAWS_PER_CHUNK: usize = 2048;
-/// About what a frozen view comes to keep for itself when what it froze is next written.
-pub const COPIED_BY_A_WRITE: usize = 16 * 1024;
-const MEMBER_BYTES: usize = 32;
 /// So many members of a small set are less than a chunk.
 const MAX_AT_ONCE: usize = 1024;
 
@@ -33,8 +30,6 @@ pub struct Listing {
     order: Order,
     /// RESP3 tells a set from an array.
     is_set: bool,
-    /// The set exists only for this reply.
-    is_computed: bool,
 }
 
 impl Listing {
@@ -44,7 +39,7 @@ impl Listing {
 
     pub fn first(set: Set, count: usize) -> Self {
         let left = count.min(set.len());
-        Self { set, left, order: Order::Stored(0), is_set: true, is_computed: false }
+        Self { set, left, order: Order::Stored(0), is_set: true }
     }
 
     /// Distinct members, in an order as random as their choice: the first is a fair first prize.
@@ -68,16 +63,10 @@ impl Listing {
         Self { is_set: false, ..self }
     }
 
-    fn weigh_order(&self, weigh: impl Fn(&Set) -> usize) -> usize {
-        match &self.order {
-            Order::Shuffled(deck) => deck.heap_bytes(),
-            Order::InPieces { rest, .. } => rest.operands().map(weigh).sum(),
-            Order::Stored(_) | Order::Repeating => 0,
-        }
-    }
-
-    pub fn computed(self) -> Self {
-        Self { is_computed: true, ..self }
+    /// The operands of a result that comes in pieces.
+    fn operands(&self) -> impl Iterator<Item = &Set> {
+        let pieces = if let Order::InPieces { rest, .. } = &self.order { Some(rest) } else { None };
+        pieces.into_iter().flat_map(|rest| rest.operands())
     }
 }
 
@@ -109,14 +98,16 @@ impl Stream for Listing {
         *left == 0
     }
 
-    fn weight(&self) -> usize {
-        let copied = |set: &Set| (set.len() * MEMBER_BYTES).min(COPIED_BY_A_WRITE);
-        let own = if self.is_computed { self.set.estimated_bytes() } else { copied(&self.set) };
-        own + self.weigh_order(copied)
+    fn footprint(&self) -> Footprint {
+        let of_deck = if let Order::Shuffled(deck) = &self.order { deck.heap_bytes() } else { 0 };
+        let sets = || self.operands().chain([&self.set]);
+        let own: usize = sets().map(Set::unshared_bytes).sum();
+        Footprint { own: own + of_deck, frozen: sets().map(Set::estimated_own_bytes).sum() }
     }
 
     fn kept(&self) -> usize {
-        self.set.unshared_bytes() + self.weigh_order(Set::unshared_bytes)
+        let retired = self.operands().chain([&self.set]).map(Set::retired_bytes).max();
+        self.footprint().own + retired.unwrap_or(0)
     }
 }
 
@@ -173,14 +164,13 @@ impl Stream for PageStream {
         *sent == page.len()
     }
 
-    fn weight(&self) -> usize {
+    fn footprint(&self) -> Footprint {
         let (set, order) = self.0.held();
-        set.estimated_own_bytes() + order
+        Footprint { own: set.unshared_bytes() + order, frozen: set.estimated_own_bytes() }
     }
 
     fn kept(&self) -> usize {
-        let (set, order) = self.0.held();
-        set.unshared_bytes() + order
+        self.footprint().own + self.0.held().0.retired_bytes()
     }
 }
 

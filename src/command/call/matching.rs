@@ -4,10 +4,9 @@
 use std::sync::Arc;
 
 use super::Call;
-use super::listing::COPIED_BY_A_WRITE;
 use crate::clients::Client;
 use crate::glob::{GaveUp, Matcher};
-use crate::resp::Output;
+use crate::resp::{Footprint, Output};
 
 /// Runs `work` for as long as it takes, unless the client is killed. The caller holds no lock.
 pub fn patiently<R>(client: &Arc<Client>, work: impl FnOnce(&mut Matcher) -> R) -> R {
@@ -24,7 +23,7 @@ impl Call<'_, '_> {
             return;
         }
         let (client, protocol) = (self.session.client.clone(), self.out.protocol);
-        self.out.later(COPIED_BY_A_WRITE, async move {
+        self.out.later(Footprint::of_keyspace(0), async move {
             let mut out = Output::default();
             out.protocol = protocol;
             _ = patiently(&client, |matcher| reply(matcher, &mut out));

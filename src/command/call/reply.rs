@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 use super::{Call, CommandError};
 use crate::collections::Buf;
 use crate::keyspace::Value;
-use crate::resp::{CHUNK, Output, Stream, Writer, push_header};
+use crate::resp::{CHUNK, Footprint, Output, Stream, Writer, push_header};
 use crate::set::Member;
 
 pub trait Reply {
@@ -98,7 +98,7 @@ pub struct Later<F>(pub F);
 impl<F: Future<Output: Reply> + Send + 'static> Reply for Later<F> {
     fn write(self, out: &mut Output) {
         let protocol = out.protocol;
-        out.later(0, async move {
+        out.later(Footprint::default(), async move {
             let reply = self.0.await;
             let mut out = Output::default();
             out.protocol = protocol;
@@ -181,8 +181,14 @@ impl Stream for TextStream {
         end == left.end
     }
 
-    fn kept(&self) -> usize {
-        if self.0.is_shared() { 0 } else { self.0.heap_bytes() }
+    fn footprint(&self) -> Footprint {
+        match self.0.is_shared() {
+            // So many short strings may wait that each must weigh next to nothing.
+            true => {
+                Footprint { own: 0, frozen: if self.0.len() > CHUNK { self.0.len() } else { 0 } }
+            }
+            false => Footprint { own: self.0.heap_bytes(), frozen: 0 },
+        }
     }
 }
 

@@ -120,7 +120,7 @@ pub fn admit(
             forbid(writes && !rights.may_write, || CommandError::ScriptReadOnly)?;
             if own.has(flags::WRITE) && !rights.is_cleared_to_write {
                 check_write(node, &session.config)?;
-                let is_full = own.has(flags::DENY_OOM) && is_out_of_memory(node);
+                let is_full = own.has(flags::DENY_OOM) && is_out_of_memory(node, &session.config);
                 forbid(is_full, || CommandError::OutOfMemory)?;
                 rights.is_cleared_to_write = true;
             }
@@ -142,7 +142,9 @@ fn check_server(
     protocol: Protocol,
 ) -> Result<(), CommandError> {
     let (config, own, all) = (&session.config, command.flags, session.flags_run_by(command));
-    forbid(all.has(flags::DENY_OOM) && is_out_of_memory(node), || CommandError::OutOfMemory)?;
+    forbid(all.has(flags::DENY_OOM) && is_out_of_memory(node, config), || {
+        CommandError::OutOfMemory
+    })?;
     if all.has(flags::WRITE) {
         check_write(node, config)?;
     } else if own.has(flags::CHECKS_DISK) {
@@ -169,8 +171,8 @@ fn check_tags(session: &Session, command: &Command, args: Args) -> Result<(), Co
 }
 
 #[inline]
-pub fn is_out_of_memory(node: &Node) -> bool {
-    node.keyspace.budget.is_full() && !node.keyspace.eviction.can_make_room()
+pub fn is_out_of_memory(node: &Node, config: &Config) -> bool {
+    node.keyspace.budget.is_full() && !node.keyspace.may_evict(config)
 }
 
 /// Whether this is a replica that may not serve its data.

@@ -152,7 +152,10 @@ impl Batches {
     /// Runs the next batch, or as much of it as may run now.
     pub fn run(&mut self, dispatcher: &mut Dispatcher, parser: &mut Parser, input: &[u8]) -> Halt {
         let mut parsed = ArrayVec::new();
-        if let Err(error) = self.parse(parser, input, dispatcher.session.limits(), &mut parsed) {
+        let before = parser.capacity();
+        let outcome = self.parse(parser, input, dispatcher.session.limits(), &mut parsed);
+        dispatcher.session.connection_bytes += parser.capacity().saturating_sub(before);
+        if let Err(error) = outcome {
             dispatcher.fail(CommandError::Protocol(error));
             dispatcher.session.state = State::Closing;
             return Halt::Done;

@@ -38,6 +38,7 @@ use super::session::{Replies, Session, State, Unconfirmed};
 use super::table::{Claims, Command, KeyPositions, flags};
 use crate::acl::Renamed;
 use crate::keyspace::{Claim, Key, Locked, Room};
+use crate::memory;
 use crate::node::Node;
 use crate::resp::{Args, Output};
 
@@ -93,6 +94,10 @@ impl<'a> Dispatcher<'a> {
             }
             None => self.resolve_and_route(request.args, retry)?,
         };
+        if memory::has_uncommitted() {
+            self.commit_memory();
+            self.pass_grant_to_reply(retry);
+        }
         let Session { interests, modes, pending, transaction, .. } = &mut *self.session;
         if let Some(tracked) = interests.tracking.as_mut().filter(|_| transaction.is_none()) {
             tracked.exception = tracked.exception.saturating_sub(1);
@@ -206,17 +211,40 @@ impl<'a> Dispatcher<'a> {
         Ok(())
     }
 
-    /// Evicts for a moment. Only what takes memory waits for more, and only past the margin.
+    /// What the thread has allocated, and the client does not hold, is data from now on.
+    #[cold]
+    fn commit_memory(&mut self) {
+        self.session.update_charge(self.node, self.out);
+        memory::commit();
+    }
+
+    /// Only after the commit, so that the next job finds what this one has stored.
+    #[cold]
+    fn pass_grant_to_reply(&mut self, retry: &mut RetryState) {
+        let bytes = self.out.held() + self.out.pinned();
+        let grant = retry.grant.take().filter(|_| bytes > LARGE_REPLY);
+        self.session.pending.grant = grant.map(|it| self.node.keyspace.budget.regrant(it, bytes));
+    }
+
+    /// Evicts for a moment. Only what takes memory waits for more, and only if it must.
     #[cold]
     fn make_room(&mut self, command: &Command) -> Result<(), Wait> {
-        let keyspace = &self.node.keyspace;
         if self.session.is_replaying() || self.node.persistence.is_loading() {
             return Ok(());
         }
-        let room = keyspace.make_room(&self.session.config);
-        let may_grow = command.flags.has(flags::DENY_OOM | flags::SCRIPT | flags::ENDS_TRANSACTION);
-        let must_wait = room == Room::MoreToEvict && may_grow && keyspace.budget.is_past_margin();
-        if must_wait { Err(Wait::Moment) } else { Ok(()) }
+        self.commit_memory();
+        let (keyspace, config) = (&self.node.keyspace, &self.session.config);
+        let wait = match keyspace.make_room(config) {
+            Room::MoreToEvict => Wait::Moment,
+            Room::Freeing => Wait::Freed,
+            Room::Numbering => Wait::Dictionary,
+            Room::Enough | Room::NotNow | Room::NothingToEvict => return Ok(()),
+        };
+        let all = self.session.flags_run_by(command);
+        let may_grow =
+            all.has(flags::DENY_OOM) || (all.has(flags::SCRIPT) && all.has(flags::RELAYED));
+        let may_go_on = keyspace.may_evict(config) && !keyspace.budget.is_past_margin();
+        if may_grow && !may_go_on { Err(wait) } else { Ok(()) }
     }
 
     #[inline(never)]

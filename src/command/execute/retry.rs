@@ -23,13 +23,18 @@ pub enum Wait {
     Overdraft {
         writes: bool,
     },
+    /// Until the values that are being freed are gone.
+    Freed,
+    /// Until a pass of the dictionary ends.
+    Dictionary,
     Pause,
 }
 
 /// What a job has gained by waiting, for its next attempt.
 #[derive(Default)]
 pub struct RetryState<'a> {
-    pub overdraft: Option<MemoryGrant>,
+    /// The overdraft that it waited for. After a heavy job, the grant that this ran with.
+    pub grant: Option<MemoryGrant>,
     pub seat: Option<Seat<'a>>,
     pub closed: Option<Closed<'a>>,
     pub place: Option<Place<'a>>,
@@ -49,7 +54,7 @@ impl<'a> RetryState<'a> {
     fn release_for(&mut self, wait: Wait) {
         self.seat = None;
         self.closed = None;
-        self.overdraft.take_if(|_| !matches!(wait, Wait::Seat(_)));
+        self.grant.take_if(|_| !matches!(wait, Wait::Seat(_)));
         match wait {
             Wait::Keys | Wait::Keyspace => self.times_blocked += 1,
             Wait::Moment | Wait::Seat(_) => {}
@@ -60,12 +65,13 @@ impl<'a> RetryState<'a> {
     async fn wait(&mut self, keyspace: &'a Keyspace, wait: Wait, moved: Notified<'_>) {
         match wait {
             Wait::Moment => tokio::task::yield_now().await,
-            Wait::Keys => moved.await,
+            Wait::Keys | Wait::Dictionary => moved.await,
+            Wait::Freed => keyspace.workers.freed().await,
             Wait::Keyspace if self.times_blocked <= PATIENCE => moved.await,
             Wait::Keyspace | Wait::Gate => self.closed = Some(keyspace.gate.close().await),
             Wait::Seat(lane) => self.seat = Some(keyspace.gate.enter(lane).await),
             Wait::Overdraft { writes } => {
-                self.overdraft = Some(keyspace.budget.overdraft(writes).await);
+                self.grant = Some(keyspace.budget.overdraft(writes).await);
             }
             Wait::Pause => keyspace.pause.wait().await,
         }

@@ -8,12 +8,11 @@
 //! It takes a grant of memory, then a seat at the gate, then the shards in index order. With shards
 //! in hand it only tries for the first two.
 
+use super::Dispatcher;
 use super::retry::{RetryState, Wait};
-use super::{Dispatcher, LARGE_REPLY};
 use crate::command::call::CommandError;
 use crate::command::table::{Flags, HEAVY, Scope, flags};
 use crate::keyspace::{Claim, Closed, Journaled, Lane, Locked, Obstacle, Paused, Seat};
-use crate::memory::MemoryGrant;
 use crate::resp::Args;
 use crate::set::Supervision;
 
@@ -66,7 +65,7 @@ pub type Outcome = Result<(), CommandError>;
 
 /// The right to run away from the locks.
 enum OffloadPermit<'a> {
-    Keys { _seat: Seat<'a>, grant: Option<MemoryGrant>, journaled: Journaled },
+    Keys { _seat: Seat<'a>, journaled: Journaled },
     Everything { _closed: Closed<'a> },
 }
 
@@ -102,8 +101,16 @@ impl<'a> Dispatcher<'a> {
         let is_short = needs.flags.has(flags::SHRINKS)
             && !self.session.is_replaying()
             && keyspace.budget.is_past_margin();
-        if is_short && job.would_unshare(&mut keys) {
-            return Ok(Err(CommandError::SharedAndFull));
+        if is_short {
+            // These only share a set for a moment. Neither can start to while its shard is held.
+            let (is_numbering, is_freeing) =
+                (keyspace.numbering.is_running(), keyspace.workers.is_freeing());
+            match job.would_unshare(&mut keys) {
+                true if is_numbering => return Err(Wait::Dictionary),
+                true if is_freeing => return Err(Wait::Freed),
+                true => return Ok(Err(CommandError::SharedAndFull)),
+                false => {}
+            }
         }
         // A watch belongs in the key's real shard, never in a private copy.
         let may_leave = needs.scope == Scope::Claims
@@ -169,10 +176,10 @@ impl<'a> Dispatcher<'a> {
         }
         let mut promise = None;
         if keyspace.budget.has_limit() && !keys.caller.is_replaying {
-            promise = keyspace.budget.promise(job.memory(keys));
-            if promise.is_none() && retry.overdraft.is_none() {
+            promise = keyspace.budget.promise(job.memory(keys), writes);
+            if promise.is_none() && retry.grant.is_none() {
                 let overdraft = keyspace.budget.try_overdraft(writes);
-                retry.overdraft = Some(overdraft.ok_or(Wait::Overdraft { writes })?);
+                retry.grant = Some(overdraft.ok_or(Wait::Overdraft { writes })?);
             }
         }
         let lane = match needs.flags {
@@ -183,8 +190,8 @@ impl<'a> Dispatcher<'a> {
         let seat = retry.seat.take().or_else(|| keyspace.gate.try_enter(lane));
         let seat = seat.ok_or(Wait::Seat(lane))?;
         retry.place = None;
-        let grant = promise.or(retry.overdraft.take());
-        Ok(OffloadPermit::Keys { _seat: seat, grant, journaled })
+        retry.grant = promise.or(retry.grant.take());
+        Ok(OffloadPermit::Keys { _seat: seat, journaled })
     }
 
     #[cold]
@@ -226,11 +233,6 @@ impl<'a> Dispatcher<'a> {
         });
         if !is_whole {
             self.out.rewind(start);
-        }
-        if let OffloadPermit::Keys { grant: Some(grant), .. } = permit {
-            let bytes = self.out.held() + self.out.pinned();
-            let keep = || keyspace.budget.regrant(grant, bytes);
-            self.session.pending.grant = (bytes > LARGE_REPLY).then(keep);
         }
         Ok(())
     }

@@ -13,6 +13,7 @@ use crate::command::session::rehearsal::Rehearsal;
 use crate::command::table::tags::OneTag;
 use crate::command::table::{Claims, Command, flags};
 use crate::keyspace::Reach;
+use crate::memory;
 use crate::resp::{Args, Chunk, Output, Protocol};
 use crate::script::{self, Ending, Host, Invocation, LongRun, Script, Stop};
 
@@ -27,6 +28,8 @@ struct ScriptHost<'c, 'a, 'k> {
     call: &'c mut Call<'a, 'k>,
     rights: ScriptRights,
     allows_oom: bool,
+    /// What its commands have allocated, away from the locks.
+    grown: isize,
     reach: Reach,
     /// It was ended at a limit, and could not be taken back.
     is_cut_short: bool,
@@ -51,7 +54,7 @@ fn check_declared(call: &Call, script: &Script) -> Result<bool, CommandError> {
         if is_read_only {
             return Err(CommandError::ScriptMayWrite);
         }
-        if !declared.allow_oom && is_out_of_memory(node) {
+        if !declared.allow_oom && is_out_of_memory(node, config) {
             return Err(CommandError::OutOfMemory);
         }
     }
@@ -89,6 +92,7 @@ pub fn run_script(
         allows_oom: script.flags.is_some_and(|flags| flags.allow_oom),
         reach: Reach::All,
         is_cut_short: false,
+        grown: 0,
         long_run,
         replies,
     };
@@ -124,10 +128,12 @@ impl ScriptHost<'_, '_, '_> {
         if self.is_cut_short { Stop } else { self.rehearsal().give_up(error) }
     }
 
-    /// A script cannot evict, and its effects wait for its end. So a long one is bounded here.
+    /// Keys are evicted, and effects leave, only when a script has ended. So a long one is bounded here.
     fn check_growth(&mut self, command: &Command) -> Result<(), Stop> {
-        let is_full = self.call.node.keyspace.budget.is_past_margin();
-        if is_full && command.flags.has(flags::DENY_OOM) && !self.allows_oom {
+        let Call { node, session, keys, .. } = &*self.call;
+        let stored = (self.grown.max(0) as usize).saturating_sub(keys.pending_bytes());
+        let fits = node.keyspace.budget.can_store(stored, node.keyspace.may_evict(&session.config));
+        if !fits && command.flags.has(flags::DENY_OOM) && !self.allows_oom {
             return Err(self.give_up(CommandError::OutOfMemory));
         }
         self.check_pending()
@@ -203,7 +209,11 @@ impl Host for ScriptHost<'_, '_, '_> {
         inner.claim_for_rehearsal(request.from(command.words), &mut claims)?;
         inner.claims = &claims;
         inner.keys.set_reach(self.reach);
+        let before = memory::grown_here();
         inner.invoke(request);
+        if command.flags.has(flags::WRITE) {
+            self.grown += memory::grown_here() - before;
+        }
         inner.keys.set_reach(Reach::All);
         self.rehearsal().tally(command.index).calls += 1;
         if !self.replies.is_complete() {

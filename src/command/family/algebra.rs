@@ -118,7 +118,7 @@ pub(super) fn listing(expr: Expr, sets: &[Option<&Set>], limit: usize, keys: &Lo
         return Listing::first(start, limit);
     }
     let (count, is_heavy) = (query.count(limit), query.cost() > HEAVY);
-    Listing::in_pieces(Pieces::new(expr, sets, piece), count, is_heavy)
+    Listing::in_pieces(Pieces::new(expr, &query, piece), count, is_heavy)
 }
 
 pub(super) fn operands<'v>(
@@ -152,7 +152,7 @@ fn list(keys: &mut Locked, input: Input, form: Form) -> Result<Listing> {
     let request = Request::parse(input, form)?;
     let sets = operands(request.keys, |name| keys.get(keys.key(name)))?;
     let planned = || listing(request.expr(), &sets, request.limit, keys);
-    Ok(request.without_plan(&sets, keys).map_or_else(planned, Listing::all).computed())
+    Ok(request.without_plan(&sets, keys).map_or_else(planned, Listing::all))
 }
 
 fn store(keys: &mut Locked, (destination, input): (Key, Input), form: Form) -> Result<usize> {

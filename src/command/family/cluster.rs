@@ -3,9 +3,8 @@
 use crc::{CRC_16_XMODEM, Crc};
 
 use super::prelude::*;
-use crate::command::call::listing::COPIED_BY_A_WRITE;
 use crate::command::table::tags::tag_of;
-use crate::resp::{Output, Writer};
+use crate::resp::{Footprint, Output, Writer};
 use crate::set::parse_int;
 
 commands! {
@@ -167,7 +166,7 @@ fn search_slot(
     reply: impl FnOnce(&mut dyn Iterator<Item = &[u8]>, &mut Output) + Send + 'static,
 ) {
     let frozen = call.keys.freeze_db();
-    call.out.later(COPIED_BY_A_WRITE, async move {
+    call.out.later(Footprint::of_keyspace(0), async move {
         let mut out = Output::default();
         let mut keys = frozen.entries(0).map(|(key, ..)| key).filter(|key| slot_of(key) == slot);
         tokio::task::block_in_place(|| reply(&mut keys, &mut out));

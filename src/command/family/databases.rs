@@ -20,10 +20,9 @@ commands! {
 fn flush(call: &mut Call, mut options: Input, all: bool) -> Result<()> {
     let waits = options.keyword("sync") || !options.keyword("async");
     options.finish()?;
-    let (selected, workers) = (call.keys.db, &call.node.keyspace.workers);
-    workers.free_later(call.keys.flush(|db| all || db == selected));
+    call.keys.flush((!all).then_some(call.keys.db));
     if waits {
-        let freed = workers.freed();
+        let freed = call.node.keyspace.workers.freed();
         Later(async {
             freed.await;
             Done

@@ -7,7 +7,7 @@ use super::prelude::*;
 use crate::acl::Reason;
 use crate::clients::{Class, Topic};
 use crate::command::call::Report;
-use crate::memory;
+use crate::memory::{self, Account};
 use crate::node::Node;
 use crate::script::REDIS_VERSION;
 
@@ -107,6 +107,16 @@ fn memory(node: &Node, report: &mut Report) {
         "used_memory_peak",
         used.max(node.stats.peak_memory.fetch_max(used as u64, Relaxed) as usize),
     );
+    let accounts = [
+        ("data", Account::Data),
+        ("work", Account::Work),
+        ("clients", Account::Clients),
+        ("retained", Account::Retained),
+        ("streams", Account::Streams),
+    ];
+    for (name, account) in accounts {
+        report.field(format!("used_memory_{name}"), memory::balance(account));
+    }
     report.size("maxmemory", node.settings.get().maxmemory);
     report.field("maxmemory_policy", node.settings.get().maxmemory_policy);
     let (scripts, script_bytes, _) = node.scripts.census();
@@ -138,6 +148,7 @@ fn stats(node: &Node, report: &mut Report) {
     report.field("expired_keys", counters.expired_keys);
     report.field("expired_subkeys", counters.expired_members);
     report.field("evicted_keys", counters.evicted_keys);
+    report.field("evicted_clients", traffic.evicted.load(Relaxed));
     report.field("evicted_scripts", node.scripts.census().2);
     report.field("keyspace_hits", counters.hits);
     report.field("keyspace_misses", counters.misses);

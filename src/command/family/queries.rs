@@ -123,11 +123,11 @@ fn list(call: &mut Call, input: Input) -> Result<()> {
     } else if let Some(paging) = options.paging() {
         paging.page(&expr, &sets, scope).write(call.out);
     } else if let Some(count) = options.draws {
-        Listing::drawn(evaluate(), count).in_array().computed().write(call.out);
+        Listing::drawn(evaluate(), count).in_array().write(call.out);
     } else if scope == Scope::ALL {
-        listing(expr, &sets, limit, keys).computed().write(call.out);
+        listing(expr, &sets, limit, keys).write(call.out);
     } else {
-        Listing::first(evaluate(), limit).computed().write(call.out);
+        Listing::first(evaluate(), limit).write(call.out);
     }
     Ok(())
 }

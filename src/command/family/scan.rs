@@ -4,12 +4,11 @@ use std::sync::Arc;
 
 use super::prelude::*;
 use crate::clients::Client;
-use crate::command::call::listing::COPIED_BY_A_WRITE;
 use crate::command::call::matching::patiently;
 use crate::command::table::HEAVY;
 use crate::glob::{GaveUp, Matcher};
 use crate::keyspace::{Frozen, Value};
-use crate::resp::{Output, Stream, Writer};
+use crate::resp::{Footprint, Output, Stream, Writer};
 use crate::set::Cursor;
 
 commands! {
@@ -195,10 +194,9 @@ impl Stream for Search {
         self.matched == 0
     }
 
-    fn weight(&self) -> usize {
-        COPIED_BY_A_WRITE
-            + self.frozen.heap_bytes()
-            + self.options.pattern.as_ref().map_or(0, |it| it.len())
+    fn footprint(&self) -> Footprint {
+        let pattern = self.options.pattern.as_ref().map_or(0, |it| it.len());
+        Footprint::of_keyspace(self.frozen.heap_bytes() + pattern)
     }
 }
 

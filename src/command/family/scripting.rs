@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::prelude::*;
 use crate::command::execute::run_script;
-use crate::script::{Keep, Kill, Script};
+use crate::script::{Keep, Kill, QUICK_SOURCE, Script};
 
 commands! {
     /// Runs a Lua script as one step.
@@ -35,9 +35,7 @@ commands! {
     "script|help" "", 2, ANYTIME, None => direct!(help, "script");
 }
 
-/// Compiling this much takes about as long as a command may hold a lock or a thread.
-const QUICK_SOURCE: usize = 4096;
-/// The same for hashing.
+/// Hashing this much takes about as long as a job may hold locks.
 const QUICK_HASH: usize = 256 * 1024;
 
 /// The keys, and the other arguments.
@@ -59,7 +57,7 @@ fn compiled(call: &mut Call, source: &[u8]) -> Result<Option<Arc<Script>>> {
     {
         return Ok(None);
     }
-    Ok(Some(scripts.load(source, Keep::WhileUsed)?))
+    Ok(Some(scripts.load(source, Keep::WhileUsed, call.session.config.lua_memory_limit)?))
 }
 
 fn eval(call: &mut Call, (source, count, rest): (&[u8], i64, Args)) -> Result<()> {
@@ -77,7 +75,8 @@ fn evalsha(call: &mut Call, (sha, count, rest): (&[u8], &[u8], Args)) -> Result<
 }
 
 fn load(call: &mut Call, source: &[u8]) -> Result<Box<[u8]>> {
-    let load = || call.node.scripts.load(source, Keep::ForGood);
+    let load =
+        || call.node.scripts.load(source, Keep::ForGood, call.session.config.lua_memory_limit);
     let script =
         if source.len() > QUICK_SOURCE { tokio::task::block_in_place(load) } else { load() };
     Ok(script?.sha.into())

@@ -166,7 +166,7 @@ fn spop(call: &mut Call, (key, count): (Key, Option<&[u8]>)) -> Result<()> {
         few.args().for_each(|member| out.bulk(member));
         return Ok(());
     }
-    Listing::drawn(winners, count).computed().write(out);
+    Listing::drawn(winners, count).write(out);
     Ok(())
 }
 

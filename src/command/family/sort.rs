@@ -5,12 +5,11 @@ use std::sync::Arc;
 
 use super::prelude::*;
 use crate::acl::Need;
-use crate::command::call::listing::COPIED_BY_A_WRITE;
 use crate::command::table::{HEAVY, Scope};
 use crate::float::leading_double;
 use crate::keyspace::{Frozen, Lane, Value};
 use crate::node::Node;
-use crate::resp::{Stream, Writer};
+use crate::resp::{Footprint, Stream, Writer};
 use crate::set::{Member, Set};
 
 commands! {
@@ -171,7 +170,8 @@ impl Sorting {
             items.truncate(end);
         }
         items.sort_unstable_by(directed);
-        Ok(items.into_iter().skip(self.options.offset).rev().map(|(_, rank)| rank).collect())
+        // Collecting in place would keep all the room that the items had.
+        Ok(items.iter().skip(self.options.offset).rev().map(|(_, rank)| *rank).collect())
     }
 
     fn sorted(&self) -> Result<Vec<usize>> {
@@ -254,11 +254,10 @@ impl Stream for Sorting {
         ranks.is_empty()
     }
 
-    fn weight(&self) -> usize {
-        let ranks = self.ranks.as_ref().map_or(self.set.len(), Vec::len);
-        COPIED_BY_A_WRITE
-            + ranks * size_of::<usize>()
-            + self.others.as_ref().map_or(0, Frozen::heap_bytes)
+    fn footprint(&self) -> Footprint {
+        let ranks = self.ranks.as_ref().map_or(self.set.len(), Vec::capacity);
+        let own = ranks * size_of::<usize>() + self.others.as_ref().map_or(0, Frozen::heap_bytes);
+        Footprint { own, frozen: self.set.estimated_own_bytes() }
     }
 }
 

@@ -7,6 +7,7 @@ pub mod rehearsal;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use tokio::sync::oneshot;
@@ -20,10 +21,10 @@ use super::call::CommandError;
 use crate::clients::{Class, Client, Mode, Tally};
 use crate::config::Config;
 use crate::keyspace::Caller;
-use crate::memory::MemoryGrant;
+use crate::memory::{Account, Charge, MemoryGrant};
 use crate::node::Node;
 use crate::replication::SyncRequest;
-use crate::resp::{Limits, Mark, Protocol, Writer};
+use crate::resp::{Limits, Mark, Output, Protocol, Writer};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum State {
@@ -130,6 +131,9 @@ pub struct Session {
     pub sync_request: Option<Box<SyncRequest>>,
     pub pending: Pending,
     pub timer: Timer,
+    /// What its connection has allocated for itself and for input.
+    pub connection_bytes: usize,
+    charge: Charge,
 }
 
 impl Session {
@@ -152,6 +156,8 @@ impl Session {
             sync_request: None,
             pending: Pending::default(),
             timer: Timer { tally: Tally::default(), clock, now: None, turn_ends: clock },
+            connection_bytes: 0,
+            charge: Charge::new(Account::Clients),
         }
     }
 
@@ -225,6 +231,19 @@ impl Session {
             _ if self.interests.is_monitoring => Class::Monitor,
             0 => Class::Normal,
             _ => Class::Subscriber,
+        }
+    }
+
+    /// Charges the client for what it holds now.
+    #[inline]
+    pub fn update_charge(&mut self, node: &Node, out: &Output) {
+        let queued = self.transaction.as_ref().map_or(0, |queued| queued.capacity());
+        let bytes = self.connection_bytes + queued + self.interests.bytes + out.heap_bytes();
+        let has_grown = bytes > self.charge.bytes();
+        self.charge.set(bytes);
+        self.client.charged_bytes.store(bytes, Relaxed);
+        if has_grown && self.config.maxmemory_clients != Default::default() {
+            node.clients.enforce_memory_limit(&self.config);
         }
     }
 

@@ -74,6 +74,10 @@ impl Transaction {
         self.args.heap_bytes() + size_of_val(&self.commands[..])
     }
 
+    pub fn capacity(&self) -> usize {
+        self.args.capacity() + self.commands.capacity() * size_of::<(&Command, usize)>()
+    }
+
     pub fn steps(&self, mut db: usize, databases: usize) -> impl Iterator<Item = Step<'_>> {
         let mut rest = self.args.args();
         self.commands.iter().map(move |&(command, words)| {

@@ -23,7 +23,10 @@ impl Command {
         if !self.flags.has(flags::BUILDS) {
             of_keys = of_keys.min(args.len() * SEGMENT_BYTES);
         }
-        of_keys.saturating_add(args.len() * ARGUMENT_BYTES + 3 * args.extent())
+        let built = self.builds.map_or(0, |size| size(args).unwrap_or(usize::MAX));
+        of_keys
+            .saturating_add(built)
+            .saturating_add(args.len() * ARGUMENT_BYTES + 3 * args.extent())
     }
 
     /// Whether it is a removal that would copy memory which something else still needs.

@@ -26,6 +26,8 @@ pub struct Row {
     pub also_in: &'static [&'static str],
     pub run: Handler,
     pub cost: Option<Cost>,
+    /// The bytes that it makes of its arguments, if far more than they take; `None` if unknown.
+    pub builds: Option<fn(Args) -> Option<usize>>,
 }
 
 /// Declares a file's `ROWS`. The doc comment of a row is the command's summary. A row names its
@@ -37,11 +39,11 @@ macro_rules! commands {
     (@scope Whole) => { $crate::command::table::Scope::Whole };
     (@scope Census) => { $crate::command::table::Scope::Census };
     (@scope $keys:ident) => { $crate::command::table::Scope::Claims };
-    (@cost) => { None };
-    (@cost $cost:expr) => { Some($cost) };
+    (@optional) => { None };
+    (@optional $cost:expr) => { Some($cost) };
     ($(#[doc = $summary:literal] $name:literal $syntax:literal, $arity:literal, $($flag:ident)|+,
         $keys:ident $(($($use:expr),+))?
-        $(in [$($category:literal),+])? => $run:expr $(, cost $cost:expr)?;)*) => {
+        $(in [$($category:literal),+])? => $run:expr $(, cost $cost:expr $(, builds $builds:expr)?)?;)*) => {
         pub const ROWS: &[$crate::command::table::Row] = &[$($crate::command::table::Row {
             name: $name,
             syntax: $syntax,
@@ -53,7 +55,8 @@ macro_rules! commands {
             uses: &[$($($use),+)?],
             also_in: &[$($($category),+)?],
             run: $run,
-            cost: commands!(@cost $($cost)?),
+            cost: commands!(@optional $($cost)?),
+            builds: commands!(@optional $($($builds)?)?),
         }),*];
     };
 }

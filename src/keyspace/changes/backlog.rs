@@ -41,6 +41,10 @@ impl Backlog {
         self.open_offset + self.open.bytes.len() as u64
     }
 
+    pub fn heap_bytes(&self) -> usize {
+        (self.open_offset - self.start()) as usize + self.open.bytes.capacity()
+    }
+
     #[inline]
     pub fn write(&mut self, write: impl FnOnce(&mut Feed)) {
         write(&mut self.open);

@@ -9,6 +9,7 @@ use tokio::sync::Notify;
 
 use super::effects::{Body, Reach, push_select};
 use crate::keyspace::Backlog;
+use crate::memory::{Account, Charge};
 use crate::resp::push_request;
 
 /// Effects on their way to one reader, who needs to be told when the database changes.
@@ -37,13 +38,27 @@ impl Feed {
     }
 }
 
-#[derive(Default)]
 pub struct Feeds {
     /// What the log has not taken yet.
     pub log: Option<Feed>,
     /// How many appends the log has been given, ever.
     pub log_sequence: u64,
     pub backlog: Option<Backlog>,
+    charge: Charge,
+}
+
+impl Default for Feeds {
+    fn default() -> Self {
+        Self { log: None, log_sequence: 0, backlog: None, charge: Charge::new(Account::Streams) }
+    }
+}
+
+impl Feeds {
+    #[inline]
+    fn update_charge(&mut self) {
+        let of_log = self.log.as_ref().map_or(0, |log| log.bytes.capacity());
+        self.charge.set(of_log + self.backlog.as_ref().map_or(0, Backlog::heap_bytes));
+    }
 }
 
 #[derive(Default)]
@@ -76,24 +91,14 @@ impl Journal {
                 self.grown.notify_waiters();
             }
         }
-    }
-
-    /// What waits for the log and for replicas that lag. Evicting keys would only add to it.
-    pub(in crate::keyspace) fn waiting_bytes(&self) -> usize {
-        if !self.is_active() {
-            return 0;
-        }
-        let feeds = self.feeds.lock();
-        let lag =
-            |backlog: &Backlog| (backlog.end() - backlog.start()).saturating_sub(backlog.size);
-        let for_log = feeds.log.as_ref().map_or(0, |log| log.bytes.len());
-        for_log + feeds.backlog.as_ref().map_or(0, lag) as usize
+        feeds.update_charge();
     }
 
     /// Reads or changes the feeds. To add one, close the gate and hold every shard.
     pub fn with<R>(&self, act: impl FnOnce(&mut Feeds) -> R) -> R {
         let mut feeds = self.feeds.lock();
         let result = act(&mut feeds);
+        feeds.update_charge();
         let active = feeds.log.is_some() || feeds.backlog.is_some();
         if active != self.is_active() {
             self.active.store(active, Ordering::Relaxed);

@@ -12,6 +12,7 @@ use crate::keyspace::store::locked::{Claim, Held, Locked};
 use crate::keyspace::store::shard::{Counters, Shard};
 use crate::keyspace::store::value::{Entry, Slot, Value};
 use crate::keyspace::{Key, shard_index};
+use crate::memory;
 use crate::resp::Args;
 use crate::set::{Deadline, IntsetLimit, Set};
 
@@ -128,15 +129,23 @@ impl Locked<'_> {
     }
 
     pub fn keep(&mut self, undo: &mut Undo) {
-        let workers = &self.keyspace.workers;
-        for record in undo.records.drain(..) {
-            if let Before::Slot(slot) = record.before {
-                workers.dispose(slot.and_then(Slot::into_entry));
+        let keyspace = self.keyspace;
+        let mut drop_old_values = || {
+            for record in undo.records.drain(..) {
+                if let Before::Slot(slot) = record.before {
+                    keyspace.free(slot.and_then(Slot::into_entry));
+                }
             }
+        };
+        // They were noted as retained when the writes copied or dropped them.
+        if memory::has_retainers() {
+            memory::unsharing(drop_old_values)
+        } else {
+            drop_old_values()
         }
         undo.records.shrink_to(4);
         if !undo.shards.is_empty() {
-            workers.free_later(Box::new(std::mem::take(&mut undo.shards)));
+            keyspace.workers.free_later(Box::new(std::mem::take(&mut undo.shards)));
         }
     }
 
@@ -151,7 +160,7 @@ impl Locked<'_> {
         while let Some(record) = undo.records.pop() {
             let key = Key { bytes: &record.name, hash: record.hash };
             let (shard, _) = self.shard_mut(key);
-            shard.db_mut(record.db).update_stamped(key, |slot, stamp| {
+            shard.dbs.entry(record.db).update_stamped(key, |slot, stamp| {
                 if slot.is_none() {
                     keyspace.usage.touch(stamp, Touch::Created);
                 }

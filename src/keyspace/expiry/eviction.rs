@@ -1,11 +1,10 @@
-//! Removes keys to get under `maxmemory`.
+//! Removes keys to get the data under `maxmemory`. No other account ever evicts one.
 //!
 //! Each round samples a few keys and adds them to a pool of the best candidates so far, of which
 //! one goes. One thread evicts at a time. It holds no shard when it starts, and then one at most.
 
-use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -13,11 +12,10 @@ use parking_lot::Mutex;
 use crate::collections::Stamp;
 use crate::config::Config;
 use crate::keyspace::changes::notices::Event;
-use crate::keyspace::offload::workers::is_slow_to_free;
 use crate::keyspace::store::locked::Claim;
-use crate::keyspace::store::shard::Shard;
-use crate::keyspace::store::value::{Entry, Slot, Value};
-use crate::keyspace::{Key, Keyspace, entry_bytes};
+use crate::keyspace::store::shard::{Db, Shard};
+use crate::keyspace::store::value::Slot;
+use crate::keyspace::{Key, Keyspace};
 use crate::memory;
 
 /// As in Redis, where a larger pool was found to gain little.
@@ -30,6 +28,10 @@ pub enum Room {
     Enough,
     /// The time ran out.
     MoreToEvict,
+    /// Values wait to be freed, so nothing is evicted or refused yet.
+    Freeing,
+    /// The same while strings that were loaded wait to be numbered.
+    Numbering,
     /// A script has the keys, or writes are paused.
     NotNow,
     NothingToEvict,
@@ -68,85 +70,56 @@ struct Candidate {
 }
 
 #[derive(Default)]
-struct State {
-    /// The best candidate is last.
-    pool: Vec<Candidate>,
-    /// What evictions did not free, since a frozen view keeps it. Or else a snapshot would empty
-    /// the keyspace.
-    kept_by_views: isize,
-}
-
-#[derive(Default)]
 pub struct Eviction {
-    state: Mutex<State>,
-    /// What evicted values hold that are being freed in the background.
-    freeing: Arc<AtomicUsize>,
-    can_make_room: AtomicBool,
-}
-
-impl Eviction {
-    /// Whether the last try found room, or keys to evict.
-    pub fn can_make_room(&self) -> bool {
-        self.can_make_room.load(Relaxed)
-    }
-}
-
-/// Follows a value to the thread that frees it.
-struct Freeing(Arc<AtomicUsize>, usize);
-
-impl Drop for Freeing {
-    fn drop(&mut self) {
-        memory::report();
-        self.0.fetch_sub(self.1, Relaxed);
-    }
+    /// The best candidate is last.
+    pool: Mutex<Vec<Candidate>>,
+    /// The last try found no key that may go.
+    is_exhausted: AtomicBool,
 }
 
 impl Keyspace {
+    /// Whether keys would make way for new data.
+    pub fn may_evict(&self, config: &Config) -> bool {
+        let has_policy = Policy::of(config).is_some() && !self.follows_primary();
+        has_policy && !self.eviction.is_exhausted.load(Relaxed)
+    }
+
     /// Call it when the budget is full.
     #[cold]
     pub fn make_room(&self, config: &Config) -> Room {
-        let room = match Policy::of(config) {
-            Some(policy) if !self.follows_primary() => {
-                self.evict_for_a_while(policy, config.maxmemory)
-            }
-            _ => Room::NothingToEvict,
-        };
-        if self.eviction.can_make_room() != (room != Room::NothingToEvict) {
-            self.eviction.can_make_room.store(room != Room::NothingToEvict, Relaxed);
+        let room = self.evict_for_a_while(config);
+        let is_exhausted = room == Room::NothingToEvict && Policy::of(config).is_some();
+        if self.eviction.is_exhausted.load(Relaxed) != is_exhausted {
+            self.eviction.is_exhausted.store(is_exhausted, Relaxed);
         }
         room
     }
 
-    fn evict_for_a_while(&self, policy: Policy, limit: usize) -> Room {
-        let state = &mut *self.eviction.state.lock();
-        let allowed = limit + self.journal.waiting_bytes();
+    fn evict_for_a_while(&self, config: &Config) -> Room {
+        let pool = &mut *self.eviction.pool.lock();
         let started = Instant::now();
         loop {
-            if !self.has_frozen_views() {
-                state.kept_by_views = 0;
-            }
+            // In this order, so that a value which has just been freed is in neither or in the first.
+            let is_freeing = self.workers.is_freeing();
+            let is_behind = self.numbering.is_behind();
             memory::report();
-            let used = memory::used();
-            let coming = self.eviction.freeing.load(Relaxed)
-                + state.kept_by_views.max(0) as usize
-                + self.numbering.coming();
-            if limit == 0 || used <= allowed + coming {
-                return Room::Enough;
-            }
-            if started.elapsed() > TIME_SLICE {
-                return Room::MoreToEvict;
-            }
-            if self.pause.current().is_some() || !self.sample(policy, &mut state.pool) {
+            let policy = match Policy::of(config) {
+                _ if !self.budget.is_full() => return Room::Enough,
+                _ if self.follows_primary() => return Room::NothingToEvict,
+                _ if is_freeing => return Room::Freeing,
+                _ if is_behind => return Room::Numbering,
+                None => return Room::NothingToEvict,
+                Some(_) if started.elapsed() > TIME_SLICE => return Room::MoreToEvict,
+                Some(policy) => policy,
+            };
+            if self.pause.current().is_some() || !self.sample(policy, pool) {
                 return Room::NotNow;
             }
-            let Some(candidate) = state.pool.pop() else { return Room::NothingToEvict };
-            let Some(expected) = self.evict(policy, &candidate) else { continue };
+            let Some(candidate) = pool.pop() else { return Room::NothingToEvict };
             // The system's count of a program's own allocator does not show what one key frees.
-            if !memory::is_counted() {
+            if self.evict(policy, &candidate).is_some() && !memory::is_counted() {
                 return Room::Enough;
             }
-            memory::report();
-            state.kept_by_views += expected as isize - (used as isize - memory::used() as isize);
         }
     }
 
@@ -180,12 +153,19 @@ impl Keyspace {
         true
     }
 
+    /// It starts in a database that is drawn by its size, so that every key is as likely.
     fn sample_shard(&self, policy: Policy, shard: &Shard, pool: &mut Vec<Candidate>) -> usize {
+        let eligible = |keys: &Db| if policy.only_timed { keys.timed } else { keys.table.len() };
+        let total: usize = shard.dbs.values().map(eligible).sum();
+        let drawn = rand::random_range(0..total.max(1));
+        let mut passed = 0;
+        let dbs = shard.dbs.iter_from(0).filter(|(_, keys)| eligible(keys) > 0);
+        let from_drawn = dbs.clone().skip_while(|(_, keys)| {
+            passed += eligible(keys);
+            passed <= drawn
+        });
         let mut sampled = 0;
-        for (db, keys) in shard.dbs.iter().enumerate() {
-            if keys.table.is_empty() || (policy.only_timed && keys.timed == 0) {
-                continue;
-            }
+        for (db, keys) in from_drawn.chain(dbs) {
             let rank = rand::random_range(0..keys.table.len());
             let is_free =
                 |name| shard.pins.is_empty() || shard.pins.get(db, Key::new(name)).is_none();
@@ -197,12 +177,15 @@ impl Keyspace {
                 sampled += 1;
                 offer(pool, score, db, name);
             }
+            if sampled > 0 {
+                break;
+            }
         }
         sampled
     }
 
-    /// Removes the key, unless it has been used since it was sampled. Returns what should be free now.
-    fn evict(&self, policy: Policy, candidate: &Candidate) -> Option<usize> {
+    /// Removes the key, unless it has been used since it was sampled.
+    fn evict(&self, policy: Policy, candidate: &Candidate) -> Option<()> {
         let (db, key) = (candidate.db, Key::new(&candidate.name));
         let claims = [Claim { db, key, writes: true }];
         let mut keys = self.lock(&claims);
@@ -215,24 +198,12 @@ impl Keyspace {
             return None;
         }
         keys.event = Event::EVICTED;
-        let Entry { value, .. } = keys.take(key)?;
+        let entry = keys.take(key)?;
         keys.emit(&[b"DEL", key.bytes], [].into_iter());
         keys.shard_mut(key).0.counters.evicted_keys += 1;
         drop(keys);
-        Some(entry_bytes(key) + self.free_evicted(value))
-    }
-
-    /// Returns what was freed at once, or will be by a frozen view.
-    fn free_evicted(&self, value: Value) -> usize {
-        let Value::Set(set) = &value else { return value.heap_bytes() };
-        let bytes = set.estimated_own_bytes();
-        self.numbering.note_evicted(set);
-        if !is_slow_to_free(set) || (self.has_frozen_views() && set.shares_any()) {
-            return bytes;
-        }
-        self.eviction.freeing.fetch_add(bytes, Relaxed);
-        self.workers.free_later(Box::new((value, Freeing(self.eviction.freeing.clone(), bytes))));
-        0
+        self.dispose(Some(entry));
+        Some(())
     }
 }
 

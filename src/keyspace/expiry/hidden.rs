@@ -36,7 +36,7 @@ impl Shard {
     }
 
     pub(in crate::keyspace) fn drop_filtered(&mut self, keyspace: &Keyspace, db: usize, key: Key) {
-        keyspace.workers.dispose(self.filtered.take(db, key).and_then(Slot::into_entry));
+        keyspace.free(self.filtered.take(db, key).and_then(Slot::into_entry));
     }
 
     /// Brings the key's filtered set up to `now`.
@@ -64,7 +64,7 @@ impl Shard {
             Hidden::Something
         } else {
             // The set only thought that something was due, and the filtered set knows better.
-            self.db_mut(db).update(key, |slot| {
+            self.dbs.entry(db).update(key, |slot| {
                 if let Some(value) = slot.as_mut().and_then(Slot::value_mut) {
                     *value = Value::Set(filtered);
                 }
@@ -105,7 +105,7 @@ impl Locked<'_> {
         let (db, limit) = (self.db, self.intset_limit());
         let stored = self.shard(key).slot(db, key).and_then(Slot::value);
         let Some(Value::Set(stored)) = stored else {
-            return self.keyspace.workers.dispose(Some(Entry::from(Value::Set(filtered))));
+            return self.keyspace.free(Some(Entry::from(Value::Set(filtered))));
         };
         for member in members {
             filtered.remove(member.into());
@@ -119,7 +119,7 @@ impl Locked<'_> {
         if filtered.len() < stored.len() {
             self.shard_mut(key).0.put_filtered(db, key, filtered);
         } else {
-            self.keyspace.workers.dispose(Some(Entry::from(Value::Set(filtered))));
+            self.keyspace.free(Some(Entry::from(Value::Set(filtered))));
         }
     }
 

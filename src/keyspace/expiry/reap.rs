@@ -46,7 +46,7 @@ impl Reaper<'_> {
     /// Removes expired members, or the whole value. False if the key is to go.
     fn reap(&mut self, db: usize, key: &[u8], slot: &mut Slot) -> bool {
         if slot.has_expired(self.now) {
-            self.keyspace.workers.dispose(std::mem::take(slot).into_entry());
+            self.keyspace.dispose(std::mem::take(slot).into_entry());
             self.effects.push(db, &[b"DEL", key], [].into_iter());
             self.note(db, key, Event::EXPIRED);
             self.counters.expired_keys += 1;
@@ -148,7 +148,7 @@ impl Locked<'_> {
         shard.drop_filtered(keyspace, db, key);
         let Shard { dbs, watches, counters, .. } = shard;
         let mut reaper = Reaper { keyspace, now, budget, effects, watches, counters };
-        dbs[db].update(key, |slot| {
+        dbs.entry(db).update(key, |slot| {
             slot.take_if(|slot| !reaper.reap(db, key.bytes, slot));
             slot.as_ref().is_none_or(|slot| slot.due() > now)
         })
@@ -177,7 +177,7 @@ impl Locked<'_> {
             keyspace.workers.free_later(Box::new((std::mem::take(filtered), std::mem::take(own))));
         }
         let mut reaper = Reaper { keyspace, now, budget: &mut budget, effects, watches, counters };
-        for (number, db) in dbs.iter_mut().enumerate() {
+        for (number, db) in dbs.iter_mut() {
             while db.table.sweep(now, |key, slot| {
                 let timed = slot.deadline().is_some();
                 let keep = reaper.reap(number, key, slot);
@@ -198,7 +198,7 @@ impl Keyspace {
     /// Removes one batch of what has expired in a shard. True if there may be more.
     pub fn sweep(&self, index: usize) -> bool {
         let guard = self.lock_shard(index);
-        let is_timeless = guard.dbs.iter().all(|db| db.table.due() == NEVER);
+        let is_timeless = guard.dbs.values().all(|db| db.table.due() == NEVER);
         if is_timeless || guard.is_away || !guard.pins.is_empty() || self.pause.current().is_some()
         {
             return false;

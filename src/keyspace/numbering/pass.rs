@@ -7,6 +7,7 @@ use std::time::Instant;
 use super::survey::{Found, Name};
 use super::{State, Urgency};
 use crate::keyspace::Keyspace;
+use crate::memory::Meter;
 use crate::set::{Dictionary, MOST_STRINGS, Sample, Set, Usage};
 
 /// A set joins for memory's sake if this part of its strings is in another.
@@ -116,7 +117,7 @@ impl<'a> Pass<'a> {
         (whole as f64 * Sample::of(self.sets(), largest / 16).distinct_part()) as usize
     }
 
-    pub fn run(self, may_work: bool) {
+    pub fn run(self, may_work: bool, meter: &Meter) {
         let keyspace = self.keyspace;
         let task = self.task();
         let mut census = keyspace.numbering.census.lock();
@@ -130,10 +131,9 @@ impl<'a> Pass<'a> {
             return;
         }
         let bytes = if keyspace.budget.has_limit() { self.memory_for(&task) } else { 0 };
-        let promise = keyspace.budget.promise(bytes);
-        if promise.is_some() || self.must_shrink() {
-            keyspace.numbering.doubled.store(bytes, Relaxed);
-            keyspace.workers.run_at_low_priority(|| self.work(task));
+        let promise = keyspace.budget.promise(bytes, false);
+        if promise.is_some() || self.must_shrink() || keyspace.numbering.is_behind() {
+            keyspace.workers.run_at_low_priority(meter, || self.work(task));
         }
     }
 

@@ -48,11 +48,12 @@ impl Survey {
         for index in 0..keyspace.shards.len() {
             let mut shard = keyspace.lock_shard(index);
             let (mut db, mut start) = (0, 0);
-            while let Some(keys) = shard.dbs.get(db) {
-                match survey.add_piece(&keys.table, db, start) {
-                    Some(next) => start = next,
-                    None => (db, start) = (db + 1, 0),
-                }
+            loop {
+                let Some((number, keys)) = shard.dbs.iter_from(db).next() else { break };
+                (db, start) = match survey.add_piece(&keys.table, number, start) {
+                    Some(next) => (number, next),
+                    None => (number + 1, 0),
+                };
                 MutexGuard::unlocked_fair(&mut shard, || survey.rest(&mut resumed));
             }
         }

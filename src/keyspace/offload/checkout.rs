@@ -10,6 +10,7 @@ use crate::keyspace::store::locked::{Caller, Claim, Held, Locked};
 use crate::keyspace::store::shard::{Shard, Watch};
 use crate::keyspace::store::value::{Entry, Slot};
 use crate::keyspace::{Effects, Keyspace};
+use crate::memory::Retainer;
 
 /// When the command's effects reach the journal.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -43,10 +44,13 @@ pub struct Checkout<'a> {
     db: usize,
     now: u64,
     is_hiding: bool,
+    _retainer: Retainer,
 }
 
 impl<'a> Locked<'a> {
     fn leave(self, shards: Vec<Shard>, taken: Taken<'a>, is_journaled: bool) -> Checkout<'a> {
+        // Without a limit, it is not worth looking at each value.
+        let frozen = if self.keyspace.budget.has_limit() { self.claimed_bytes() } else { 0 };
         Checkout {
             keyspace: self.keyspace,
             claims: self.claims(),
@@ -57,6 +61,7 @@ impl<'a> Locked<'a> {
             db: self.db,
             now: self.now(),
             is_hiding: self.is_hiding,
+            _retainer: Retainer::new(frozen),
         }
     }
 
@@ -79,7 +84,7 @@ impl<'a> Locked<'a> {
         let mut reserved = Vec::new();
         for &Claim { db, key, .. } in claims.iter().filter(|claim| claim.writes) {
             let (shard, _) = self.shard_mut(key);
-            let taken = shard.db_mut(db).update_stamped(key, |slot, stamp| {
+            let taken = shard.dbs.entry(db).update_stamped(key, |slot, stamp| {
                 let touch = if slot.is_some() { Touch::Changed } else { Touch::Created };
                 keyspace.usage.touch(stamp, touch);
                 (slot.replace(Slot::Reserved), stamp.get())
@@ -88,7 +93,7 @@ impl<'a> Locked<'a> {
             if matches!(taken.0, Some(Slot::Reserved)) {
                 continue;
             }
-            private.db_mut(db).put_stamped(key, taken);
+            private.dbs.entry(db).put_stamped(key, taken);
             shard.hand_notes(db, key, &mut private);
             shard.reserved += 1;
             reserved.push(private.watch(db, key));
@@ -96,7 +101,7 @@ impl<'a> Locked<'a> {
         let mut pinned = Vec::new();
         for &claim in claims.iter().filter(|claim| !claim.writes) {
             if let Some((entry, stamp)) = self.in_db(claim.db, |keys| keys.entry(claim)) {
-                private.db_mut(claim.db).put_stamped(claim.key, (Some(entry.into()), stamp));
+                private.dbs.entry(claim.db).put_stamped(claim.key, (Some(entry.into()), stamp));
             }
             if journaled == Journaled::After {
                 self.shard_mut(claim.key).0.pin(claim.db, claim.key);
@@ -116,9 +121,9 @@ impl<'a> Locked<'a> {
         self.shard_mut(self.claims()[0].key).0.counters.add(private.counters);
         for watch in reserved {
             let (db, key) = (watch.db, watch.key());
-            let result = private.db_mut(db).update(key, Option::take);
+            let result = private.dbs.entry(db).update(key, Option::take);
             let (shard, _) = self.shard_mut(key);
-            shard.db_mut(db).update(key, |slot| *slot = result);
+            shard.dbs.entry(db).update(key, |slot| *slot = result);
             private.hand_notes(db, key, shard);
             shard.reserved -= 1;
             if private.unwatch(watch) {

@@ -3,27 +3,32 @@
 //! Each heavy job has a pool to itself. A rayon thread that waits for a task takes up any other of
 //! its pool, which must never be a second job: that would meet the first one's interpreter.
 
-use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::mpsc::{Sender, channel};
+use std::{io, thread};
 
 use parking_lot::Mutex;
-use rayon::ThreadPool;
+use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use crate::fault::Alarm;
 use crate::keyspace::store::lock_order;
-use crate::keyspace::{Entry, Value};
-use crate::{memory, set};
+use crate::memory::{self, Meter};
+use crate::set;
 
-/// A value of more allocations than this takes longer to free than to hand over.
-const FREE_INLINE: usize = 512;
 /// Heavy work yields the processor to connections, yet is not starved by them.
 #[cfg(target_os = "linux")]
 const NICENESS: i32 = 5;
 
+struct Pool {
+    threads: ThreadPool,
+    /// It takes all that they allocate.
+    meter: Arc<Meter>,
+}
+
 /// The place of one pool, which is started at its first use.
 enum Berth {
-    Free(Option<ThreadPool>),
+    Free(Option<Pool>),
     Taken,
 }
 
@@ -33,18 +38,16 @@ pub struct Workers {
     threads: usize,
     heritage: Heritage,
     garbage: Sender<Box<dyn Send>>,
+    /// How many values wait to be freed.
+    unfreed: Arc<AtomicUsize>,
 }
 
-pub(in crate::keyspace) fn is_slow_to_free(set: &set::Set) -> bool {
-    set.allocations() > FREE_INLINE
-}
+/// Goes to the freeing thread, and acts when that drops it.
+struct OnDrop<F: FnMut()>(F);
 
-/// The thread that drops it releases. One that frees blocks may come to own their pages.
-struct Release;
-
-impl Drop for Release {
+impl<F: FnMut()> Drop for OnDrop<F> {
     fn drop(&mut self) {
-        memory::release();
+        self.0();
     }
 }
 
@@ -69,32 +72,36 @@ impl Heritage {
 }
 
 impl Workers {
-    pub(in crate::keyspace) fn new(threads: usize) -> io::Result<Self> {
+    pub fn new(threads: usize) -> io::Result<Self> {
         let heritage =
             Heritage { instruction_set: set::instruction_set(), alarm: Alarm::of_thread() };
         let of_freeing = heritage.clone();
         let (garbage, arrivals) = channel::<Box<dyn Send>>();
-        std::thread::Builder::new().name("free".into()).spawn(move || {
+        thread::Builder::new().name("free".into()).spawn(move || {
             of_freeing.adopt();
-            for value in arrivals {
-                drop(value);
-                memory::report();
-            }
+            arrivals.into_iter().for_each(drop);
         })?;
-        Ok(Self { pools: Default::default(), threads, heritage, garbage })
+        Ok(Self { pools: Mutex::default(), threads, heritage, garbage, unfreed: Arc::default() })
     }
 
-    fn start_pool(&self, index: usize) -> Option<ThreadPool> {
-        let heritage = self.heritage.clone();
-        let builder = rayon::ThreadPoolBuilder::new()
-            .num_threads((2 * self.threads).div_ceil(index + 2))
-            .thread_name(|index| format!("heavy-{index}"))
-            .start_handler(move |_| heritage.adopt())
-            .exit_handler(|_| memory::report());
-        builder.build().inspect_err(|error| tracing::warn!("Cannot start threads: {error}")).ok()
+    fn start_pool(&self, index: usize) -> Option<Pool> {
+        let meter = Arc::<Meter>::default();
+        let spawn = |worker: rayon::ThreadBuilder| {
+            let (heritage, meter) = (self.heritage.clone(), meter.clone());
+            let work = move || {
+                heritage.adopt();
+                meter.measure(|| worker.run());
+                memory::report();
+            };
+            thread::Builder::new().name(format!("heavy-{index}")).spawn(work).map(drop)
+        };
+        let count = (2 * self.threads).div_ceil(index + 2);
+        let built = ThreadPoolBuilder::new().num_threads(count).spawn_handler(spawn).build();
+        let threads = built.inspect_err(|error| tracing::warn!("Cannot start threads: {error}"));
+        Some(Pool { threads: threads.ok()?, meter })
     }
 
-    fn take_pool(&self) -> (usize, Option<ThreadPool>) {
+    fn take_pool(&self) -> (usize, Option<Pool>) {
         let mut pools = self.pools.lock();
         for (index, berth) in pools.iter_mut().enumerate() {
             if let Berth::Free(pool) = std::mem::replace(berth, Berth::Taken) {
@@ -106,30 +113,32 @@ impl Workers {
     }
 
     /// Runs `work` on a pool and waits. The connections of the calling thread move to another.
+    /// What `work` leaves allocated counts as that thread's.
     pub fn run<R: Send>(&self, work: impl FnOnce() -> R + Send) -> R {
         lock_order::assert_none_held();
         tokio::task::block_in_place(|| {
             let (index, pool) = self.take_pool();
             let pool = pool.or_else(|| self.start_pool(index));
             let result = match &pool {
-                Some(pool) => pool.install(work),
+                Some(pool) => pool.threads.install(work),
                 None => work(),
             };
+            pool.iter().for_each(|pool| pool.meter.hand_over());
             self.pools.lock()[index] = Berth::Free(pool);
             result
         })
     }
 
     /// Runs long work on a thread of its own, below the connections, and waits.
-    pub(in crate::keyspace) fn run_at_low_priority(&self, work: impl FnOnce() + Send) {
-        let at_low_priority = || {
+    pub fn run_at_low_priority(&self, meter: &Meter, work: impl FnOnce() + Send) {
+        let adopted = || {
             self.heritage.adopt();
-            work();
-            memory::report();
+            meter.measure(work);
+            meter.measure(memory::report);
         };
-        std::thread::scope(|scope| {
-            let thread = std::thread::Builder::new().name("dictionary".into());
-            if let Err(error) = thread.spawn_scoped(scope, at_low_priority) {
+        thread::scope(|scope| {
+            let thread = thread::Builder::new().name("dictionary".into());
+            if let Err(error) = thread.spawn_scoped(scope, adopted) {
                 tracing::warn!("Cannot start threads: {error}");
             }
         });
@@ -140,31 +149,33 @@ impl Workers {
     }
 
     pub fn free_later(&self, garbage: Box<dyn Send>) {
+        let unfreed = self.unfreed.clone();
+        unfreed.fetch_add(1, SeqCst);
+        let count_down = OnDrop(move || {
+            memory::report();
+            unfreed.fetch_sub(1, SeqCst);
+        });
         // If the thread is gone, the value comes back in the error and is freed here.
-        _ = self.garbage.send(garbage);
+        _ = self.garbage.send(Box::new((garbage, count_down)));
+    }
+
+    pub fn is_freeing(&self) -> bool {
+        self.unfreed.load(SeqCst) > 0
     }
 
     /// Resolves once everything handed to `free_later` so far has been freed.
     pub fn freed(&self) -> impl Future<Output = ()> + use<> {
         let (signal, dropped) = tokio::sync::oneshot::channel::<()>();
-        self.free_later(Box::new(signal));
+        _ = self.garbage.send(Box::new(signal));
         async { _ = dropped.await }
     }
 
-    pub(in crate::keyspace) fn dispose(&self, entry: Option<Entry>) {
-        if let Some(Entry { value: Value::Set(set), .. }) = entry
-            && is_slow_to_free(&set)
-        {
-            self.free_later(Box::new(set));
-        }
-    }
-
-    /// Has each of its threads return its free memory to the operating system.
+    /// Has each of its threads return its free memory. One that frees blocks may own their pages.
     pub fn release_memory(&self) {
-        self.free_later(Box::new(Release));
+        _ = self.garbage.send(Box::new(OnDrop(memory::release)));
         for berth in self.pools.lock().iter() {
             if let Berth::Free(Some(pool)) = berth {
-                pool.spawn_broadcast(|_| memory::release());
+                pool.threads.spawn_broadcast(|_| memory::release());
             }
         }
     }

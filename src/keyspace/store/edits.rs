@@ -4,11 +4,41 @@
 use super::locked::Locked;
 use super::value::{Entry, Slot, Value, WrongType};
 use crate::collections::{Expiring, NEVER};
-use crate::keyspace::Key;
 use crate::keyspace::changes::notices::Event;
 use crate::keyspace::expiry::usage::Touch;
+use crate::keyspace::{Key, Keyspace};
+use crate::memory;
 use crate::resp::Args;
 use crate::set::{Deadline, Set};
+
+/// A value of more allocations than this takes longer to free than to hand over.
+const FREE_INLINE: usize = 512;
+
+impl Keyspace {
+    /// Frees what a key held, and tells the ledger what of it may stay for a while.
+    #[inline]
+    pub(crate) fn dispose(&self, entry: Option<Entry>) {
+        match &entry {
+            Some(entry) if memory::has_retainers() => {
+                memory::note_retained(entry.value.shared_bytes())
+            }
+            _ => {}
+        }
+        if let Some(Entry { value: Value::Set(set), .. }) = &entry {
+            self.numbering.note_dropped(set);
+        }
+        self.free(entry);
+    }
+
+    #[inline]
+    pub(crate) fn free(&self, entry: Option<Entry>) {
+        if let Some(Entry { value: Value::Set(set), .. }) = entry
+            && set.allocations() > FREE_INLINE
+        {
+            self.workers.free_later(Box::new(set));
+        }
+    }
+}
 
 impl Locked<'_> {
     /// Changes the key's slot; `update` also says how many changes that made.
@@ -22,7 +52,7 @@ impl Locked<'_> {
         }
         let (shard, effects) = self.shard_mut(key);
         let (result, changes, existed, exists) =
-            shard.db_mut(db).update_stamped(key, |slot, stamp| {
+            shard.dbs.entry(db).update_stamped(key, |slot, stamp| {
                 let existed = slot.is_some();
                 let (result, changes) = update(slot);
                 if !existed {
@@ -114,7 +144,7 @@ impl Locked<'_> {
         if self.effects.interest.is_any() {
             self.note_put(key, old.as_ref(), is_set);
         }
-        self.keyspace.workers.dispose(old);
+        self.keyspace.dispose(old);
     }
 
     /// The same for a string. One that replaces another takes over its memory, which is warm.
@@ -130,7 +160,7 @@ impl Locked<'_> {
             (slot.replace(Entry { value: Value::string(bytes), deadline }.into()), 1)
         });
         if let Some(old) = old {
-            self.keyspace.workers.dispose(old.into_entry());
+            self.keyspace.dispose(old.into_entry());
         }
     }
 
@@ -179,7 +209,7 @@ impl Locked<'_> {
     pub fn delete(&mut self, key: Key) -> bool {
         let old = self.remove(key, Event::DEL);
         let existed = old.is_some();
-        self.keyspace.workers.dispose(old);
+        self.keyspace.dispose(old);
         existed
     }
 

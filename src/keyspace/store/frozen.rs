@@ -2,15 +2,17 @@
 //!
 //! The methods of `Locked` here need every shard, and all but `census` need no key reserved.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::locked::{Held, Locked};
 use super::shard::{Counters, Db, Shard};
 use super::value::{Entry, Slot, Value};
-use crate::collections::Stamp;
+use crate::collections::{Sparse, Stamp};
 use crate::keyspace::expiry::usage::Touch;
 use crate::keyspace::{Key, Keyspace, shard_index};
-use crate::set::{Cursor, Deadline, IntsetLimit, Set, random_rank};
+use crate::memory::{self, Account, Retainer};
+use crate::set::{Cursor, Deadline, Interner, IntsetLimit, Set, random_rank};
 
 /// After this many draws of expired keys, `random_key` looks for any live one.
 const DRAWS: usize = 100;
@@ -18,19 +20,21 @@ const DRAWS: usize = 100;
 /// Keys as they were at one instant, without those that had expired.
 pub struct Frozen {
     /// By shard, then by database.
-    shards: Vec<Vec<Db>>,
+    shards: Vec<Sparse<Db>>,
     now: u64,
     _counted: Arc<()>,
+    _retainer: Retainer,
 }
 
 impl Frozen {
-    pub fn databases(&self) -> usize {
-        self.shards.iter().map(Vec::len).max().unwrap_or(0)
+    /// The numbers of those that may have keys.
+    pub fn databases(&self) -> BTreeSet<usize> {
+        self.shards.iter().flat_map(Sparse::indexes).collect()
     }
 
     /// Without the keys, which it shares with the live keyspace.
     pub fn heap_bytes(&self) -> usize {
-        self.shards.iter().map(|dbs| size_of_val(dbs) + size_of_val(&dbs[..])).sum()
+        self.shards.len() * (size_of::<Sparse<Db>>() + size_of::<Db>())
     }
 
     pub fn get(&self, db: usize, key: Key) -> Option<&Value> {
@@ -61,7 +65,7 @@ impl Frozen {
 
     /// Those of every database.
     pub fn sets(&self) -> impl Iterator<Item = &Set> {
-        let slots = self.shards.iter().flatten().flat_map(|db| db.table.iter());
+        let slots = self.shards.iter().flat_map(Sparse::values).flat_map(|db| db.table.iter());
         slots.filter_map(|(_, slot)| slot.value()?.as_set().ok())
     }
 
@@ -93,6 +97,8 @@ pub struct Dataset {
     pub intset_limit: IntsetLimit,
     /// That of a new key.
     stamp: u32,
+    /// Under a limit, values that shared their memory when they were saved must do so again.
+    interner: Option<Interner>,
 }
 
 impl Dataset {
@@ -105,17 +111,23 @@ impl Dataset {
             databases: keyspace.databases,
             intset_limit: keyspace.intset_limit(),
             stamp: stamp.get(),
+            interner: keyspace.budget.has_limit().then(Interner::default),
         }
     }
 
-    pub fn insert(&mut self, db: usize, key: &[u8], entry: Entry) {
+    pub fn insert(&mut self, db: usize, key: &[u8], mut entry: Entry) {
+        match (&mut self.interner, &mut entry.value) {
+            (Some(interner), Value::Set(set)) => interner.share_set(set),
+            (Some(interner), Value::Text(text)) => interner.share_text(text),
+            _ => {}
+        }
         let key = Key::new(key);
         let index = shard_index(key, self.shards.len());
-        self.shards[index].db_mut(db).put_stamped(key, (Some(entry.into()), self.stamp));
+        self.shards[index].dbs.entry(db).put_stamped(key, (Some(entry.into()), self.stamp));
     }
 
     pub fn key_count(&self) -> usize {
-        self.shards.iter().flat_map(|shard| &shard.dbs).map(|db| db.table.len()).sum()
+        self.shards.iter().flat_map(|shard| shard.dbs.values()).map(|db| db.table.len()).sum()
     }
 }
 
@@ -138,8 +150,9 @@ impl Locked<'_> {
         guards.iter_mut().map(|guard| &mut *guard.1).chain(private)
     }
 
-    fn frozen(&self, shards: Vec<Vec<Db>>, now: u64) -> Frozen {
-        Frozen { shards, now, _counted: self.keyspace.frozen_views.clone() }
+    fn frozen(&self, shards: Vec<Sparse<Db>>, now: u64) -> Frozen {
+        let _counted = self.keyspace.frozen_views.clone();
+        Frozen { shards, now, _counted, _retainer: Retainer::new(usize::MAX) }
     }
 
     fn parts(&self) -> impl Iterator<Item = &Db> {
@@ -152,7 +165,7 @@ impl Locked<'_> {
 
     /// The selected database.
     pub fn freeze_db(&self) -> Frozen {
-        let only = |shard: &Shard| shard.dbs.get(self.db).cloned().into_iter().collect();
+        let only = |shard: &Shard| Sparse::of(shard.dbs.get(self.db).cloned());
         self.frozen(self.shards().map(only).collect(), self.now())
     }
 
@@ -190,7 +203,7 @@ impl Locked<'_> {
     /// For each database in use: its number, its keys, those with a deadline, and the mean time
     /// that a sample of these has left.
     pub fn census(&self) -> Vec<(usize, usize, usize, u64)> {
-        let databases = self.shards().map(|shard| shard.dbs.len()).max().unwrap_or(0);
+        let databases: BTreeSet<_> = self.shards().flat_map(|shard| shard.dbs.indexes()).collect();
         let count = |number: usize| {
             let parts = || self.shards().filter_map(move |shard| shard.dbs.get(number));
             let sample = parts().filter(|db| db.timed > 0).flat_map(|db| db.table.iter().take(16));
@@ -204,7 +217,7 @@ impl Locked<'_> {
                 (parts().map(|db| db.table.len()).sum(), parts().map(|db| db.timed).sum());
             (number, keys, timed, (sum / sampled.max(1)) as u64)
         };
-        (0..databases).map(count).filter(|&(_, keys, ..)| keys > 0).collect()
+        databases.into_iter().map(count).filter(|&(_, keys, ..)| keys > 0).collect()
     }
 
     pub fn counters(&self) -> Counters {
@@ -219,25 +232,31 @@ impl Locked<'_> {
         }
     }
 
-    /// Empties the databases that `chosen` picks, and returns their keys for the caller to free.
-    pub fn flush(&mut self, chosen: impl Fn(usize) -> bool) -> Box<dyn Send> {
+    /// Empties one database, or all. Their keys are freed in the background.
+    pub fn flush(&mut self, only: Option<usize>) {
         let mut garbage = Vec::new();
+        let (mut flushed, mut total) = (0, 0);
         for shard in self.shards_mut() {
-            for db in (0..shard.dbs.len()).filter(|&db| chosen(db)) {
+            total += shard.dbs.values().map(|db| db.table.len()).sum::<usize>();
+            let chosen = shard.dbs.indexes().filter(|&db| only.is_none_or(|only| only == db));
+            for db in Vec::from_iter(chosen) {
                 shard.touch_existing(db);
-                shard.counters.changes += shard.dbs[db].table.len() as u64;
-                let notes = (shard.filtered.take_db(db), shard.own.take_db(db));
-                garbage.push((std::mem::take(&mut shard.dbs[db]), notes));
+                let keys = shard.dbs.take(db).unwrap_or_default();
+                flushed += keys.table.len();
+                shard.counters.changes += keys.table.len() as u64;
+                garbage.push((keys, shard.filtered.take_db(db), shard.own.take_db(db)));
             }
         }
+        if self.keyspace.has_frozen_views() {
+            memory::note_retained(memory::balance(Account::Data) / total.max(1) * flushed);
+        }
+        self.keyspace.workers.free_later(Box::new(garbage));
         self.changes += 1;
         self.effects.note_all_changed();
-        Box::new(garbage)
     }
 
     pub fn swap_dbs(&mut self, a: usize, b: usize) {
         for shard in self.shards_mut().filter(|_| a != b) {
-            shard.db_mut(a.max(b));
             [a, b].into_iter().for_each(|db| shard.touch_existing(db));
             shard.dbs.swap(a, b);
             shard.filtered.swap_dbs(a, b);
@@ -251,11 +270,10 @@ impl Locked<'_> {
 
     /// Replaces every key. This leaves no effect: the caller sees to the log and the replicas.
     pub fn install(&mut self, dataset: Dataset) {
-        let garbage = self.flush(|_| true);
-        self.keyspace.workers.free_later(garbage);
+        self.flush(None);
         for (shard, loaded) in self.shards_mut().zip(dataset.shards) {
             shard.dbs = loaded.dbs;
-            (0..shard.dbs.len()).for_each(|db| shard.touch_existing(db));
+            Vec::from_iter(shard.dbs.indexes()).into_iter().for_each(|db| shard.touch_existing(db));
         }
     }
 }

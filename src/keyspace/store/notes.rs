@@ -1,12 +1,12 @@
 //! What a shard knows of a few of its keys, beside their values.
 
-use crate::collections::{Expiring, Table};
+use crate::collections::{Expiring, Sparse, Table};
 use crate::keyspace::Key;
 
 /// A value for some keys, by database.
 #[derive(Clone, Default)]
 pub(in crate::keyspace) struct Notes<V: Expiring> {
-    tables: Vec<Table<V>>,
+    tables: Sparse<Table<V>>,
     len: usize,
 }
 
@@ -26,7 +26,7 @@ impl<V: Expiring> Notes<V> {
             return None;
         }
         self.len += usize::from(note.is_some());
-        let old = self.table_mut(db).update(key, |slot| std::mem::replace(slot, note));
+        let old = self.tables.entry(db).update(key, |slot| std::mem::replace(slot, note));
         self.len -= usize::from(old.is_some());
         old
     }
@@ -35,30 +35,20 @@ impl<V: Expiring> Notes<V> {
         self.replace(db, key, None)
     }
 
-    fn table_mut(&mut self, db: usize) -> &mut Table<V> {
-        if db >= self.tables.len() {
-            self.tables.resize_with(db + 1, Table::default);
-        }
-        &mut self.tables[db]
-    }
-
     pub fn take_db(&mut self, db: usize) -> Table<V> {
-        let table = self.tables.get_mut(db).map(std::mem::take).unwrap_or_default();
+        let table = self.tables.take(db).unwrap_or_default();
         self.len -= table.len();
         table
     }
 
     pub fn swap_dbs(&mut self, a: usize, b: usize) {
-        if !self.is_empty() {
-            self.table_mut(a.max(b));
-            self.tables.swap(a, b);
-        }
+        self.tables.swap(a, b);
     }
 
     /// Takes out about `most` of the notes that are due, and gives their keys.
     pub fn take_due(&mut self, now: u64, most: usize) -> Vec<(usize, Box<[u8]>)> {
         let mut keys = Vec::new();
-        for (db, table) in self.tables.iter_mut().enumerate() {
+        for (db, table) in self.tables.iter_mut() {
             let mut has_more = true;
             while has_more && keys.len() < most {
                 has_more = table.sweep(now, |key, _| {

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::notes::Notes;
 use super::value::Slot;
-use crate::collections::{Expiring, NEVER, Stamp, Table};
+use crate::collections::{Expiring, NEVER, Sparse, Stamp, Table};
 use crate::keyspace::Key;
 use crate::set::Deadline;
 
@@ -134,8 +134,7 @@ impl Expiring for Pins {
 
 #[derive(Clone, Default)]
 pub(in crate::keyspace) struct Shard {
-    /// Grown as databases are used.
-    pub dbs: Vec<Db>,
+    pub dbs: Sparse<Db>,
     /// How many slots are `Slot::Reserved`, and how many pins there are.
     pub reserved: usize,
     /// A script has every key. That counts as one reservation.
@@ -153,14 +152,6 @@ impl Shard {
     #[inline]
     pub fn slot(&self, db: usize, key: Key) -> Option<&Slot> {
         self.dbs.get(db)?.table.get(key)
-    }
-
-    #[inline]
-    pub fn db_mut(&mut self, db: usize) -> &mut Db {
-        if db >= self.dbs.len() {
-            self.dbs.resize_with(db + 1, Db::default);
-        }
-        &mut self.dbs[db]
     }
 
     pub fn pin(&mut self, db: usize, key: Key) {

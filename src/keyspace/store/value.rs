@@ -41,6 +41,15 @@ impl Value {
         self.as_set().map_or_else(|_| self.heap_bytes(), Set::estimated_bytes)
     }
 
+    /// About what stays allocated when it is dropped.
+    pub fn shared_bytes(&self) -> usize {
+        match self {
+            Value::Set(set) if set.shares_any() => set.estimated_own_bytes(),
+            Value::Text(bytes) if bytes.is_shared() => bytes.heap_bytes(),
+            _ => 0,
+        }
+    }
+
     pub fn heap_bytes(&self) -> usize {
         match self {
             Value::Set(set) => set.heap_bytes(),

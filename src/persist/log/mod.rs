@@ -23,19 +23,28 @@ use super::disk::Disk;
 use super::record::{FRAME_BYTES, seal};
 use crate::config::Settings;
 use crate::keyspace::Keyspace;
+use crate::memory::{Account, Charge};
 
 /// Past this much unwritten, the log is given up and a snapshot takes its place.
 const MAX_PENDING: usize = 64 << 20;
 /// A buffer that a large batch has grown past this is not kept.
 const KEPT_BYTES: usize = 1 << 20;
 
-#[derive(Default)]
 struct Writer {
     state: State,
     /// The next record, with room for its frame; empty if there is nothing to write.
     pending: Vec<u8>,
     /// The journal's sequence at the end of `pending`.
     taken: u64,
+    /// For `pending`.
+    charge: Charge,
+}
+
+impl Default for Writer {
+    fn default() -> Self {
+        let charge = Charge::new(Account::Streams);
+        Self { state: State::default(), pending: Vec::new(), taken: 0, charge }
+    }
 }
 
 pub struct Log {
@@ -101,6 +110,7 @@ impl Log {
         writer.state = std::mem::take(&mut writer.state).after(event);
         if writer.state.file().is_none() {
             writer.pending = Vec::new();
+            writer.charge.set(0);
         }
         let state = &writer.state;
         let mut failure = self.failure.lock();
@@ -133,6 +143,7 @@ impl Log {
                 writer.pending.extend_from_slice(&feed.bytes[FRAME_BYTES..]);
             }
             feed.bytes.resize(FRAME_BYTES, 0);
+            writer.charge.set(writer.pending.capacity());
         });
     }
 
@@ -150,6 +161,7 @@ impl Log {
             self.size.fetch_add(pending.len() as u64, Ordering::Relaxed);
             pending.clear();
             pending.shrink_to(KEPT_BYTES);
+            writer.charge.set(pending.capacity());
         }
         if !acknowledges {
             return;

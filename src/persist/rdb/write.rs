@@ -92,7 +92,7 @@ pub fn write(out: impl Write, frozen: &Frozen, stream_db: usize, now: u64) -> io
     encoder.buffer.push(FIELD);
     encoder.string(STREAM_DB.into())?;
     encoder.string(Member::Int(stream_db as i64))?;
-    for db in 0..frozen.databases() {
+    for db in frozen.databases() {
         for (index, (key, value, deadline)) in frozen.entries(db).enumerate() {
             if index == 0 {
                 encoder.buffer.push(SELECT);

@@ -165,7 +165,7 @@ pub fn write(
         dictionaries.extend(used.filter(|dictionary| dictionary.len() > 0));
     }
     let mut encoder = Encoder::with_dictionaries(out, header, dictionaries)?;
-    for db in 0..frozen.databases() {
+    for db in frozen.databases() {
         frozen
             .entries(db)
             .try_for_each(|(key, value, deadline)| encoder.entry(db, key, value, deadline))?;

@@ -6,16 +6,14 @@ mod msgpack;
 mod native;
 mod random;
 mod redis;
+mod search;
 mod structs;
 
 use mlua::{IntoLuaMulti, Lua, LuaString, MultiValue, Table, Value};
 
 use super::current;
 use super::host::OUT_OF_MEMORY;
-use super::source::{self, ScriptError};
-
-/// Compiling this much takes about as long as a script may hold locks.
-const QUICK_SOURCE: usize = 4096;
+use super::source::{self, QUICK_SOURCE, ScriptError};
 
 /// `loadstring`, which takes only text.
 fn compile(
@@ -26,7 +24,8 @@ fn compile(
     if code.len() > QUICK_SOURCE {
         current::with(|current| current.host.outgrew_memory())?;
     }
-    match source::compile(&code) {
+    let memory_limit = current::with(|current| Ok(current.memory_limit))?;
+    match source::compile(&code, memory_limit) {
         Ok(bytecode) => source::load(lua, &bytecode, &name, globals)?.into_lua_multi(lua),
         Err(ScriptError::Syntax(why)) => (Value::Nil, format!("{name}:{why}")).into_lua_multi(lua),
         Err(error) => (Value::Nil, error.to_string()).into_lua_multi(lua),
@@ -39,6 +38,8 @@ pub fn natives(lua: &Lua) -> mlua::Result<Table> {
     natives.set("OUT_OF_MEMORY", OUT_OF_MEMORY)?;
     natives.set("outgrew_memory", lua.create_function(outgrew)?)?;
     natives.set("compile", lua.create_function(compile)?)?;
+    natives.set("find", search::function(lua)?)?;
+    natives.set("SHORT_NEEDLE", search::SHORT_NEEDLE)?;
     natives.set("redis", redis::library(lua)?)?;
     natives.set("redis_constants", redis::constants(lua)?)?;
     natives.set("math", random::library(lua)?)?;

@@ -30,10 +30,11 @@ pub use self::range::parse_range;
 pub use self::scan::Scan;
 pub use self::small::evaluate_small;
 pub(super) use self::stream::Maker;
+use self::stream::Stream;
 pub use self::wide::{WIDEST, fold};
 use super::dictionary::Numbered;
 use super::large::Large;
-use super::large::sorted::directory_of_placed;
+use super::large::sorted::{Sorted, directory_of_placed};
 pub use super::op::Op;
 use super::{IntsetLimit, Set, Supervision};
 use crate::collections::{Directory, Span};
@@ -65,6 +66,13 @@ impl Expr {
             }
         }
     }
+}
+
+/// How many members two segments share.
+pub(super) fn count_common<S: Sorted>(left: &S, right: &S) -> usize {
+    let (left, right) = (Directory::One(left.clone()), Directory::One(right.clone()));
+    let both = Stream::pair(Op::And, Stream::of(&left, Span::ALL), Stream::of(&right, Span::ALL));
+    both.count(usize::MAX)
 }
 
 fn in_parallel<R: Send>(

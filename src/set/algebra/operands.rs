@@ -161,6 +161,16 @@ fn enlarged<'a>(set: &'a Set, reading: Reading) -> Cow<'a, Large> {
     }
 }
 
+/// The set, in a form that needs no more translating.
+pub fn in_reading(set: &Set, reading: Reading) -> Set {
+    match (reading, &set.0) {
+        (Reading::Numbers(it), Form::Packed(_) | Form::Large(_)) if !set.is_in(it) => {
+            Set(Form::Large(enlarged(set, reading).into_owned().into()))
+        }
+        _ => set.clone(),
+    }
+}
+
 impl<'a> Operands<'a> {
     pub fn new(plan: &'a Plan, reading: Reading<'a>, given: &[Option<&'a Set>]) -> Self {
         let mut sets = SmallVec::from_elem(Cow::Borrowed(&*EMPTY), given.len());

@@ -1,6 +1,6 @@
 //! A result that is computed a piece at a time, from frozen operands, and never held whole.
 
-use super::operands::{Integers, Numbers, Operands, Part, Reading, Texts};
+use super::operands::{Integers, Numbers, Operands, Part, Reading, Texts, in_reading};
 use super::{Expr, Query, Scope};
 use crate::collections::{Directory, Span};
 use crate::set::dictionary::Numbered;
@@ -20,8 +20,14 @@ pub struct Pieces {
 }
 
 impl Pieces {
-    pub fn new(expr: Expr, sets: &[Option<&Set>], size: usize) -> Self {
-        let sets = sets.iter().map(|set| set.cloned()).collect();
+    /// `query` is that of `expr`. What it would translate is translated once, for all pieces.
+    pub fn new(expr: Expr, query: &Query, size: usize) -> Self {
+        let mut sets = vec![None; query.sets.len()];
+        expr.for_each_operand(&mut |index| {
+            if sets[index].is_none() {
+                sets[index] = query.sets[index].map(|set| in_reading(set, query.reading));
+            }
+        });
         Self { expr, sets, size, next_int: Some(0), next_number: Some(0), next_text: Some(0) }
     }
 

@@ -3,12 +3,16 @@
 //! It takes the streams a window at a time. Within one, each member gets a binary counter, whose
 //! digits are sets, so the work grows with the number of streams and not with the threshold.
 
-use std::collections::VecDeque;
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, VecDeque};
 
 use super::Op;
 use super::stream::{Maker, Run, Stream};
 use crate::collections::{Directory, Span};
 use crate::set::large::sorted::{Slice, Sorted, directory_of, directory_of_placed};
+
+/// A window visits every term, so it takes one run to its end for each so many terms.
+const TERMS_A_RUN: usize = 8;
 
 pub struct Threshold<'a, S: Sorted> {
     least: usize,
@@ -23,21 +27,24 @@ fn apply<S: Sorted>(op: Op, left: &Directory<S>, right: &Directory<S>) -> Direct
 }
 
 /// The digits of each member's count, the lowest first.
-fn count<S: Sorted>(mut sets: Vec<Directory<S>>) -> Vec<Directory<S>> {
+fn count<S: Sorted>(mut sets: VecDeque<Directory<S>>) -> Vec<Directory<S>> {
     let mut digits = Vec::new();
-    while let Some(mut sum) = sets.pop() {
-        let mut carries = Vec::new();
-        while let Some(second) = sets.pop() {
-            let mut carry = apply(Op::And, &sum, &second);
-            sum = apply(Op::Xor, &sum, &second);
-            if let Some(third) = sets.pop() {
-                carry = apply(Op::Or, &carry, &apply(Op::And, &sum, &third));
-                sum = apply(Op::Xor, &sum, &third);
-            }
-            carries.extend(Some(carry).filter(|carry| carry.len() > 0));
+    let mut carries = VecDeque::new();
+    while let Some(first) = sets.pop_front() {
+        let Some(second) = sets.pop_front() else {
+            digits.push(first);
+            sets = std::mem::take(&mut carries);
+            continue;
+        };
+        let mut carry = apply(Op::And, &first, &second);
+        let mut sum = apply(Op::Xor, &first, &second);
+        if let Some(third) = sets.pop_front() {
+            carry = apply(Op::Or, &carry, &apply(Op::And, &sum, &third));
+            sum = apply(Op::Xor, &sum, &third);
         }
-        digits.push(sum);
-        sets = carries;
+        carries.extend(Some(carry).filter(|carry| carry.len() > 0));
+        // At the back, so that it meets others of its size and a member is merged only a few times.
+        sets.push_back(sum);
     }
     digits
 }
@@ -63,9 +70,8 @@ impl<'a, S: Sorted> Threshold<'a, S> {
         Self { least, terms, ready: VecDeque::new() }
     }
 
-    /// Passes over what lies before `start`, or where too few terms have anything. Returns the end
-    /// of the next window.
-    fn advance(&mut self, start: u64) -> Option<u64> {
+    /// Passes over what lies before `start`, or where too few terms have anything. `None` at the end.
+    fn advance(&mut self, start: u64) -> Option<()> {
         let mut firsts = Vec::with_capacity(self.terms.len());
         self.terms.retain_mut(|term| term.peek().map(|run| firsts.push(run.first())).is_some());
         if firsts.len() < self.least {
@@ -75,17 +81,34 @@ impl<'a, S: Sorted> Threshold<'a, S> {
         if start > 0 {
             self.terms.iter_mut().for_each(|term| term.seek(start));
         }
-        self.terms.iter_mut().filter_map(|term| Some(term.peek()?.reach())).min()
+        Some(())
+    }
+
+    /// The runs of the next window, and its end. Those of one term share no member.
+    fn take_window(&mut self) -> Option<(Vec<Run<'a, S>>, u64)> {
+        let terms = &mut self.terms;
+        let reach =
+            |(index, term): (usize, &mut Stream<S>)| Some(Reverse((term.peek()?.reach(), index)));
+        let mut reaches: BinaryHeap<_> = terms.iter_mut().enumerate().filter_map(reach).collect();
+        let mut runs = Vec::with_capacity(terms.len());
+        let Reverse((mut end, mut index)) = reaches.pop()?;
+        for _ in 0..terms.len() / TERMS_A_RUN {
+            runs.extend(terms[index].peek().map(|run| run.split_through(end)));
+            reaches.extend(reach((index, &mut terms[index])));
+            let Some(Reverse(next)) = reaches.pop() else { break };
+            (end, index) = next;
+        }
+        runs.extend(terms.iter_mut().filter_map(|term| Some(term.peek()?.split_through(end))));
+        runs.retain(|run| run.len() > 0);
+        Some((runs, end))
     }
 }
 
 impl<S: Sorted> Maker<S> for Threshold<'_, S> {
     fn make(&mut self, span: Span) -> Option<(S, u64)> {
         while self.ready.is_empty() {
-            let end = self.advance(span.start)?;
-            let runs =
-                self.terms.iter_mut().filter_map(|term| Some(term.peek()?.split_through(end)));
-            let runs: Vec<Run<S>> = runs.filter(|run| run.len() > 0).collect();
+            self.advance(span.start)?;
+            let (runs, end) = self.take_window()?;
             let slices: Vec<Slice<S>> = runs.iter().map(Run::slice).collect();
             if slices.len() < self.least {
                 continue;

@@ -7,7 +7,7 @@
 use std::sync::{Arc, Weak};
 
 use super::{Dictionary, Numbered};
-use crate::collections::{Directory, Hashed, Segment, search_from};
+use crate::collections::{Directory, Hashed, Segment, make_mut, search_from};
 use crate::set::large::Large;
 use crate::set::large::ints::IntsPacker;
 use crate::set::large::sorted::{Sorted, directory_of};
@@ -150,7 +150,7 @@ impl Set {
         let Form::Large(large) = &mut self.0 else { return None };
         let ticket = Arc::new(());
         let trail = Trail { ticket: Arc::downgrade(&ticket), changed: Directory::default() };
-        let before = triomphe::Arc::make_mut(large).trail.replace(Box::new(trail));
+        let before = make_mut(large).trail.replace(Box::new(trail));
         let changed = before.map(|trail| trail.changed).unwrap_or_default();
         Some(Mark { ticket, set: large.clone(), changed })
     }

@@ -4,11 +4,10 @@
 //! one in some thousands, and the integers, have theirs in a table by name.
 
 use smallvec::SmallVec;
-use triomphe::Arc;
 
 use super::Large;
 use super::nameless::Nameless;
-use crate::collections::{Expiring, Hashed, NEVER, Table};
+use crate::collections::{Expiring, Hashed, NEVER, Table, make_mut};
 use crate::set::{Form, Member, Set, parse_int};
 
 /// The first Unix millisecond at which something is gone.
@@ -113,7 +112,7 @@ impl Set {
             return false;
         }
         let Form::Large(large) = &mut self.0 else { return false };
-        Arc::make_mut(large).forget_deadline(member)
+        make_mut(large).forget_deadline(member)
     }
 
     /// No member's deadline is earlier than this.

@@ -2,21 +2,6 @@
 
 use super::*;
 
-const MB: u64 = 1 << 20;
-
-/// The most memory that was ever resident.
-fn peak(server: &Process) -> u64 {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", server.id())).unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-    line.split_whitespace().next().unwrap().parse::<u64>().unwrap() * 1024
-}
-
-fn limit_to(redis: &mut Client, more: u64) -> u64 {
-    let limit = redis.number("used_memory") + more;
-    redis.expect(&format!("CONFIG SET maxmemory {limit}"), OK);
-    limit
-}
-
 fn send_from_new_clients(server: &Process, commands: impl Iterator<Item = String>) -> Vec<Client> {
     let send = |command: String| {
         let mut client = server.connect();

@@ -2,11 +2,35 @@
 
 mod bounds;
 mod hangs;
+mod ledger;
 mod losses;
 mod pause;
 mod stalls;
+mod traces;
 
 use crate::harness::*;
+
+pub const MB: u64 = 1 << 20;
+
+/// The most memory that was ever resident.
+pub fn peak(server: &Process) -> u64 {
+    let status = std::fs::read_to_string(format!("/proc/{}/status", server.id())).unwrap();
+    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+    line.split_whitespace().next().unwrap().parse::<u64>().unwrap() * 1024
+}
+
+pub fn limit_to(redis: &mut Client, more: u64) -> u64 {
+    let limit = redis.number("used_memory_data") + more;
+    redis.expect(&format!("CONFIG SET maxmemory {limit}"), OK);
+    limit
+}
+
+/// Strings of 16 bytes, with no shape that would let them be stored in less.
+pub fn names(numbers: std::ops::Range<u64>) -> impl Iterator<Item = String> {
+    let letter = |bits: u64| char::from(b'g' + (bits % 16) as u8);
+    let spell = move |bits: u64| (0..16).map(|place| letter(bits >> (4 * place))).collect();
+    numbers.map(move |n| spell(n.wrapping_mul(0x9E37_79B9_7F4A_7C15)))
+}
 
 /// Fills `a` and `b`, on which `slow` then takes a second or more.
 pub fn load_slow_sets(redis: &mut Client) {

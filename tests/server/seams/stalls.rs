@@ -149,3 +149,113 @@ fn a_replica_hides_many_due_members_once_and_not_for_each_read() {
         replica.expect("SCARD s", round + 1);
     }
 }
+
+/// Runs for some milliseconds, so away from the locks.
+const SHORT_SCRIPT: &str = "for i = 1, 3e6 do end return 1";
+
+#[test]
+fn silent_migrate_targets_and_endless_readers_hold_up_no_other_script() {
+    let settings = [("threads", "2"), ("busy-reply-threshold", "0"), ("maxmemory", "100gb")];
+    let server = Server::with(&settings);
+    let mut redis = server.connect();
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = silent.local_addr().unwrap().port();
+    redis.expect("MSET m0 v m1 v", OK);
+    let migrate = |n| format!("MIGRATE 127.0.0.1 {port} m{n} 0 60000");
+    let endless = || "EVAL_RO 'while true do end' 0".to_string();
+    let mut blockers = [migrate(0), migrate(1), endless(), endless()].map(|command| {
+        let mut client = server.connect();
+        client.send(&command);
+        client
+    });
+    eventually("all four", || redis.number("heavy_commands") == 4);
+    for command in ["EVAL", "EVAL_RO"] {
+        redis.expect(&format!("{command} '{SHORT_SCRIPT}' 1 other"), 1);
+    }
+    assert!(!blockers.iter_mut().any(Client::is_answered));
+    drop(silent);
+    redis.run("CLIENT KILL TYPE normal");
+    eventually("their end", || redis.number("heavy_commands") == 0);
+}
+
+#[test]
+fn work_on_what_a_transaction_has_just_built_leaves_the_locks() {
+    let server = Server::with(&[("threads", "1")]);
+    let (mut redis, mut worker) = (server.connect(), server.connect());
+    worker.expect("MULTI", OK);
+    worker.expect("INCR runs", status("QUEUED"));
+    worker.call(&[b"SIMPORT", b"ids", b"ROARING32", &crate::audiences::payload(0..12 << 16)]);
+    worker.pipeline(&["SORT_RO ids ALPHA LIMIT 0 1"; 10]);
+    worker.send("EXEC");
+    eventually("it to be heavy", || {
+        assert!(!worker.is_answered());
+        redis.number("heavy_commands") == 1
+    });
+    assert_eq!(worker.read().items()[..3], [1.into(), (12 << 16).into(), array(["0"])]);
+}
+
+#[test]
+fn a_failover_that_times_out_lets_writes_go_while_a_script_still_runs() {
+    let (primary, replica) = (Server::with(&[("busy-reply-threshold", "0")]), Server::start());
+    let mut redis = primary.connect();
+    follow(&mut replica.connect(), primary.port());
+    eventually("the replica", || redis.info("slave0").contains("online"));
+    let mut worker =
+        start_heavy(&mut redis, &["EVAL 'redis.call([[SET]], KEYS[1], 1) while true do end' 1 k"]);
+    redis.expect("FAILOVER TIMEOUT 50", OK);
+    redis.expect("SET other 1", OK);
+    assert!(!worker.is_answered());
+}
+
+#[test]
+fn a_heavy_read_stops_when_its_client_is_killed() {
+    let mut redis = connect();
+    redis.add("a", ids(800_000, 0));
+    redis.add("b", ids(800_000, 400_000));
+    let groups: Vec<_> =
+        (0..100).map(|n| format!("any(${}..${})", n * 20 + 1, n * 20 + 20)).collect();
+    let query = format!("SQUERYCARD 2000{} {}", " a b".repeat(1000), groups.join("^"));
+    // Left to run, this would take many minutes.
+    let mut commands = vec!["MULTI"];
+    commands.extend([&query[..]; 100]);
+    commands.push("EXEC");
+    let _worker = start_heavy(&mut redis, &commands);
+    redis.expect("CLIENT KILL TYPE normal", 1);
+    eventually("its end", || redis.number("heavy_commands") == 0);
+    redis.expect("SINTERCARD 2 a b", 400_000);
+}
+
+#[test]
+fn a_long_needle_is_found_in_linear_time_and_as_lua_would() {
+    let mut redis = connect();
+    // A quadratic search would take hours.
+    let search = "local text, needle = string.rep('a', 4e7), string.rep('a', 2e7) .. 'b' \
+        return {tostring(text:find(needle, 1, true)), tostring(text:find(needle)), #text:split(needle)}";
+    assert_eq!(redis.eval(search, "0"), array([Reply::from("nil"), "nil".into(), 1.into()]));
+    let places = "local n = string.rep('x', ARGV[1]) local t = 'a' .. n .. 'b' .. n local found = {} \
+        for _, start in ipairs{0, 1, 2, 3, -1, -#n, -#n - 1, -999, #t + 1, 999} do \
+        local first, last = t:find(n, start) \
+        table.insert(found, first and (first == 2 and 'first' or 'second') .. (last - first + 1 - #n) or 'none') end \
+        return {found, #t:split(n), t:split(n)[2]}";
+    assert_eq!(redis.eval(places, "0 100"), redis.eval(places, "0 10"));
+}
+
+#[test]
+fn a_small_text_operand_leaves_a_listing_in_numbers() {
+    let server = Program::Ours.start(&[]);
+    let mut redis = server.connect();
+    redis.add("all", names(0..400_000));
+    redis.add("seen", names(0..370_000));
+    redis.expect("MEMORY PURGE", OK);
+    redis.add("banned", names(399_999..400_002));
+    let mut ticks_for = |last: &str| {
+        let before = server.ticks();
+        let command = format!("SDIFF all{} {last}", " seen".repeat(40));
+        let len = (0..5).map(|_| redis.run(&command).items().len()).max().unwrap();
+        (len, server.ticks() - before)
+    };
+    let (plain, with_text) = (ticks_for("seen"), ticks_for("banned"));
+    assert_eq!((plain.0, with_text.0), (30_000, 29_999));
+    // Work, not time: spelling every operand out takes a hundred times as much.
+    assert!(with_text.1 < 10 * plain.1 + 50, "{plain:?} and {with_text:?}");
+}

@@ -1,6 +1,7 @@
 //! The clients of a storm. Each runs until it is told to stop, or its server is gone.
 
 use std::collections::HashMap;
+use std::io;
 use std::net::SocketAddr;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
@@ -13,10 +14,27 @@ use crate::model::random_command;
 /// Keys whose whole history is checked.
 pub const WITNESSED: usize = 3;
 
+/// A client that gets no reply for this long has met a hang.
+const PATIENCE: Duration = Duration::from_secs(20);
+
+pub fn connect(server: SocketAddr) -> io::Result<Client> {
+    let client = Client::try_connect(server)?;
+    client.socket.get_ref().set_read_timeout(Some(PATIENCE))?;
+    client.socket.get_ref().set_write_timeout(Some(PATIENCE))?;
+    Ok(client)
+}
+
+pub fn assert_no_hang(error: &io::Error) {
+    let is_timeout = matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::TimedOut);
+    assert!(!is_timeout, "a client made no progress");
+}
+
 pub struct Scene {
     pub primary: SocketAddr,
     pub replica: SocketAddr,
     pub is_over: AtomicBool,
+    /// The primary is about to end on purpose, and its clients with it.
+    pub is_ending: AtomicBool,
     pub started: Instant,
     /// The connection that each witness has now.
     pub witness_ids: [AtomicI64; 3],
@@ -27,6 +45,14 @@ pub struct Scene {
 impl Scene {
     pub fn now(&self) -> i64 {
         self.started.elapsed().as_nanos() as i64
+    }
+
+    /// Takes what a client has come to. Only the primary's planned end may cut it off.
+    pub fn judge(&self, client: &str, outcome: io::Result<()>) {
+        if let Err(error) = outcome {
+            assert_no_hang(&error);
+            assert!(self.is_ending.load(Ordering::SeqCst), "{client} was cut off: {error}");
+        }
     }
 
     fn goes_on(&self) -> bool {
@@ -68,7 +94,7 @@ pub fn list(scene: &Scene, redis: &mut Client, key: usize) -> Event {
 pub fn witness(scene: &Scene, index: usize, mut rng: StdRng) -> Vec<Event> {
     let mut events = Vec::new();
     while scene.goes_on() {
-        let Ok(mut redis) = Client::try_connect(scene.primary) else { break };
+        let Ok(mut redis) = connect(scene.primary) else { break };
         let Ok(Reply::Int(id)) = redis.try_run("CLIENT ID") else { continue };
         scene.witness_ids[index].store(id, Ordering::SeqCst);
         while scene.goes_on() {
@@ -125,7 +151,10 @@ fn act(scene: &Scene, redis: &mut Client, rng: &mut StdRng) -> (Option<Event>, b
     let outcome = redis.try_pipeline(&commands).map(|mut replies| replies.pop().unwrap());
     let is_connected = outcome.is_ok();
     let replies = match outcome {
-        Err(_) => None,
+        Err(error) => {
+            assert_no_hang(&error);
+            None
+        }
         Ok(reply) if reply.satisfies(&error("MISCONF")) => None,
         Ok(reply) if reply.satisfies(&error("OOM")) || reply.satisfies(&error("EXECABORT")) => {
             return (None, true);
@@ -168,14 +197,28 @@ const OTHERS: &str = "
     APPEND text# #; SETRANGE text# # x; INCRBYFLOAT text# 0.#; MSETEX 2 text# a text# # EX 9000; DELEX text# IFEQ a;
     SET text# b IFNE b; SORT big1 ALPHA LIMIT # 3; SORT a BY text* GET text* ALPHA; SPUBLISH other #;
     SADDEX timed MNX EX 9000 MEMBERS 2 u# v#; SADDEX timed MEMBERS 1 u#; CLIENT TRACKING ON; CLIENT TRACKING OFF;
+    CONFIG SET maxmemory-clients #00mb; EVAL_RO 'return string.find(string.rep([[a]], 999), string.rep([[a]], 9#))' 0;
     CONFIG SET notify-keyspace-events KEA; ACL SETUSER other# on +@all;
     EVAL 'redis.call([[sadd]], KEYS[1], redis.call([[spop]], [[b]]) or 0) redis.call([[incr]], [[runs]])' 1 c;
     EVAL 'redis.call([[srem]], KEYS[1], [[m#3]]) for i = 1, 1e5 do end redis.call([[del]], [[text#]])' 1 large#;
     EVAL 'redis.call([[set]], [[size]], redis.call([[dbsize]]))' 0; EVAL_RO 'return redis.call([[sinter]], [[x]], [[a]])' 0";
 
+/// The errors that the weather, or a key of another kind, can cause.
+const FORESEEN: &[&str] = &[
+    "OOM",
+    "MISCONF",
+    "EXECABORT",
+    "WRONGTYPE",
+    "no such key",
+    "are the same",
+    "not an integer",
+    "not a valid float",
+    "ROARING32",
+];
+
 /// Uses every family, on keys that are only compared at the end.
-pub fn churn(scene: &Scene, mut rng: StdRng) -> std::io::Result<()> {
-    let mut redis = Client::try_connect(scene.primary)?;
+pub fn churn(scene: &Scene, mut rng: StdRng) -> io::Result<()> {
+    let mut redis = connect(scene.primary)?;
     let others: Vec<_> = OTHERS.split(';').collect();
     let draw = |rng: &mut StdRng| {
         let parts = others.choose(rng).unwrap().split('#').map(String::from);
@@ -187,22 +230,52 @@ pub fn churn(scene: &Scene, mut rng: StdRng) -> std::io::Result<()> {
     };
     while scene.goes_on() {
         let (first, second) = (draw(&mut rng), draw(&mut rng));
-        match rng.random_range(0..40) {
+        let replies = match rng.random_range(0..40) {
             0 => {
                 redis.try_pipeline(&["MULTI", "SELECT 2", "FLUSHDB", "SELECT 0", &first, "EXEC"])?
             }
             1..5 => redis.try_pipeline(&["WATCH a", "MULTI", &first, &second, "EXEC"])?,
             5..10 => redis.try_pipeline(&["MULTI", &first, &second, "EXEC"])?,
-            _ => redis.try_pipeline(&[first, second])?,
+            _ => redis.try_pipeline(&[&first, &second])?,
         };
+        let is_foreseen = |reply: &Reply| FORESEEN.iter().any(|it| reply.text().contains(it));
+        let odd = replies.iter().find(|reply| reply.is_error() && !is_foreseen(reply));
+        assert!(odd.is_none(), "{odd:?} from {first} or {second}");
+    }
+    Ok(())
+}
+
+/// Algebra in a script, which low thresholds share among a pool's threads.
+pub const HEAVY_SCRIPT: &str =
+    "EVAL_RO 'for i = 1, 5 do redis.call([[sintercard]], 2, [[ids1]], [[ids2]]) end return 1' 0";
+
+/// Repeats a script that must always work.
+pub fn script(scene: &Scene, command: &str) -> io::Result<()> {
+    let mut redis = connect(scene.primary)?;
+    while scene.goes_on() {
+        assert_eq!(redis.try_run(command)?, 1.into(), "{command}");
+        std::thread::sleep(Duration::from_millis(2));
+    }
+    Ok(())
+}
+
+/// Raises two counters in one transaction, with a long script between them.
+pub fn twins(scene: &Scene) -> io::Result<()> {
+    let mut redis = connect(scene.primary)?;
+    let commands = ["MULTI", "INCR first", "EVAL 'for i = 1, 1e5 do end' 0", "INCR second", "EXEC"];
+    while scene.goes_on() {
+        if let Some(Reply::Array(replies)) = redis.try_pipeline(&commands)?.pop() {
+            assert_eq!(replies[0], replies[2], "a transaction was split");
+        }
+        std::thread::sleep(Duration::from_millis(5));
     }
     Ok(())
 }
 
 /// Keeps renewing a short lease on the primary, and reads it in writes on the replica.
-pub fn lease(scene: &Scene) -> std::io::Result<()> {
-    let mut primary = Client::try_connect(scene.primary)?;
-    let mut replica = Client::try_connect(scene.replica)?;
+pub fn lease(scene: &Scene) -> io::Result<()> {
+    let mut primary = connect(scene.primary)?;
+    let mut replica = connect(scene.replica)?;
     while scene.goes_on() {
         if primary.try_run("PEXPIRE lease 120")? == 0.into() {
             primary.try_run("SADD lease holder")?;
@@ -219,10 +292,10 @@ pub fn lease(scene: &Scene) -> std::io::Result<()> {
 }
 
 /// Writes, and says so in the same transaction. A listener on the replica must find the write.
-pub fn news(scene: &Scene, mut rng: StdRng) -> std::io::Result<()> {
-    let mut primary = Client::try_connect(scene.primary)?;
-    let mut reader = Client::try_connect(scene.replica)?;
-    let mut listener = Client::try_connect(scene.replica)?;
+pub fn news(scene: &Scene, mut rng: StdRng) -> io::Result<()> {
+    let mut primary = connect(scene.primary)?;
+    let mut reader = connect(scene.replica)?;
+    let mut listener = connect(scene.replica)?;
     listener.try_run("SUBSCRIBE news")?;
     while scene.goes_on() {
         let item: u64 = rng.random();
@@ -251,8 +324,8 @@ pub fn news(scene: &Scene, mut rng: StdRng) -> std::io::Result<()> {
 }
 
 /// Has the dictionary made anew again and again, so that sets are always moving.
-pub fn revise(server: SocketAddr, scene: &Scene) -> std::io::Result<()> {
-    let mut redis = Client::try_connect(server)?;
+pub fn revise(server: SocketAddr, scene: &Scene) -> io::Result<()> {
+    let mut redis = connect(server)?;
     while scene.goes_on() {
         redis.try_run("MEMORY PURGE")?;
         std::thread::sleep(Duration::from_millis(30));
@@ -260,16 +333,18 @@ pub fn revise(server: SocketAddr, scene: &Scene) -> std::io::Result<()> {
     Ok(())
 }
 
-/// Returns the most memory that it saw in use.
-pub fn gauge(scene: &Scene) -> u64 {
-    let Ok(mut redis) = Client::try_connect(scene.primary) else { return 0 };
-    let mut most = 0;
+/// Returns the most data that it saw, and the most memory of all accounts together.
+pub fn gauge(scene: &Scene) -> [u64; 2] {
+    let mut most = [0; 2];
+    let Ok(mut redis) = connect(scene.primary) else { return most };
     while scene.goes_on()
         && let Ok(Reply::Bulk(info)) = redis.try_run("INFO memory")
     {
         let info = String::from_utf8(info).unwrap();
-        let used = info.lines().find_map(|line| line.strip_prefix("used_memory:")).unwrap();
-        most = most.max(used.parse().unwrap());
+        for (most, field) in most.iter_mut().zip(["used_memory_data:", "used_memory:"]) {
+            let bytes = info.lines().find_map(|line| line.strip_prefix(field)).unwrap();
+            *most = bytes.parse::<u64>().unwrap().max(*most);
+        }
         std::thread::sleep(Duration::from_millis(5));
     }
     most

@@ -1,63 +1,32 @@
 //! Every feature at once, on a primary and its replicas, while things go wrong.
 //!
-//! A round has two storms. After the first, all servers must be equal. The second ends in a crash
-//! or a promotion, which must lose nothing acknowledged.
+//! A round has three storms. After the first, all servers must be equal and at rest. The second ends
+//! in a crash, a panic or a promotion, which must lose nothing acknowledged. The third is on a cache.
 //!
 //! `STORM_SECONDS` makes it run longer, and `STORM_SEED` picks the first round. A seed fixes what is
 //! sent, though not how the threads meet.
 
+mod cache;
 mod clients;
 mod history;
+mod node;
 
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use self::clients::{Scene, WITNESSED};
 use self::history::{Event, is_linearizable};
+use self::node::Node;
 use crate::harness::*;
 use crate::replication::{catch_up, follow};
-use crate::seams::wait_for_snapshot;
+use crate::seams::{MB, ids, wait_for_snapshot};
 
-const MB: u64 = 1 << 20;
 /// Above the ballast: room for a few of the large results.
 const ROOM: u64 = 3 * MB;
-/// As the manual has it: two margins, the largest transaction, and the buffers of the log, the
-/// replicas and the clients.
-const OVERDRAFT: u64 = 2 * MB + 3 * MB + 4 * MB;
-
-struct Node {
-    process: Process,
-    data: TempDir,
-}
-
-impl Node {
-    fn start(data: TempDir, policy: &str) -> Self {
-        let flags = [
-            "--appendonly",
-            "yes",
-            "--appendfsync",
-            policy,
-            "--enable-debug-command",
-            "yes",
-            "--replica-read-only",
-            "no",
-            "--threads",
-            "3",
-        ];
-        let process = Program::Ours.start_in(data.path(), free_port(), &flags);
-        process.connect().expect("DEBUG THRESHOLDS 7", OK);
-        Self { process, data }
-    }
-
-    fn restart(mut self, policy: &str) -> Self {
-        self.process.crash();
-        Self::start(self.data, policy)
-    }
-
-    fn connect(&self) -> Client {
-        self.process.connect()
-    }
-}
+/// As the manual has it: the data passes the limit by a margin and the largest transaction.
+const DATA_EXCESS: u64 = MB + 3 * MB;
+/// Work has a margin, two overdrafts and the interpreters. Then come views and buffers.
+const OTHER_ACCOUNTS: u64 = MB + 2 * 3 * MB + 4 * MB + 6 * MB;
 
 fn pause(millis: u64) {
     std::thread::sleep(Duration::from_millis(millis));
@@ -141,6 +110,17 @@ impl Weather<'_> {
         }
     }
 
+    fn panic_in_a_transaction(&mut self) {
+        self.clear();
+        let commands =
+            ["MULTI", "INCR first", &clients::slow(), "DEBUG PANIC", "INCR second", "EXEC"];
+        // A full server refuses it, and one that has panicked closes the connection.
+        eventually("the panic", || self.admin.try_pipeline(&commands).is_err());
+        let answer =
+            clients::connect(self.scene.primary).and_then(|mut it| it.try_run("GET first"));
+        assert!(answer.is_err(), "the server goes on after a panic");
+    }
+
     /// Leaves a server that takes writes.
     fn clear(&mut self) {
         self.admin.expect("DEBUG DISK OK", OK);
@@ -174,6 +154,8 @@ impl Group {
             {
                 admin.add(key, members.map(|n| format!("m{n}")));
             }
+            admin.add("ids1", ids(20_000, 0));
+            admin.add("ids2", ids(20_000, 10_000));
         }
         admin.expect("MEMORY PURGE", OK);
         assert!(admin.number("dictionary_sets") >= 2);
@@ -189,6 +171,7 @@ impl Group {
             primary: self.primary.process.addr(),
             replica: self.replica.process.addr(),
             is_over: false.into(),
+            is_ending: false.into(),
             started: Instant::now(),
             witness_ids: [(); 3].map(|()| i64::MAX.into()),
             kills: Default::default(),
@@ -200,13 +183,18 @@ impl Group {
                 .map(|index| (index, fork()))
                 .map(|(index, rng)| scope.spawn(move || clients::witness(scene, index, rng)));
             for rng in [fork(), fork()] {
-                scope.spawn(move || clients::churn(scene, rng));
+                scope.spawn(move || scene.judge("churn", clients::churn(scene, rng)));
             }
             let rng = fork();
-            scope.spawn(move || clients::news(scene, rng));
-            scope.spawn(move || clients::lease(scene));
+            scope.spawn(move || scene.judge("news", clients::news(scene, rng)));
+            scope.spawn(move || scene.judge("lease", clients::lease(scene)));
+            scope.spawn(move || scene.judge("twins", clients::twins(scene)));
+            let whole = "EVAL 'return math.min(1, redis.call([[dbsize]]))' 0";
+            for command in [clients::HEAVY_SCRIPT, clients::HEAVY_SCRIPT, whole] {
+                scope.spawn(move || scene.judge(command, clients::script(scene, command)));
+            }
             for server in [scene.primary, scene.replica] {
-                scope.spawn(move || clients::revise(server, scene));
+                scope.spawn(move || scene.judge("revise", clients::revise(server, scene)));
             }
             let gauge = scope.spawn(move || clients::gauge(scene));
             let calm = Calm(scene);
@@ -223,8 +211,13 @@ impl Group {
             let events: Vec<_> = witnesses.into_iter().flat_map(|it| it.join().unwrap()).collect();
             (events, gauge.join().unwrap())
         });
+        self.primary.assert_no_panic();
+        self.replica.assert_no_panic();
         assert!(is_linearizable(&events), "a key's history is not linearizable");
-        assert!((1..limit + OVERDRAFT).contains(&most), "{most} bytes under a limit of {limit}");
+        let bounds = [limit + DATA_EXCESS, limit + DATA_EXCESS + OTHER_ACCOUNTS];
+        for (most, bound) in most.into_iter().zip(bounds) {
+            assert!((1..bound).contains(&most), "{most} bytes under a limit of {limit}");
+        }
         (scene, events)
     }
 
@@ -252,6 +245,8 @@ impl Group {
         let mut rng = StdRng::seed_from_u64(seed);
         self.storm(&mut rng, |weather| weather.clear());
         self.assert_all_equal();
+        self.primary.assert_at_rest();
+        self.replica.assert_at_rest();
 
         let promotes = seed % 3 == 2;
         let (scene, mut events) = self.storm(&mut rng, |weather| {
@@ -263,15 +258,22 @@ impl Group {
                 weather.fail_disk();
                 pause(weather.rng.random_range(0..300));
             }
+            weather.scene.is_ending.store(true, Ordering::SeqCst);
+            if seed % 3 == 1 {
+                weather.panic_in_a_transaction();
+            }
             self.primary.process.signal(libc::SIGKILL);
         });
         let Self { primary, replica, redis, .. } = self;
-        let restarted = primary.restart(["always", "everysec"].choose(&mut rng).unwrap());
+        let restarted = primary.restart(&mut rng, &[]).with_low_thresholds();
+        let counters = restarted.connect().run("MGET first second").items();
+        assert_eq!(counters[0], counters[1], "a restart has half a transaction");
         let (primary, replica) = if promotes { (replica, restarted) } else { (restarted, replica) };
         // A read may have seen a write that was not safe yet.
         events.retain(|event| event.steps.iter().any(|step| step.writes()));
         events.extend((0..WITNESSED).map(|key| clients::list(&scene, &mut primary.connect(), key)));
         assert!(is_linearizable(&events), "an acknowledged write is lost");
+        cache::storm(&mut rng);
         Self::join(primary, replica, redis)
     }
 }
@@ -288,13 +290,17 @@ impl Drop for Calm<'_> {
 fn run(redis: Option<Process>) {
     let number = |name| std::env::var(name).map_or(0, |text| text.parse().expect("a number"));
     let (first, seconds, started) = (number("STORM_SEED"), number("STORM_SECONDS"), Instant::now());
-    let [primary, replica] = [(); 2].map(|()| Node::start(folder(), "always"));
+    let mut rng = StdRng::seed_from_u64(first);
+    let [primary, replica] =
+        [(); 2].map(|()| Node::start(folder(), &mut rng, &[]).with_low_thresholds());
     let mut group = Group::join(primary, replica, redis);
     for seed in
         (first..).take_while(|&seed| seed < first + 3 || started.elapsed().as_secs() < seconds)
     {
         group = group.round(seed);
     }
+    group.replica.stop();
+    group.primary.stop();
 }
 
 #[test]

@@ -4,10 +4,11 @@ use std::mem::MaybeUninit;
 
 use triomphe::Arc;
 
-use crate::collections::prefetch;
-pub use crate::set::kernels::Words;
+use crate::collections::{make_mut, prefetch};
 use crate::set::kernels::{Kernels, vectorised, with_kernels};
 use crate::set::op::Op;
+
+pub use crate::set::kernels::Words;
 
 pub const WORDS: usize = size_of::<Words>() / size_of::<u64>();
 
@@ -103,12 +104,12 @@ impl Bitmap {
     }
 
     pub fn flip(&mut self, value: u16) {
-        Arc::make_mut(&mut self.0)[usize::from(value / 64)] ^= 1 << (value % 64);
+        make_mut(&mut self.0)[usize::from(value / 64)] ^= 1 << (value % 64);
     }
 
     /// Applies `op` in place with `values` on the right, and returns how many of them were set.
     pub fn apply(&mut self, op: Op, values: &[u16]) -> usize {
-        let words = Arc::make_mut(&mut self.0);
+        let words = make_mut(&mut self.0);
         let mut common = 0;
         for &value in values {
             let (word, bit) = (&mut words[usize::from(value / 64)], 1 << (value % 64));
