@@ -2,36 +2,41 @@
 
 use std::collections::BTreeMap;
 
+use smallvec::SmallVec;
+
 /// Below this, an item costs no search, and those before it exist too.
 const DENSE: usize = 16;
 
 #[derive(Clone, Default)]
 pub struct Sparse<T> {
-    low: Vec<T>,
-    high: BTreeMap<usize, T>,
+    /// The first is inline, since it is mostly the only one.
+    low: SmallVec<[T; 1]>,
+    /// Boxed, since even an empty map is slow to clone and to drop.
+    #[expect(clippy::box_collection)]
+    high: Option<Box<BTreeMap<usize, T>>>,
 }
 
 impl<T: Default> Sparse<T> {
     /// With `first`, if any, at index zero.
     pub fn of(first: Option<T>) -> Self {
-        Self { low: first.into_iter().collect(), high: BTreeMap::new() }
+        Self {
+            low: first.map_or_else(SmallVec::new, |first| SmallVec::from_buf([first])),
+            high: None,
+        }
     }
 
     #[inline]
     pub fn get(&self, index: usize) -> Option<&T> {
-        match self.low.get(index) {
-            None if index >= DENSE => self.get_high(index),
-            item => item,
-        }
+        self.low.get(index).or_else(|| Self::search(self.high.as_ref()?, index))
     }
 
-    #[inline(never)]
-    fn get_high(&self, index: usize) -> Option<&T> {
-        self.high.get(&index)
+    #[cold]
+    fn search(high: &BTreeMap<usize, T>, index: usize) -> Option<&T> {
+        high.get(&index)
     }
 
     pub fn get_mut(&mut self, index: usize) -> Option<&mut T> {
-        self.low.get_mut(index).or_else(|| self.high.get_mut(&index))
+        self.low.get_mut(index).or_else(|| self.high.as_mut()?.get_mut(&index))
     }
 
     /// Makes the item if there is none.
@@ -40,17 +45,17 @@ impl<T: Default> Sparse<T> {
         if index < self.low.len() { &mut self.low[index] } else { self.make(index) }
     }
 
-    #[inline(never)]
+    #[cold]
     fn make(&mut self, index: usize) -> &mut T {
         if index >= DENSE {
-            return self.high.entry(index).or_default();
+            return self.high.get_or_insert_default().entry(index).or_default();
         }
         self.low.resize_with(index + 1, T::default);
         &mut self.low[index]
     }
 
     pub fn take(&mut self, index: usize) -> Option<T> {
-        self.low.get_mut(index).map(std::mem::take).or_else(|| self.high.remove(&index))
+        self.low.get_mut(index).map(std::mem::take).or_else(|| self.high.as_mut()?.remove(&index))
     }
 
     pub fn swap(&mut self, a: usize, b: usize) {
@@ -63,21 +68,21 @@ impl<T: Default> Sparse<T> {
 
     /// The items from `start` on, in order, each with its index.
     pub fn iter_from(&self, start: usize) -> impl Iterator<Item = (usize, &T)> + Clone {
-        let high = self.high.range(start..).map(|(&index, item)| (index, item));
-        self.low.iter().enumerate().skip(start).chain(high)
+        let high = self.high.iter().flat_map(move |high| high.range(start..));
+        self.low.iter().enumerate().skip(start).chain(high.map(|(&index, item)| (index, item)))
     }
 
     pub fn iter_mut(&mut self) -> impl Iterator<Item = (usize, &mut T)> {
-        let high = self.high.iter_mut().map(|(&index, item)| (index, item));
-        self.low.iter_mut().enumerate().chain(high)
+        let high = self.high.iter_mut().flat_map(|high| high.iter_mut());
+        self.low.iter_mut().enumerate().chain(high.map(|(&index, item)| (index, item)))
     }
 
     pub fn indexes(&self) -> impl Iterator<Item = usize> {
-        (0..self.low.len()).chain(self.high.keys().copied())
+        self.iter_from(0).map(|(index, _)| index)
     }
 
     pub fn values(&self) -> impl Iterator<Item = &T> {
-        self.low.iter().chain(self.high.values())
+        self.low.iter().chain(self.high.iter().flat_map(|high| high.values()))
     }
 }
 

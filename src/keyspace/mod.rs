@@ -21,6 +21,7 @@ pub use self::expiry::clock::Clock;
 pub use self::expiry::eviction::{Eviction, Room};
 pub use self::expiry::pause::{Pause, Paused};
 pub use self::expiry::reap::Obstacle;
+use self::expiry::usage::Touch;
 pub use self::expiry::usage::Usage;
 pub use self::numbering::{Numbering, Urgency};
 pub use self::offload::checkout::Journaled;
@@ -28,9 +29,11 @@ pub use self::offload::gate::{Closed, Gate, Lane, Seat};
 pub use self::offload::waiters::{Place, Waiters};
 pub use self::offload::workers::Workers;
 pub use self::store::frozen::{Dataset, Frozen};
+use self::store::locked::Held;
 pub use self::store::locked::{Caller, Claim, Locked};
-use self::store::shard::Shard;
 pub use self::store::shard::{Counters, Watch};
+use self::store::shard::{Db, Shard};
+use self::store::value::Slot;
 pub use self::store::value::{Entry, Value, WrongType};
 pub use self::store::warm::{Probes, WARMED_KEYS};
 use crate::collections::{Hashed, Table};
@@ -76,7 +79,7 @@ pub struct Keyspace {
 
 /// What a key takes in its table, beside its value's own memory.
 pub fn entry_bytes(key: Key) -> usize {
-    Table::<store::value::Slot>::entry_bytes(key.bytes)
+    Table::<Slot>::entry_bytes(key.bytes)
 }
 
 fn shard_index(key: Key, shards: usize) -> usize {
@@ -108,7 +111,7 @@ impl Keyspace {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     fn lock_shard(&self, index: usize) -> MutexGuard<'_, Shard> {
         store::lock_order::assert_none_held();
         self.shards[index].0.lock()

@@ -41,18 +41,30 @@ pub struct Footprint {
     /// What was allocated for it.
     pub own: usize,
     /// What it shares with keys.
-    pub frozen: usize,
+    frozen: usize,
+    /// What of that a write to those keys is likely to leave to it.
+    copied: usize,
 }
 
 impl Footprint {
+    /// So many strings may wait that a shared one must weigh nothing.
+    pub fn of_string(bytes: usize, is_shared: bool) -> Self {
+        let frozen = if is_shared { bytes } else { 0 };
+        Self { own: bytes - frozen, frozen, copied: 0 }
+    }
+
+    pub fn of_sets(own: usize, frozen: usize) -> Self {
+        Self { own, frozen, copied: frozen.min(COPIED_BY_A_WRITE) }
+    }
+
     /// For a frozen view of a whole database.
     pub fn of_keyspace(own: usize) -> Self {
-        Self { own, frozen: usize::MAX }
+        Self::of_sets(own, usize::MAX)
     }
 
     /// What it is likely to keep until it is sent.
     fn weight(self) -> usize {
-        self.own + self.frozen.min(COPIED_BY_A_WRITE)
+        self.own + self.copied
     }
 }
 
@@ -180,13 +192,24 @@ impl Output {
         }
         self.pinned += PART_OVERHEAD + footprint.weight();
         self.own += PART_OVERHEAD + footprint.own;
-        if footprint.frozen > 0 {
-            self.retainer.get_or_insert_with(|| Retainer::new(0)).add(footprint.frozen);
-        }
+        self.retain(footprint.frozen);
         self.part_bytes += self.tail.bytes.len();
         // A buffer that is ready for a whole batch would be kept for a few bytes.
         self.tail.bytes.shrink_to_fit();
         self.parts.extend([Part::Bytes(std::mem::take(&mut self.tail.bytes)), part]);
+    }
+
+    /// Tells the ledger that a reply, or the job that makes it, has frozen about `bytes`.
+    pub fn retain(&mut self, bytes: usize) {
+        if bytes > 0 {
+            self.retainer.get_or_insert_with(|| Retainer::new(0)).add(bytes);
+        }
+    }
+
+    /// Ends that, unless a reply is still to be written.
+    #[inline]
+    pub fn release_views(&mut self) {
+        self.retainer.take_if(|_| self.parts.is_empty());
     }
 
     pub fn mark(&self) -> Mark {
@@ -229,16 +252,15 @@ impl Output {
     /// What to send next. Report how much of it went with `consume`.
     pub fn poll_chunk(&mut self, cx: &mut Context) -> Poll<Chunk<'_>> {
         while self.front.is_empty() {
+            self.release_views();
             match self.parts.front_mut() {
                 None if self.tail.bytes.is_empty() => {
                     // An idle connection holds no buffer.
                     self.tail.bytes = Vec::new();
                     self.parts.shrink_to_fit();
-                    self.retainer = None;
                     return Poll::Ready(Chunk::Idle);
                 }
                 None => {
-                    self.retainer = None;
                     self.front = std::mem::take(&mut self.tail.bytes);
                     self.last_batch = self.front.len();
                 }

@@ -1,6 +1,7 @@
 //! Compiled scripts, by the SHA-1 of their text.
 
 use std::collections::HashMap;
+use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -23,6 +24,16 @@ pub enum Keep {
     ForGood,
 }
 
+#[derive(PartialEq, Eq)]
+struct Sha([u8; 40]);
+
+/// Its first 64 bits tell it apart as well as all would.
+impl Hash for Sha {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        hasher.write(&self.0[..16]);
+    }
+}
+
 struct Kept {
     script: Arc<Script>,
     /// `Scripts::insertions` at its last use, which orders uses as finely as eviction needs.
@@ -31,9 +42,9 @@ struct Kept {
 
 #[derive(Default)]
 struct Scripts {
-    by_sha: HashMap<[u8; 40], Kept>,
+    by_sha: HashMap<Sha, Kept>,
     /// Those that may be evicted.
-    passing: Vec<[u8; 40]>,
+    passing: Vec<Sha>,
     bytes: usize,
     insertions: u64,
     evictions: u64,
@@ -63,8 +74,8 @@ impl Scripts {
     }
 
     fn insert(&mut self, script: &Arc<Script>, keep: Keep) -> Result<(), ScriptError> {
-        if self.by_sha.contains_key(&script.sha) {
-            self.passing.retain(|sha| *sha != script.sha || keep == Keep::WhileUsed);
+        if self.by_sha.contains_key(&Sha(script.sha)) {
+            self.passing.retain(|sha| sha.0 != script.sha || keep == Keep::WhileUsed);
             return Ok(());
         }
         if keep == Keep::WhileUsed && self.passing.len() == MAX_PASSING {
@@ -78,8 +89,8 @@ impl Scripts {
         self.bytes += bytes_of(script);
         let used = AtomicU64::new(self.insertions);
         self.insertions += 1;
-        self.by_sha.insert(script.sha, Kept { script: script.clone(), used });
-        self.passing.extend((keep == Keep::WhileUsed).then_some(script.sha));
+        self.by_sha.insert(Sha(script.sha), Kept { script: script.clone(), used });
+        self.passing.extend((keep == Keep::WhileUsed).then_some(Sha(script.sha)));
         Ok(())
     }
 }
@@ -90,7 +101,7 @@ impl Cache {
         let mut sha: [u8; 40] = sha.try_into().ok()?;
         sha.make_ascii_lowercase();
         let scripts = self.scripts.read();
-        let kept = scripts.by_sha.get(&sha)?;
+        let kept = scripts.by_sha.get(&Sha(sha))?;
         if kept.used.load(Relaxed) != scripts.insertions {
             kept.used.store(scripts.insertions, Relaxed);
         }

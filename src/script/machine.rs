@@ -15,6 +15,8 @@ use crate::resp::{Args, OwnedArgs, Protocol, Writer};
 
 /// An interpreter is replaced once it holds this much between scripts, in functions and garbage.
 const KEPT_MEMORY: usize = 8 << 20;
+/// More than short scripts leave between two rounds of the collector.
+const KEPT_GARBAGE: usize = 2 << 20;
 /// Up to this much bytecode, `redis.call` and the like are looked up once, as it is loaded. Each
 /// lookup that fails costs microseconds, and loading cannot be interrupted.
 const RESOLVED_BYTECODE: usize = 4096;
@@ -48,6 +50,8 @@ struct Machine {
     request: OwnedArgs,
     /// For what the heap holds between scripts.
     charge: Charge,
+    /// What it held after the last full collection.
+    live_bytes: usize,
 }
 
 thread_local! {
@@ -82,6 +86,7 @@ impl Machine {
             latest: None,
             request: OwnedArgs::default(),
             charge: Charge::new(Account::Work),
+            live_bytes: 0,
         })
     }
 
@@ -92,6 +97,17 @@ impl Machine {
             load(&self.lua, &script.bytecode, "user_script", self.launcher.globals.clone());
         self.constants.set_safeenv(false);
         function
+    }
+
+    /// The collector runs only as scripts allocate, so an idle thread would keep its garbage.
+    fn tidy(&mut self) {
+        let mut bytes = self.lua.used_memory();
+        if (self.live_bytes + KEPT_GARBAGE..=KEPT_MEMORY).contains(&bytes) {
+            _ = self.lua.gc_collect();
+            bytes = self.lua.used_memory();
+            self.live_bytes = bytes;
+        }
+        self.charge.set(bytes);
     }
 
     fn call(&mut self, invocation: &Invocation, out: &mut Writer) -> mlua::Result<Ending> {
@@ -165,7 +181,7 @@ pub fn run(invocation: &Invocation, host: &mut dyn Host, out: &mut Writer) -> En
         if request.heap_bytes() < LEAST_MEMORY / 16 {
             machine.request = request;
         }
-        machine.charge.set(machine.lua.used_memory());
+        machine.tidy();
         if machine.charge.bytes() > KEPT_MEMORY {
             *slot = None;
         }

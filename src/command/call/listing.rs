@@ -102,7 +102,7 @@ impl Stream for Listing {
         let of_deck = if let Order::Shuffled(deck) = &self.order { deck.heap_bytes() } else { 0 };
         let sets = || self.operands().chain([&self.set]);
         let own: usize = sets().map(Set::unshared_bytes).sum();
-        Footprint { own: own + of_deck, frozen: sets().map(Set::estimated_own_bytes).sum() }
+        Footprint::of_sets(own + of_deck, sets().map(Set::estimated_own_bytes).sum())
     }
 
     fn kept(&self) -> usize {
@@ -166,7 +166,7 @@ impl Stream for PageStream {
 
     fn footprint(&self) -> Footprint {
         let (set, order) = self.0.held();
-        Footprint { own: set.unshared_bytes() + order, frozen: set.estimated_own_bytes() }
+        Footprint::of_sets(set.unshared_bytes() + order, set.estimated_own_bytes())
     }
 
     fn kept(&self) -> usize {

@@ -182,13 +182,7 @@ impl Stream for TextStream {
     }
 
     fn footprint(&self) -> Footprint {
-        match self.0.is_shared() {
-            // So many short strings may wait that each must weigh next to nothing.
-            true => {
-                Footprint { own: 0, frozen: if self.0.len() > CHUNK { self.0.len() } else { 0 } }
-            }
-            false => Footprint { own: self.0.heap_bytes(), frozen: 0 },
-        }
+        Footprint::of_string(self.0.heap_bytes(), self.0.is_shared())
     }
 }
 

@@ -46,7 +46,7 @@ fn show(node: &Node, session: &mut Session, command: &Command, request: Args) {
 }
 
 impl<'a> Call<'a, '_> {
-    #[inline]
+    #[inline(always)]
     pub fn invoke(&mut self, request: Args<'a>) {
         let command = self.command;
         let args = request.from(command.words);

@@ -214,7 +214,10 @@ impl<'a> Dispatcher<'a> {
     /// What the thread has allocated, and the client does not hold, is data from now on.
     #[cold]
     fn commit_memory(&mut self) {
-        self.session.update_charge(self.node, self.out);
+        // A replay is no client, and has no connection that would lower its charge again.
+        if !self.session.is_replaying() {
+            self.session.update_charge(self.node, self.out);
+        }
         memory::commit();
     }
 

@@ -208,6 +208,10 @@ impl<'a> Dispatcher<'a> {
         if !job.begin(self, &mut keys, Placement::Pool) {
             return Ok(());
         }
+        // Without a limit, it is not worth looking at each value.
+        if keyspace.budget.has_limit() {
+            self.out.retain(keys.claimed_bytes());
+        }
         let mut checkout = match permit {
             OffloadPermit::Keys { journaled, .. } => {
                 if let Some(effect) = job.known_effect().filter(|_| journaled == Journaled::Before)
@@ -234,6 +238,7 @@ impl<'a> Dispatcher<'a> {
         if !is_whole {
             self.out.rewind(start);
         }
+        self.out.release_views();
         Ok(())
     }
 }

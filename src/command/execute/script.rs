@@ -209,9 +209,10 @@ impl Host for ScriptHost<'_, '_, '_> {
         inner.claim_for_rehearsal(request.from(command.words), &mut claims)?;
         inner.claims = &claims;
         inner.keys.set_reach(self.reach);
-        let before = memory::grown_here();
+        let is_measured = self.long_run.is_some() && command.flags.has(flags::WRITE);
+        let before = is_measured.then(memory::grown_here);
         inner.invoke(request);
-        if command.flags.has(flags::WRITE) {
+        if let Some(before) = before {
             self.grown += memory::grown_here() - before;
         }
         inner.keys.set_reach(Reach::All);

@@ -21,7 +21,7 @@ impl Single<'_> {
 }
 
 impl Job for Single<'_> {
-    #[inline]
+    #[inline(always)]
     fn cost(&self, _: &Dispatcher, keys: &mut Locked) -> usize {
         // The batch has seen to the first keys.
         if keys.claims().len() > WARMED_KEYS {

@@ -257,7 +257,7 @@ impl Stream for Sorting {
     fn footprint(&self) -> Footprint {
         let ranks = self.ranks.as_ref().map_or(self.set.len(), Vec::capacity);
         let own = ranks * size_of::<usize>() + self.others.as_ref().map_or(0, Frozen::heap_bytes);
-        Footprint { own, frozen: self.set.estimated_own_bytes() }
+        Footprint::of_sets(own, self.set.estimated_own_bytes())
     }
 }
 

@@ -34,15 +34,21 @@ pub struct Interests {
 impl Interests {
     #[inline]
     pub fn subscription_count(&self) -> usize {
-        self.subscriptions.iter().map(BTreeSet::len).sum()
+        if self.bytes == 0 { 0 } else { self.subscriptions.iter().map(BTreeSet::len).sum() }
     }
 }
 
 impl Session {
     /// Notes that the client may cache these keys. Nobody else can change them meanwhile.
-    #[inline]
+    #[inline(always)]
     pub fn track(&self, node: &Node, claims: &[Claim]) {
-        let Some(tracked) = self.interests.tracking else { return };
+        if let Some(tracked) = &self.interests.tracking {
+            self.remember(node, tracked, claims);
+        }
+    }
+
+    #[cold]
+    fn remember(&self, node: &Node, tracked: &Tracked, claims: &[Claim]) {
         let may_cache = match tracked.mode {
             Mode::Reads => true,
             Mode::OptIn => tracked.exception > 0,

@@ -13,7 +13,7 @@ use crate::resp::Args;
 const ARGUMENT_COST: usize = 100;
 
 pub struct Command {
-    row: &'static Row,
+    row: Row,
     pub index: usize,
     pub group: &'static str,
     /// The words that name it: two for a subcommand.
@@ -29,7 +29,7 @@ impl Deref for Command {
 
     #[inline]
     fn deref(&self) -> &Row {
-        self.row
+        &self.row
     }
 }
 
@@ -93,7 +93,7 @@ impl Catalog {
             _ => true,
         };
         self.commands.push(Command {
-            row,
+            row: *row,
             index,
             group,
             words,

@@ -51,6 +51,7 @@ pub enum Scope {
     Exclusive,
 }
 
+#[inline]
 fn counted(mut args: Args) -> Args {
     let count = args.next().and_then(|count| at_least(0, count));
     count.and_then(|count| args.split_off(count)).unwrap_or_default()

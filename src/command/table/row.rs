@@ -10,6 +10,7 @@ pub type Handler = for<'a> fn(&mut Call<'a, '_>, Args<'a>) -> Result<(), Command
 /// Estimates the nanoseconds that a handler will take; zero if it will fail.
 pub type Cost = fn(&Locked, Args) -> usize;
 
+#[derive(Clone, Copy)]
 pub struct Row {
     pub name: &'static str,
     /// `[optional]`, `(grouped)`, `one|other`, `repeated...`; keywords in capitals.

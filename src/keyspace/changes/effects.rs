@@ -3,8 +3,8 @@
 use std::cell::Cell;
 use std::ops::Range;
 
-use super::notices::{Event, Interest, Notice, Notices};
-use crate::keyspace::Key;
+use super::notices::Interest;
+use crate::keyspace::{Event, Key, Notice, Notices};
 use crate::resp::{push_bulk, push_header, push_request};
 
 /// Who gets an effect. Only a script can choose, with `redis.set_repl`.
@@ -28,7 +28,7 @@ pub struct Effects {
 }
 
 #[derive(Default)]
-pub(in crate::keyspace) struct Body {
+pub(crate) struct Body {
     bytes: Vec<u8>,
     pub count: usize,
     /// The database of the first effect, and of the last.
@@ -49,7 +49,7 @@ thread_local! {
 
 /// A point to which effects can be taken back.
 #[derive(Clone, Copy, Default)]
-pub(in crate::keyspace) struct EffectsMark {
+pub(crate) struct EffectsMark {
     bytes: usize,
     count: usize,
     dbs: (usize, usize),
@@ -58,7 +58,7 @@ pub(in crate::keyspace) struct EffectsMark {
     notices: usize,
 }
 
-pub(in crate::keyspace) fn push_select(out: &mut Vec<u8>, db: usize) {
+pub(crate) fn push_select(out: &mut Vec<u8>, db: usize) {
     push_request(out, &[b"SELECT", itoa::Buffer::new().format(db).as_bytes()]);
 }
 
@@ -114,21 +114,21 @@ impl Body {
 
 impl Effects {
     #[inline]
-    pub(in crate::keyspace) fn new(is_on: bool, interest: Interest) -> Self {
+    pub(crate) fn new(is_on: bool, interest: Interest) -> Self {
         Self { is_on, interest, ..Self::default() }
     }
 
     #[inline]
-    pub(in crate::keyspace) fn count(&self) -> usize {
+    pub(crate) fn count(&self) -> usize {
         self.body.as_ref().map_or(0, |body| body.count)
     }
 
-    pub(in crate::keyspace) fn body(&mut self) -> &mut Body {
+    pub(crate) fn body(&mut self) -> &mut Body {
         self.body.get_or_insert_with(|| SPARE.take().unwrap_or_default())
     }
 
     #[inline]
-    pub(in crate::keyspace) fn push<'a>(
+    pub(crate) fn push<'a>(
         &mut self,
         db: usize,
         head: &[&[u8]],
@@ -164,25 +164,25 @@ impl Effects {
         }
     }
 
-    pub(in crate::keyspace) fn notices(&mut self) -> &mut Notices {
+    pub(crate) fn notices(&mut self) -> &mut Notices {
         &mut self.body().notices
     }
 
     #[inline]
-    pub(in crate::keyspace) fn note_event(&mut self, db: usize, key: &[u8], event: Event) {
+    pub(crate) fn note_event(&mut self, db: usize, key: &[u8], event: Event) {
         if self.interest.wants(event) {
             self.notices().push(Notice::Event { db, event }, key, b"");
         }
     }
 
     #[inline]
-    pub(in crate::keyspace) fn note_change(&mut self, key: Key) {
+    pub(crate) fn note_change(&mut self, key: Key) {
         if self.interest.wants_changes() {
             self.notices().push_changed(key);
         }
     }
 
-    pub(in crate::keyspace) fn note_all_changed(&mut self) {
+    pub(crate) fn note_all_changed(&mut self) {
         if self.interest.wants_changes() {
             self.notices().push(Notice::AllChanged, b"", b"");
         }

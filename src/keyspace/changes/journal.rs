@@ -7,8 +7,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::effects::{Body, Reach, push_select};
-use crate::keyspace::Backlog;
+use super::effects::{Body, push_select};
+use crate::keyspace::{Backlog, Reach};
 use crate::memory::{Account, Charge};
 use crate::resp::push_request;
 
@@ -76,7 +76,7 @@ impl Journal {
         self.active.load(Ordering::Relaxed)
     }
 
-    pub(in crate::keyspace) fn append(&self, effects: &Body) {
+    pub(crate) fn append(&self, effects: &Body) {
         let feeds = &mut *self.feeds.lock();
         if let Some(log) = feeds.log.as_mut().filter(|_| effects.count > 0) {
             log.append(effects, Reach::Log);

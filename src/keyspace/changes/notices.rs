@@ -38,7 +38,7 @@ impl Event {
 
 /// What is wanted: the classes of event, and in the top bit every change.
 #[derive(Clone, Copy, Default)]
-pub(in crate::keyspace) struct Interest(u32);
+pub(crate) struct Interest(u32);
 
 impl Interest {
     const CHANGES: u32 = 1 << 31;
@@ -83,25 +83,25 @@ pub struct Notices {
 }
 
 impl Notices {
-    pub(in crate::keyspace) fn push(&mut self, notice: Notice, name: &[u8], text: &[u8]) {
+    pub(crate) fn push(&mut self, notice: Notice, name: &[u8], text: &[u8]) {
         self.list.push(notice);
         self.names.push(name);
         self.names.push(text);
     }
 
-    pub(in crate::keyspace) fn push_changed(&mut self, key: Key) {
+    pub(crate) fn push_changed(&mut self, key: Key) {
         self.push(Notice::Changed { hash: key.hash }, key.bytes, b"");
     }
 
-    pub(in crate::keyspace) fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.list.len()
     }
 
-    pub(in crate::keyspace) fn heap_bytes(&self) -> usize {
+    pub(crate) fn heap_bytes(&self) -> usize {
         size_of_val(&self.list[..]) + self.names.heap_bytes()
     }
 
-    pub(in crate::keyspace) fn truncate(&mut self, len: usize) {
+    pub(crate) fn truncate(&mut self, len: usize) {
         self.list.truncate(len);
         self.names.truncate(2 * len);
     }
@@ -143,11 +143,11 @@ impl Audience {
     }
 
     #[inline]
-    pub(in crate::keyspace) fn interest(&self) -> Interest {
+    pub(crate) fn interest(&self) -> Interest {
         Interest(self.interest.load(SeqCst))
     }
 
-    pub(in crate::keyspace) fn tell(&self, notices: &Notices, author: u64) {
+    pub(crate) fn tell(&self, notices: &Notices, author: u64) {
         if let Some(listener) = self.listener.get() {
             listener.hear(notices, author);
         }

@@ -7,11 +7,9 @@ use smallvec::SmallVec;
 
 use super::effects::EffectsMark;
 use crate::collections::{Expiring, NEVER};
-use crate::keyspace::expiry::usage::Touch;
-use crate::keyspace::store::locked::{Claim, Held, Locked};
-use crate::keyspace::store::shard::{Counters, Shard};
-use crate::keyspace::store::value::{Entry, Slot, Value};
-use crate::keyspace::{Key, shard_index};
+use crate::keyspace::{
+    Claim, Counters, Entry, Held, Key, Locked, Shard, Slot, Touch, Value, shard_index,
+};
 use crate::memory;
 use crate::resp::Args;
 use crate::set::{Deadline, IntsetLimit, Set};

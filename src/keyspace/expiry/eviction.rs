@@ -11,11 +11,7 @@ use parking_lot::Mutex;
 
 use crate::collections::Stamp;
 use crate::config::Config;
-use crate::keyspace::changes::notices::Event;
-use crate::keyspace::store::locked::Claim;
-use crate::keyspace::store::shard::{Db, Shard};
-use crate::keyspace::store::value::Slot;
-use crate::keyspace::{Key, Keyspace};
+use crate::keyspace::{Claim, Db, Event, Key, Keyspace, Shard, Slot};
 use crate::memory;
 
 /// As in Redis, where a larger pool was found to gain little.

@@ -6,14 +6,11 @@
 //! reader pays for it.
 
 use crate::collections::{Expiring, NEVER};
-use crate::keyspace::store::locked::Locked;
-use crate::keyspace::store::shard::Shard;
-use crate::keyspace::store::value::{Entry, Slot, Value};
-use crate::keyspace::{Key, Keyspace};
+use crate::keyspace::{Entry, Key, Keyspace, Locked, Shard, Slot, Value};
 use crate::resp::Args;
 use crate::set::{Deadline, Set};
 
-pub(in crate::keyspace) enum Hidden {
+pub(crate) enum Hidden {
     Nothing,
     Something,
     /// The budget ran out.
@@ -35,18 +32,12 @@ impl Shard {
         self.filtered.replace(db, key, Some(Slot::Lasting(Value::Set(filtered))));
     }
 
-    pub(in crate::keyspace) fn drop_filtered(&mut self, keyspace: &Keyspace, db: usize, key: Key) {
+    pub(crate) fn drop_filtered(&mut self, keyspace: &Keyspace, db: usize, key: Key) {
         keyspace.free(self.filtered.take(db, key).and_then(Slot::into_entry));
     }
 
     /// Brings the key's filtered set up to `now`.
-    pub(in crate::keyspace) fn hide(
-        &mut self,
-        db: usize,
-        key: Key,
-        now: u64,
-        budget: &mut usize,
-    ) -> Hidden {
+    pub(crate) fn hide(&mut self, db: usize, key: Key, now: u64, budget: &mut usize) -> Hidden {
         let stored = match self.slot(db, key) {
             Some(slot) if slot.has_expired(now) => return Hidden::Something,
             slot => slot.and_then(Slot::value).and_then(|value| value.as_set().ok()).cloned(),
@@ -78,11 +69,7 @@ impl Shard {
 impl Locked<'_> {
     /// What a client sees of `slot`, while something is hidden.
     #[cold]
-    pub(in crate::keyspace) fn visible<'s>(
-        &'s self,
-        key: Key,
-        slot: &'s Slot,
-    ) -> Option<&'s Value> {
+    pub(crate) fn visible<'s>(&'s self, key: Key, slot: &'s Slot) -> Option<&'s Value> {
         if slot.has_expired(self.now()) {
             return None;
         }
@@ -125,7 +112,7 @@ impl Locked<'_> {
 
     /// After a change on a replica. A key is the replica's to remove from when one of its own
     /// clients has moved its earliest deadline, `due_before`, until the primary next changes it.
-    pub(in crate::keyspace) fn note_owner(&mut self, key: Key, due_before: u64) {
+    pub(crate) fn note_owner(&mut self, key: Key, due_before: u64) {
         let (db, replaying) = (self.db, self.caller.is_replaying);
         let (shard, _) = self.shard_mut(key);
         let was_own = shard.own.take(db, key).is_some();

@@ -5,11 +5,10 @@
 
 use super::hidden::Hidden;
 use crate::collections::{Expiring, NEVER};
-use crate::keyspace::changes::notices::Event;
-use crate::keyspace::store::locked::{Claim, Held, Locked};
-use crate::keyspace::store::shard::{Counters, Shard, Watches};
-use crate::keyspace::store::value::{Slot, Value};
-use crate::keyspace::{Effects, Key, Keyspace};
+use crate::keyspace::store::shard::Watches;
+use crate::keyspace::{
+    Claim, Counters, Effects, Event, Held, Key, Keyspace, Locked, Shard, Slot, Value,
+};
 use crate::resp::OwnedArgs;
 use crate::set::Deadline;
 

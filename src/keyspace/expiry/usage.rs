@@ -22,7 +22,7 @@ const LAST_CHANGE: u32 = 1 << 24;
 const FREQUENCY: u32 = 2 << 24;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::keyspace) enum Touch {
+pub(crate) enum Touch {
     Read,
     Changed,
     Created,
@@ -51,7 +51,7 @@ impl Usage {
     }
 
     #[inline]
-    pub(in crate::keyspace) fn touch(&self, stamp: &Stamp, touch: Touch) {
+    pub(crate) fn touch(&self, stamp: &Stamp, touch: Touch) {
         let state = self.state.load(Relaxed);
         if state >= LAST_CHANGE {
             self.touch_otherwise(stamp, touch, state);
@@ -81,27 +81,27 @@ impl Usage {
         self.state.load(Relaxed) >= FREQUENCY
     }
 
-    pub(in crate::keyspace) fn idle_seconds(&self, stamp: &Stamp) -> u32 {
+    pub(crate) fn idle_seconds(&self, stamp: &Stamp) -> u32 {
         self.state.load(Relaxed).wrapping_sub(stamp.get()) & Stamp::MASK
     }
 
-    pub(in crate::keyspace) fn set_idle_seconds(&self, stamp: &Stamp, seconds: u32) {
+    pub(crate) fn set_idle_seconds(&self, stamp: &Stamp, seconds: u32) {
         stamp.set(self.state.load(Relaxed).wrapping_sub(seconds.min(Stamp::MASK / 2)));
     }
 
-    pub(in crate::keyspace) fn frequency(&self, stamp: &Stamp) -> u32 {
+    pub(crate) fn frequency(&self, stamp: &Stamp) -> u32 {
         let stamp = stamp.get();
         let idle_minutes = self.state.load(Relaxed).wrapping_sub(stamp >> 8) & MINUTES;
         let decay = idle_minutes.checked_div(self.decay_minutes.load(Relaxed)).unwrap_or(0);
         (stamp & MOST_COUNT).saturating_sub(decay)
     }
 
-    pub(in crate::keyspace) fn set_frequency(&self, stamp: &Stamp, count: u32) {
+    pub(crate) fn set_frequency(&self, stamp: &Stamp, count: u32) {
         stamp.set((self.state.load(Relaxed) & MINUTES) << 8 | count.min(MOST_COUNT));
     }
 
     /// Higher for a key that is less worth keeping.
-    pub(in crate::keyspace) fn coldness(&self, stamp: &Stamp) -> u32 {
+    pub(crate) fn coldness(&self, stamp: &Stamp) -> u32 {
         match self.counts_frequency() {
             true => MOST_COUNT - self.frequency(stamp),
             false => self.idle_seconds(stamp),

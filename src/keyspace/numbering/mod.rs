@@ -66,7 +66,7 @@ struct State {
     /// When sets were last moved, and how long that took.
     last_work: Option<(Instant, Duration)>,
     /// Kept so that this thread frees them, and no connection's.
-    retired: Vec<Arc<Dictionary>>,
+    retired: Vec<(Arc<Dictionary>, Charge)>,
 }
 
 impl State {
@@ -141,6 +141,7 @@ impl Keyspace {
         let is_pressed = is_refusing && self.numbering.census.lock().sets > 0;
         let share = if is_pressed { PRESSED_SURVEY_SHARE } else { SURVEY_SHARE };
         self.must_catch_up()
+            || state.retired.iter().any(|(dictionary, _)| Arc::strong_count(dictionary) == 1)
             || (dropped > 0 && self.budget.is_full_with(dropped))
             || ended.elapsed() >= LEAST_PAUSE.max(took * share)
     }
@@ -194,7 +195,7 @@ impl Keyspace {
             // A snapshot would keep the old form beside the new.
             pass.run(!is_frozen || urgency == Urgency::Now, meter);
         }
-        state.retired.retain(|dictionary| Arc::strong_count(dictionary) > 1);
+        state.retired.retain(|(dictionary, _)| Arc::strong_count(dictionary) > 1);
         if !is_frozen {
             let mut charge = self.numbering.dropped.lock();
             let later = charge.bytes().saturating_sub(dropped);

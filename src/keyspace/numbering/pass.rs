@@ -7,7 +7,7 @@ use std::time::Instant;
 use super::survey::{Found, Name};
 use super::{State, Urgency};
 use crate::keyspace::Keyspace;
-use crate::memory::Meter;
+use crate::memory::{Account, Charge, Meter};
 use crate::set::{Dictionary, MOST_STRINGS, Sample, Set, Usage};
 
 /// A set joins for memory's sake if this part of its strings is in another.
@@ -169,7 +169,9 @@ impl<'a> Pass<'a> {
         }
         for Usage { dictionary, .. } in self.usages.drain(..) {
             if target.is_none_or(|to| !Arc::ptr_eq(to, &dictionary)) && dictionary.retire() {
-                self.state.retired.push(dictionary);
+                let mut charge = Charge::new(Account::Retained);
+                charge.set(dictionary.heap_bytes());
+                self.state.retired.push((dictionary, charge));
             }
         }
         is_done

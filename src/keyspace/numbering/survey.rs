@@ -10,6 +10,7 @@ use parking_lot::MutexGuard;
 use crate::collections::Table;
 use crate::keyspace::store::value::{Slot, Value};
 use crate::keyspace::{Key, Keyspace, shard_index};
+use crate::memory;
 use crate::set::{Dictionary, Set};
 
 /// Keys that are looked at under one hold of a lock: some tens of microseconds.
@@ -127,6 +128,8 @@ impl Keyspace {
                 if moving.lag(set)? > self.threshold(LAST_CHANGES) {
                     return set.mark();
                 }
+                // A snapshot or a reply may keep the old form.
+                memory::note_retained(set.estimated_own_bytes());
                 moving.finish(set);
                 None
             });

@@ -5,12 +5,9 @@
 //! - To have all keys, it clones every shard. The real ones are marked as away, which others meet
 //!   as a reservation on every key.
 
-use crate::keyspace::expiry::usage::Touch;
-use crate::keyspace::store::locked::{Caller, Claim, Held, Locked};
-use crate::keyspace::store::shard::{Shard, Watch};
-use crate::keyspace::store::value::{Entry, Slot};
-use crate::keyspace::{Effects, Keyspace};
-use crate::memory::Retainer;
+use crate::keyspace::{
+    Caller, Claim, Effects, Entry, Held, Keyspace, Locked, Shard, Slot, Touch, Watch,
+};
 
 /// When the command's effects reach the journal.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -44,13 +41,10 @@ pub struct Checkout<'a> {
     db: usize,
     now: u64,
     is_hiding: bool,
-    _retainer: Retainer,
 }
 
 impl<'a> Locked<'a> {
     fn leave(self, shards: Vec<Shard>, taken: Taken<'a>, is_journaled: bool) -> Checkout<'a> {
-        // Without a limit, it is not worth looking at each value.
-        let frozen = if self.keyspace.budget.has_limit() { self.claimed_bytes() } else { 0 };
         Checkout {
             keyspace: self.keyspace,
             claims: self.claims(),
@@ -61,7 +55,6 @@ impl<'a> Locked<'a> {
             db: self.db,
             now: self.now(),
             is_hiding: self.is_hiding,
-            _retainer: Retainer::new(frozen),
         }
     }
 

@@ -60,7 +60,7 @@ pub struct Gate {
 const NEVER_SHUT: &str = "nothing shuts a lane's semaphore";
 
 impl Gate {
-    pub(in crate::keyspace) fn new(threads: usize) -> Self {
+    pub(crate) fn new(threads: usize) -> Self {
         let mut seats = [threads; LANES];
         seats[0] += SPARE_SEATS;
         seats[LANES - 1] += SPARE_SEATS;

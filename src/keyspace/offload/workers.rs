@@ -4,7 +4,8 @@
 //! its pool, which must never be a second job: that would meet the first one's interpreter.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::{Sender, channel};
 use std::{io, thread};
 

@@ -1,12 +1,8 @@
 //! The ways in which a command changes a key. All go through `update`, which tells the watches
 //! and the listeners.
 
-use super::locked::Locked;
-use super::value::{Entry, Slot, Value, WrongType};
 use crate::collections::{Expiring, NEVER};
-use crate::keyspace::changes::notices::Event;
-use crate::keyspace::expiry::usage::Touch;
-use crate::keyspace::{Key, Keyspace};
+use crate::keyspace::{Entry, Event, Key, Keyspace, Locked, Slot, Touch, Value, WrongType};
 use crate::memory;
 use crate::resp::Args;
 use crate::set::{Deadline, Set};

@@ -5,12 +5,10 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::locked::{Held, Locked};
-use super::shard::{Counters, Db, Shard};
-use super::value::{Entry, Slot, Value};
 use crate::collections::{Sparse, Stamp};
-use crate::keyspace::expiry::usage::Touch;
-use crate::keyspace::{Key, Keyspace, shard_index};
+use crate::keyspace::{
+    Counters, Db, Entry, Held, Key, Keyspace, Locked, Shard, Slot, Touch, Value, shard_index,
+};
 use crate::memory::{self, Account, Retainer};
 use crate::set::{Cursor, Deadline, Interner, IntsetLimit, Set, random_rank};
 
@@ -34,7 +32,7 @@ impl Frozen {
 
     /// Without the keys, which it shares with the live keyspace.
     pub fn heap_bytes(&self) -> usize {
-        self.shards.len() * (size_of::<Sparse<Db>>() + size_of::<Db>())
+        size_of_val(&self.shards[..])
     }
 
     pub fn get(&self, db: usize, key: Key) -> Option<&Value> {
@@ -132,7 +130,7 @@ impl Dataset {
 }
 
 impl Locked<'_> {
-    pub(in crate::keyspace) fn shards(&self) -> impl Iterator<Item = &Shard> {
+    pub(crate) fn shards(&self) -> impl Iterator<Item = &Shard> {
         let (guards, private) = match &self.held {
             Held::One(_, guard) => (&[][..], std::slice::from_ref(&**guard)),
             Held::Shards(guards) => (&guards[..], &[][..]),
@@ -141,7 +139,7 @@ impl Locked<'_> {
         guards.iter().map(|guard| &*guard.1).chain(private)
     }
 
-    pub(in crate::keyspace) fn shards_mut(&mut self) -> impl Iterator<Item = &mut Shard> {
+    pub(crate) fn shards_mut(&mut self) -> impl Iterator<Item = &mut Shard> {
         let (guards, private) = match &mut self.held {
             Held::One(_, guard) => (&mut [][..], std::slice::from_mut(&mut **guard)),
             Held::Shards(guards) => (&mut guards[..], &mut [][..]),

@@ -5,12 +5,11 @@ use std::cell::Cell;
 use parking_lot::MutexGuard;
 use smallvec::SmallVec;
 
-use super::shard::{Shard, Watch};
-use super::value::{Value, WrongType};
 use crate::collections::Stamp;
-use crate::keyspace::changes::notices::{Event, Notice};
-use crate::keyspace::expiry::usage::Touch;
-use crate::keyspace::{Effects, Key, Keyspace, MAX_SHARDS, Reach, shard_index};
+use crate::keyspace::{
+    Effects, Event, Key, Keyspace, MAX_SHARDS, Notice, Reach, Shard, Touch, Value, Watch,
+    WrongType, shard_index,
+};
 use crate::resp::{Args, OwnedArgs, push_request};
 use crate::set::{Deadline, IntsetLimit, Set};
 
@@ -38,7 +37,7 @@ impl<'a> Key<'a> {
     }
 }
 
-pub(in crate::keyspace) enum Held<'a> {
+pub(crate) enum Held<'a> {
     /// With its index.
     One(usize, MutexGuard<'a, Shard>),
     /// In index order.
@@ -150,11 +149,7 @@ impl Keyspace {
 
 impl<'a> Locked<'a> {
     #[inline]
-    pub(in crate::keyspace) fn new(
-        keyspace: &'a Keyspace,
-        held: Held<'a>,
-        claims: &'a [Claim<'a>],
-    ) -> Self {
+    pub(crate) fn new(keyspace: &'a Keyspace, held: Held<'a>, claims: &'a [Claim<'a>]) -> Self {
         Self {
             #[cfg(debug_assertions)]
             _hold: held.has_locks().then(super::lock_order::Hold::new),
@@ -196,7 +191,7 @@ impl<'a> Locked<'a> {
     }
 
     #[inline]
-    pub(in crate::keyspace) fn shard(&self, key: Key) -> &Shard {
+    pub(crate) fn shard(&self, key: Key) -> &Shard {
         debug_assert!(self.holds(key), "the key's shard is not held");
         match &self.held {
             Held::One(_, guard) => guard,
@@ -207,7 +202,7 @@ impl<'a> Locked<'a> {
 
     /// The key's shard, and the effects, which are often needed together.
     #[inline]
-    pub(in crate::keyspace) fn shard_mut(&mut self, key: Key) -> (&mut Shard, &mut Effects) {
+    pub(crate) fn shard_mut(&mut self, key: Key) -> (&mut Shard, &mut Effects) {
         debug_assert!(self.holds(key), "the key's shard is not held");
         let shard = match &mut self.held {
             Held::One(_, guard) => guard,
@@ -313,7 +308,7 @@ impl<'a> Locked<'a> {
         }
     }
 
-    pub(in crate::keyspace) fn stamp(&self, key: Key) -> Option<&Stamp> {
+    pub(crate) fn stamp(&self, key: Key) -> Option<&Stamp> {
         Some(self.shard(key).dbs.get(self.db)?.table.get_stamped(key)?.1)
     }
 

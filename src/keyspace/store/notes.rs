@@ -5,7 +5,7 @@ use crate::keyspace::Key;
 
 /// A value for some keys, by database.
 #[derive(Clone, Default)]
-pub(in crate::keyspace) struct Notes<V: Expiring> {
+pub(crate) struct Notes<V: Expiring> {
     tables: Sparse<Table<V>>,
     len: usize,
 }

@@ -3,14 +3,13 @@
 use std::collections::HashMap;
 
 use super::notes::Notes;
-use super::value::Slot;
 use crate::collections::{Expiring, NEVER, Sparse, Stamp, Table};
-use crate::keyspace::Key;
+use crate::keyspace::{Key, Slot};
 use crate::set::Deadline;
 
 /// One shard's part of one database.
 #[derive(Clone, Default)]
-pub(in crate::keyspace) struct Db {
+pub(crate) struct Db {
     pub table: Table<Slot>,
     /// How many keys have a deadline.
     pub timed: usize,
@@ -56,7 +55,7 @@ pub struct Counters {
 }
 
 impl Counters {
-    pub(in crate::keyspace) fn add(&mut self, other: Counters) {
+    pub(crate) fn add(&mut self, other: Counters) {
         self.hits += other.hits;
         self.misses += other.misses;
         self.expired_keys += other.expired_keys;
@@ -83,14 +82,14 @@ impl Watch {
 }
 
 #[derive(Clone, Default)]
-pub(in crate::keyspace) struct Watched {
+pub(crate) struct Watched {
     pub version: u64,
     watchers: usize,
 }
 
 /// The watched keys, by database.
 #[derive(Clone, Default)]
-pub(in crate::keyspace) struct Watches(pub HashMap<usize, HashMap<Box<[u8]>, Watched>>);
+pub(crate) struct Watches(pub HashMap<usize, HashMap<Box<[u8]>, Watched>>);
 
 impl Watches {
     pub fn version(&self, db: usize, key: &[u8]) -> Option<u64> {
@@ -124,7 +123,7 @@ impl Watches {
 
 /// How many heavy commands need a key to stay as it is until their effects are in the journal.
 #[derive(Clone, Default)]
-pub(in crate::keyspace) struct Pins(usize);
+pub(crate) struct Pins(usize);
 
 impl Expiring for Pins {
     fn due(&self) -> u64 {
@@ -133,7 +132,7 @@ impl Expiring for Pins {
 }
 
 #[derive(Clone, Default)]
-pub(in crate::keyspace) struct Shard {
+pub(crate) struct Shard {
     pub dbs: Sparse<Db>,
     /// How many slots are `Slot::Reserved`, and how many pins there are.
     pub reserved: usize,

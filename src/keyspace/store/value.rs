@@ -73,7 +73,7 @@ impl From<Value> for Entry {
 
 /// An entry as the table stores it: 16 bytes, so that keys without a deadline pay for none.
 #[derive(Clone, Default)]
-pub(in crate::keyspace) enum Slot {
+pub(crate) enum Slot {
     Lasting(Value),
     Timed(Box<(Value, Deadline)>),
     /// A heavy command has taken the key away, and will bring it back.

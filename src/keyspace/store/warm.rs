@@ -8,11 +8,8 @@ use std::ops::Range;
 use arrayvec::ArrayVec;
 use parking_lot::MutexGuard;
 
-use super::locked::{Claim, Locked};
-use super::shard::Shard;
-use super::value::{Slot, Value};
 use crate::collections::prefetch;
-use crate::keyspace::{Key, Keyspace, shard_index};
+use crate::keyspace::{Claim, Key, Keyspace, Locked, Shard, Slot, Value, shard_index};
 use crate::set::{Intent, Set, WARM_BATCH, warm_members};
 
 /// With fewer keys than this in each shard, they all stay in the cache by themselves.

@@ -43,10 +43,9 @@ pub fn ids(count: u64, salt: u64) -> impl Iterator<Item = u64> {
     (0..count).map(move |n| (n + salt).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 2)
 }
 
-/// Sets `count` keys, named `prefix` and a number, to strings of `bytes`.
+/// Sets `count` keys, named `prefix` and a number, to different strings of `bytes`.
 pub fn fill(redis: &mut Client, prefix: &str, count: usize, bytes: usize) {
-    let value = "v".repeat(bytes);
-    let commands: Vec<_> = (0..count).map(|n| format!("SET {prefix}{n} {value}")).collect();
+    let commands: Vec<_> = (0..count).map(|n| format!("SET {prefix}{n} {n:v>bytes$}")).collect();
     for batch in commands.chunks(500) {
         assert!(redis.pipeline(batch).iter().all(|reply| *reply == OK));
     }

@@ -19,8 +19,7 @@ fn wide_read() -> String {
 
 /// They take much memory for a while, and leave the data as large as it was.
 fn draw_commands(rng: &mut StdRng) -> Vec<String> {
-    let value = "w".repeat(VALUE_BYTES);
-    let overwrite = |_| format!("SET key{} {value}", rng.random_range(0..KEYS));
+    let overwrite = |_| format!("SET key{0} {0:w>VALUE_BYTES$}", rng.random_range(0..KEYS));
     let overwrites: Vec<_> = (0..400).map(overwrite).collect();
     let echoes = vec![format!("ECHO {}", "e".repeat(100_000)); 30];
     let commands = match rng.random_range(0..10) {
@@ -91,7 +90,7 @@ pub fn storm(rng: &mut StdRng) {
     node.assert_at_rest();
     assert_eq!(redis.run("DBSIZE"), keys, "a restart lost data that fitted");
 
-    fill(&mut redis, "more", 6000, VALUE_BYTES);
+    fill(&mut redis, "more", 4000, VALUE_BYTES);
     assert!(redis.number("evicted_keys") > 0);
     crowd(&node, rng, |_| vec![wide_read()]);
     node.assert_at_rest();

@@ -58,6 +58,7 @@ impl Node {
         }
         let mut redis = self.connect();
         eventually("the accounts to empty", || {
+            redis.expect("MEMORY PURGE", OK);
             // This client is still there, and perhaps a replica.
             redis.number("used_memory_clients") < 128 * 1024
                 && redis.number("used_memory_retained") == 0
