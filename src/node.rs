@@ -116,7 +116,7 @@ impl Node {
             long_scripts: script::Running::default(),
             monitors: Monitors::default(),
             slowlog: Slowlog::default(),
-            stats: Stats::new(acl.vocabulary.0.len()),
+            stats: Stats::default(),
             acl,
             tls,
             targets: IdleRemotes::default(),

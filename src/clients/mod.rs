@@ -3,6 +3,7 @@
 
 mod announcer;
 mod client;
+mod counter;
 mod monitor;
 mod pubsub;
 mod slowlog;
@@ -17,10 +18,11 @@ use parking_lot::Mutex;
 
 pub use self::announcer::Announcer;
 pub use self::client::{Class, Client, OUTPUT_CAP, Peer, Unblock};
+use self::counter::Counter;
 pub use self::monitor::Monitors;
 pub use self::pubsub::{PubSub, Topic};
 pub use self::slowlog::{SlowCommand, Slowlog};
-pub use self::stats::{Stats, Tally};
+pub use self::stats::{Counts, Stats, Tally};
 pub use self::tracking::{Mode, Tracker, Tracking};
 use crate::config::Config;
 use crate::memory::{self, Account};
@@ -31,13 +33,13 @@ const LEAST_MEMORY_LIMIT: usize = 128 * 1024;
 /// Totals for `INFO`.
 #[derive(Default)]
 pub struct Traffic {
-    pub accepted: AtomicU64,
-    pub rejected: AtomicU64,
-    pub bytes_in: AtomicU64,
-    pub bytes_out: AtomicU64,
-    pub input_limit_hits: AtomicU64,
-    pub output_limit_hits: AtomicU64,
-    pub evicted: AtomicU64,
+    pub accepted: Counter,
+    pub rejected: Counter,
+    pub bytes_in: Counter,
+    pub bytes_out: Counter,
+    pub input_limit_hits: Counter,
+    pub output_limit_hits: Counter,
+    pub evicted: Counter,
 }
 
 impl Traffic {
@@ -52,8 +54,8 @@ impl Traffic {
             evicted,
         } = self;
         [accepted, rejected, bytes_in, bytes_out, input_limit_hits, output_limit_hits, evicted]
-            .iter()
-            .for_each(|counter| counter.store(0, Ordering::Relaxed));
+            .into_iter()
+            .for_each(Counter::reset);
     }
 }
 
@@ -79,7 +81,7 @@ impl Clients {
             connected.insert(client.id, client.clone());
         }
         let counter = if fits { &self.traffic.accepted } else { &self.traffic.rejected };
-        counter.fetch_add(1, Ordering::Relaxed);
+        counter.add(1);
         fits
     }
 
@@ -88,7 +90,7 @@ impl Clients {
         // Those who still hold it see that it is gone.
         client.kill();
         if client.overflowed() {
-            self.traffic.output_limit_hits.fetch_add(1, Ordering::Relaxed);
+            self.traffic.output_limit_hits.add(1);
             let address = &client.peer.address;
             tracing::warn!(
                 "Closed client {address}: it passed client-output-buffer-limit, or kept memory of a full server"
@@ -125,7 +127,7 @@ impl Clients {
         {
             let address = &client.peer.address;
             tracing::warn!("Closed client {address}: it took the most of maxmemory-clients");
-            self.traffic.evicted.fetch_add(1, Ordering::Relaxed);
+            self.traffic.evicted.add(1);
             client.kill();
             total -= bytes;
         }

@@ -1,32 +1,54 @@
-//! How often each command ran, and how it went.
+//! How often each command ran, and how it went. Each thread counts by itself.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
+use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 use smallvec::SmallVec;
+use thread_local::ThreadLocal;
 
+use super::Counter;
+use crate::keyspace::Lookups;
 use crate::memory;
 
 /// Scripts make up their own codes. Those past these limits count as `ERR`.
 const MAX_ERROR_CODES: usize = 128;
 const MAX_CODE_BYTES: usize = 32;
 
-#[derive(Default)]
+/// Of one command.
+#[derive(Clone, Copy, Default)]
 pub struct Counts {
-    pub calls: AtomicU64,
-    pub nanos: AtomicU64,
-    pub rejected: AtomicU64,
-    pub failed: AtomicU64,
+    pub calls: u64,
+    pub nanos: u64,
+    pub rejected: u64,
+    pub failed: u64,
+}
+
+impl Counts {
+    const NONE: Self = Self { calls: 0, nanos: 0, rejected: 0, failed: 0 };
+    pub const CALL: Self = Self { calls: 1, ..Self::NONE };
+    pub const REJECTION: Self = Self { rejected: 1, ..Self::NONE };
+    pub const FAILURE: Self = Self { failed: 1, ..Self::NONE };
+
+    #[inline]
+    pub fn add(&mut self, more: Counts) {
+        self.calls += more.calls;
+        self.nanos += more.nanos;
+        self.rejected += more.rejected;
+        self.failed += more.failed;
+    }
 }
 
 /// The commands that a connection has run since it last read the clock.
 #[derive(Default)]
 pub struct Tally {
-    /// Each index in the table, with its calls.
-    calls: SmallVec<[(u32, u32); 4]>,
+    /// The latest one's index in the table, with its calls in a row.
+    latest: (u32, u32),
+    earlier: SmallVec<[(u32, u32); 4]>,
+    pub lookups: Lookups,
     /// That of the latest.
     pub name: Option<&'static str>,
 }
@@ -34,20 +56,32 @@ pub struct Tally {
 impl Tally {
     #[inline]
     pub fn count(&mut self, index: usize) {
-        match self.calls.iter_mut().find(|(own, _)| *own == index as u32) {
-            Some((_, calls)) => *calls += 1,
-            None => self.calls.push((index as u32, 1)),
+        if self.latest.0 != index as u32 {
+            self.turn_to(index as u32);
+        }
+        self.latest.1 += 1;
+    }
+
+    fn turn_to(&mut self, index: u32) {
+        match self.earlier.iter_mut().find(|(own, _)| *own == index) {
+            Some(earlier) => std::mem::swap(earlier, &mut self.latest),
+            None if self.latest.1 == 0 => self.latest.0 = index,
+            None => self.earlier.push(std::mem::replace(&mut self.latest, (index, 0))),
         }
     }
 
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.calls.is_empty()
+        self.latest.1 == 0
     }
 }
 
 pub struct Stats {
-    commands: Box<[Counts]>,
+    /// Each by the command's index in the table. Only a reader contends for one.
+    threads: ThreadLocal<CachePadded<Mutex<Vec<Counts>>>>,
+    /// Reads that found their key, and that did not.
+    pub hits: Counter,
+    pub misses: Counter,
     /// By the first word of the error.
     pub errors: Mutex<BTreeMap<String, u64>>,
     pub peak_memory: AtomicU64,
@@ -55,27 +89,50 @@ pub struct Stats {
     last_sample: Mutex<(Instant, u64)>,
 }
 
-impl Stats {
-    /// For so many commands, each known by its index in the table.
-    pub fn new(commands: usize) -> Self {
-        let (errors, peak_memory, per_second) = Default::default();
-        let commands = (0..commands).map(|_| Counts::default()).collect();
+impl Default for Stats {
+    fn default() -> Self {
+        let (threads, hits, misses, errors, peak_memory, per_second) = Default::default();
         let last_sample = Mutex::new((Instant::now(), 0));
-        Self { commands, errors, peak_memory, per_second, last_sample }
+        Self { threads, hits, misses, errors, peak_memory, per_second, last_sample }
+    }
+}
+
+impl Stats {
+    pub fn add(&self, index: usize, more: Counts) {
+        let mut commands = self.threads.get_or_default().lock();
+        if commands.len() <= index {
+            commands.resize(index + 1, Counts::NONE);
+        }
+        commands[index].add(more);
     }
 
-    pub fn of(&self, index: usize) -> &Counts {
-        &self.commands[index]
+    pub fn of(&self, index: usize) -> Counts {
+        let mut total = Counts::NONE;
+        for commands in &self.threads {
+            total.add(commands.lock().get(index).copied().unwrap_or_default());
+        }
+        total
     }
 
     /// Shares `nanos` evenly among the calls of the tally, and empties it.
     pub fn flush(&self, tally: &mut Tally, nanos: u64) {
-        let total: u64 = tally.calls.iter().map(|&(_, calls)| u64::from(calls)).sum();
-        for (index, calls) in tally.calls.drain(..) {
-            let counts = self.of(index as usize);
-            counts.calls.fetch_add(calls.into(), Relaxed);
-            counts.nanos.fetch_add(nanos * u64::from(calls) / total, Relaxed);
+        let Lookups { hits, misses } = std::mem::take(&mut tally.lookups);
+        self.hits.add(hits);
+        self.misses.add(misses);
+        if tally.is_empty() {
+            return;
         }
+        let all = || tally.earlier.iter().chain([&tally.latest]);
+        let total: u64 = all().map(|&(_, calls)| u64::from(calls)).sum();
+        for &(index, calls) in all() {
+            let calls = u64::from(calls);
+            self.add(
+                index as usize,
+                Counts { calls, nanos: nanos * calls / total, ..Counts::NONE },
+            );
+        }
+        tally.earlier.clear();
+        tally.latest.1 = 0;
     }
 
     pub fn count_error(&self, text: &str) {
@@ -87,7 +144,8 @@ impl Stats {
     }
 
     pub fn total_calls(&self) -> u64 {
-        self.commands.iter().map(|counts| counts.calls.load(Relaxed)).sum()
+        let calls = |commands: &[Counts]| commands.iter().map(|counts| counts.calls).sum::<u64>();
+        self.threads.iter().map(|commands| calls(&commands.lock())).sum()
     }
 
     /// Updates the figures that are sampled.
@@ -100,9 +158,9 @@ impl Stats {
     }
 
     pub fn reset(&self) {
-        for Counts { calls, nanos, rejected, failed } in &self.commands {
-            [calls, nanos, rejected, failed].iter().for_each(|count| count.store(0, Relaxed));
-        }
+        self.threads.iter().for_each(|commands| commands.lock().clear());
+        self.hits.reset();
+        self.misses.reset();
         self.errors.lock().clear();
         self.peak_memory.store(0, Relaxed);
     }

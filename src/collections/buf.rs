@@ -69,8 +69,21 @@ impl<T> Buf<T> {
     /// Starts loading the length and the items in `range`, without waiting for either.
     #[inline]
     pub fn prefetch(&self, range: Range<usize>) {
+        self.prefetch_from(range.start, range.len());
+    }
+
+    /// The same. With a constant `count`, it needs no loop.
+    #[inline(always)]
+    pub fn prefetch_from(&self, start: usize, count: usize) {
         prefetch_at(self.header.as_ptr().cast(), 1);
-        prefetch_at(self.data().wrapping_add(range.start).cast(), range.len() * size_of::<T>());
+        prefetch_at(self.data().wrapping_add(start).cast(), count * size_of::<T>());
+    }
+
+    /// Starts loading the header and the first `bytes` after it, wherever in a line it starts.
+    #[inline(always)]
+    pub fn prefetch_start(&self, bytes: usize) {
+        prefetch_at(self.header.as_ptr().cast(), bytes);
+        prefetch_at(self.data().cast::<u8>().wrapping_add(bytes - 1), 1);
     }
 
     /// Bytes taken on the heap, without what the items own.
@@ -120,6 +133,7 @@ impl<T> Buf<T> {
 }
 
 impl<T: Clone> Buf<T> {
+    #[inline(always)]
     pub fn make_mut(&mut self) -> &mut [T] {
         if self.is_shared() {
             memory::unsharing(|| *self = self.to_vec().into());
@@ -183,10 +197,26 @@ impl<T: Copy> Buf<T> {
     }
 
     /// Whether it can be changed, and have this length, where it is.
+    #[inline]
     pub fn can_hold(&self, len: usize) -> bool {
         let fits =
             |len| u32::try_from(len).is_ok() && Self::layout(self.len()) == Self::layout(len);
-        !self.is_shared() && !self.is_empty() && len > 0 && fits(len)
+        !self.is_shared() && !self.is_empty() && len > 0 && (len == self.len() || fits(len))
+    }
+
+    /// Takes `items` in place of its own, if it can hold them. Says whether it did.
+    #[inline]
+    pub fn try_overwrite(&mut self, items: &[T]) -> bool {
+        let new = items.len();
+        if !self.can_hold(new) {
+            return false;
+        }
+        // SAFETY: unshared, and the allocation is that of both lengths.
+        unsafe {
+            ptr::copy_nonoverlapping(items.as_ptr(), self.data(), new);
+            self.header.as_mut().len = new as u32;
+        }
+        true
     }
 
     /// Adds copies of `filler` until it has at least `len` items.
@@ -310,6 +340,10 @@ mod tests {
             let items = vec![step as u8; rng.random_range(0..20)];
             bytes.splice(start..end, &items);
             bytes_model.splice(start..end, items);
+            let other = vec![!step as u8; bytes.len() + rng.random_range(0..3)];
+            if bytes.try_overwrite(&other) {
+                bytes_model = other;
+            }
             let index = rng.random_range(0..=owned.len());
             if index < owned.len() && rng.random_bool(0.5) {
                 assert_eq!(owned.remove(index), owned_model.remove(index));

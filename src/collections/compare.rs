@@ -1,9 +1,30 @@
-//! Compares short byte strings, for which a call to `memcmp` costs more than the work.
+//! Reads short byte strings as words, since a call to `memcmp` costs more than the work.
 
-/// Its first and last `N` bytes, which are all of it up to twice that length.
+/// The longest string that `ends` covers.
+pub const SHORT: usize = 16;
+
 #[inline(always)]
-fn ends<const N: usize>(bytes: &[u8]) -> Option<([u8; N], [u8; N])> {
-    Some((*bytes.first_chunk()?, *bytes.last_chunk()?))
+fn chunk<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
+    bytes[at..at + N].try_into().expect("the slice is N long")
+}
+
+/// Its first and last bytes. Up to `SHORT`, they tell it from every other string of its length.
+#[inline(always)]
+pub fn ends(bytes: &[u8]) -> [u64; 2] {
+    let len = bytes.len();
+    match len {
+        8.. => [u64::from_le_bytes(chunk(bytes, 0)), u64::from_le_bytes(chunk(bytes, len - 8))],
+        4.. => [
+            u32::from_le_bytes(chunk(bytes, 0)).into(),
+            u32::from_le_bytes(chunk(bytes, len - 4)).into(),
+        ],
+        2.. => [
+            u16::from_le_bytes(chunk(bytes, 0)).into(),
+            u16::from_le_bytes(chunk(bytes, len - 2)).into(),
+        ],
+        1 => [bytes[0].into(); 2],
+        0 => [0; 2],
+    }
 }
 
 #[inline(always)]
@@ -11,12 +32,11 @@ pub fn is_same(left: &[u8], right: &[u8]) -> bool {
     if left.len() != right.len() {
         return false;
     }
-    match left.len() {
-        8..=16 => ends::<8>(left) == ends::<8>(right),
-        4..8 => ends::<4>(left) == ends::<4>(right),
-        2..4 => ends::<2>(left) == ends::<2>(right),
-        _ => left == right,
+    if left.len() > SHORT {
+        return left == right;
     }
+    let (left, right) = (ends(left), ends(right));
+    left[1] == right[1] && left[0] == right[0]
 }
 
 #[cfg(test)]

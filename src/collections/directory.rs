@@ -100,8 +100,10 @@ impl<S: Segment> Page<S> {
     }
 }
 
+#[inline]
 fn index_of(starts: &[u64], position: u64) -> usize {
-    starts.partition_point(|&start| start <= position) - 1
+    // The first start is never above it.
+    starts[1..].partition_point(|&start| start <= position)
 }
 
 impl<S: Segment> Tree<S> {
@@ -112,16 +114,16 @@ impl<S: Segment> Tree<S> {
     }
 
     /// The first of the page's `WINDOW` slots that most likely cover `position`.
-    #[inline]
+    #[inline(always)]
     fn window_in(&self, page: usize, position: u64) -> usize {
         let end = self.starts.get(page + 1).copied().unwrap_or(Span::HASHES.end);
         let count = self.pages[page].starts.len();
-        let guess = Span { start: self.starts[page], end }.guess(position, count);
-        guess.saturating_sub(WINDOW / 2 - 1).min(count.saturating_sub(WINDOW))
+        let guess = Span { start: self.starts[page], end }.guess_hash(position, count);
+        (guess + WINDOW / 2 + 1).min(count).saturating_sub(WINDOW)
     }
 
     /// `first` is that of `window_in`, if it is known.
-    #[inline]
+    #[inline(always)]
     fn slot_in(&self, page: usize, position: u64, first: Option<usize>) -> usize {
         let starts = &self.pages[page].starts;
         if S::IS_HASHED {
@@ -139,6 +141,12 @@ impl<S: Segment> Tree<S> {
         let starts = &self.pages[page].starts;
         let next = starts.get(slot + 1).or(self.starts.get(page + 1));
         Span { start: starts[slot], end: next.map_or(u64::MAX, |next| next - 1) }
+    }
+
+    #[inline(always)]
+    fn enter(&self, page: usize, position: u64, first: Option<usize>) -> (&S, Span, Place) {
+        let slot = self.slot_in(page, position, first);
+        (&self.pages[page].segments[slot], self.span(page, slot), Place { page, slot })
     }
 
     /// Recomputes what derives from the list of pages.
@@ -292,9 +300,12 @@ impl<S: Segment> Directory<S> {
         (segment, span)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn locate(&self, position: u64) -> (&S, Span, Place) {
-        self.route(position).arrive()
+        match self {
+            Directory::One(segment) => (segment, Span::ALL, Place::default()),
+            Directory::Many(tree) => tree.enter(index_of(&tree.starts, position), position, None),
+        }
     }
 
     /// Starts loading what `warm_pages` reads.
@@ -332,6 +343,17 @@ impl<S: Segment> Directory<S> {
         match self {
             Directory::One(segment) => Some(segment),
             Directory::Many(tree) => tree.pages.get(place.page)?.segments.get(place.slot),
+        }
+    }
+
+    /// For a change that leaves the segment's length and its deadline as they are.
+    #[inline(always)]
+    pub fn at_mut(&mut self, place: Place) -> &mut S {
+        match self {
+            Directory::One(segment) => segment,
+            Directory::Many(tree) => {
+                &mut make_mut(&mut make_mut(tree).pages[place.page]).segments[place.slot]
+            }
         }
     }
 
@@ -501,11 +523,7 @@ impl<'a, S: Segment> Route<'a, S> {
     pub fn arrive(&self) -> (&'a S, Span, Place) {
         match self.directory {
             Directory::One(segment) => (segment, Span::ALL, Place::default()),
-            Directory::Many(tree) => {
-                let page = self.page;
-                let slot = tree.slot_in(page, self.position, self.window.get());
-                (&tree.pages[page].segments[slot], tree.span(page, slot), Place { page, slot })
-            }
+            Directory::Many(tree) => tree.enter(self.page, self.position, self.window.get()),
         }
     }
 }

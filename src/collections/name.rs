@@ -5,6 +5,7 @@
 use std::mem::ManuallyDrop;
 
 use super::buf::Buf;
+use super::compare::is_same;
 use super::hashed::Hashed;
 use super::stamp::Stamp;
 
@@ -21,8 +22,8 @@ pub struct Name {
     /// It is `heap` exactly if `len` is `ON_HEAP`.
     spelling: Spelling,
     position: u32,
+    /// Its top byte is `len`.
     pub stamp: Stamp,
-    len: u8,
 }
 
 const _: () = assert!(size_of::<Name>() == 24);
@@ -33,10 +34,16 @@ impl Name {
         let mut inline = [0; INLINE];
         let Some(prefix) = inline.get_mut(..name.bytes.len()) else {
             let spelling = Spelling { heap: ManuallyDrop::new(name.bytes.into()) };
-            return Self { spelling, position, stamp, len: ON_HEAP };
+            return Self { spelling, position, stamp: stamp.with_top_byte(ON_HEAP) };
         };
         prefix.copy_from_slice(name.bytes);
-        Self { spelling: Spelling { inline }, position, stamp, len: name.bytes.len() as u8 }
+        let stamp = stamp.with_top_byte(name.bytes.len() as u8);
+        Self { spelling: Spelling { inline }, position, stamp }
+    }
+
+    #[inline(always)]
+    fn len(&self) -> u8 {
+        self.stamp.top_byte()
     }
 
     #[inline]
@@ -47,7 +54,17 @@ impl Name {
     #[inline]
     pub fn heap(&self) -> Option<&Buf<u8>> {
         // SAFETY: `len` says which field it is.
-        (self.len == ON_HEAP).then(|| unsafe { &*self.spelling.heap })
+        (self.len() == ON_HEAP).then(|| unsafe { &*self.spelling.heap })
+    }
+
+    #[inline(always)]
+    pub fn is(&self, bytes: &[u8]) -> bool {
+        if bytes.len() > INLINE {
+            return self.heap().is_some_and(|own| **own == *bytes);
+        }
+        // SAFETY: with so short a `len`, it is not on the heap.
+        usize::from(self.len()) == bytes.len()
+            && is_same(unsafe { &self.spelling.inline[..bytes.len()] }, bytes)
     }
 
     #[inline]
@@ -55,7 +72,7 @@ impl Name {
         match self.heap() {
             Some(bytes) => bytes,
             // SAFETY: it is not on the heap.
-            None => unsafe { &self.spelling.inline[..self.len.into()] },
+            None => unsafe { &self.spelling.inline[..self.len().into()] },
         }
     }
 }
@@ -67,13 +84,13 @@ impl Clone for Name {
             // SAFETY: it is not on the heap.
             None => Spelling { inline: unsafe { self.spelling.inline } },
         };
-        Self { spelling, position: self.position, stamp: self.stamp.clone(), len: self.len }
+        Self { spelling, position: self.position, stamp: self.stamp.clone() }
     }
 }
 
 impl Drop for Name {
     fn drop(&mut self) {
-        if self.len == ON_HEAP {
+        if self.len() == ON_HEAP {
             // SAFETY: it is on the heap, and is not used again.
             unsafe { ManuallyDrop::drop(&mut self.spelling.heap) }
         }
@@ -90,6 +107,7 @@ mod tests {
             let bytes: Vec<u8> = (0..len).collect();
             let clone = Name::new(Hashed::new(&bytes), Stamp::default()).clone();
             assert_eq!(clone.bytes(), bytes);
+            assert!(clone.is(&bytes) && !clone.is(&[&bytes[..], &[0]].concat()));
             assert_eq!(clone.heap().is_some(), bytes.len() > INLINE);
         }
     }

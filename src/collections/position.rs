@@ -34,6 +34,14 @@ impl Span {
         // Signed conversions take one instruction, and unsigned ones a dozen.
         (part / whole * len as isize as f32) as i32 as usize
     }
+
+    /// The same for a hash in the span, in fewer instructions. The end of the line counts as that of
+    /// the hashes.
+    #[inline(always)]
+    pub fn guess_hash(self, position: u64, len: usize) -> usize {
+        let whole = u64::from(self.end.wrapping_sub(self.start) as u32) + 1;
+        (position.wrapping_sub(self.start).wrapping_mul(len as u64) / whole) as usize
+    }
 }
 
 /// The first index that is not `before` the target, if the `N` items from `start` can tell.
@@ -44,7 +52,7 @@ pub fn search_window<const N: usize, T>(
     start: usize,
     before: impl Fn(&T) -> bool,
 ) -> Option<usize> {
-    let window = items[start..].first_chunk::<N>()?;
+    let window = items.get(start..)?.first_chunk::<N>()?;
     let below = window.partition_point(before);
     let may_be_earlier = below == 0 && start > 0;
     let may_be_later = below == N && start + N < items.len();

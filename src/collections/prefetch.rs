@@ -16,6 +16,19 @@ pub fn prefetch_at(start: *const u8, bytes: usize) {
     }
 }
 
+/// Starts to take the first line of `item` from whichever core has it, in order to write to it.
+#[inline(always)]
+pub fn prefetch_to_write<T>(item: &T) {
+    // SAFETY: a prefetch reads nothing, and a processor that lacks this one ignores it. The
+    // intrinsic would give a plain prefetch unless the whole program required the feature.
+    #[cfg(target_arch = "x86_64")]
+    unsafe {
+        std::arch::asm!("prefetchw [{}]", in(reg) item, options(nostack, readonly, preserves_flags));
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    prefetch_line(std::ptr::from_ref(item).cast());
+}
+
 #[cfg(target_arch = "x86_64")]
 #[inline(always)]
 fn prefetch_line(address: *const u8) {

@@ -1,36 +1,37 @@
-//! Where a table last found a few names. A command looks its key up several times: to warm it, to
-//! estimate its cost, and to run. A place is only a hint, and is checked against the name.
+//! Where this thread last found some names. A command looks its key up several times: to warm it,
+//! to estimate its cost, and to run. A place is only a hint, and is checked against the name.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::cell::Cell;
 
 use super::directory::Place;
 
-/// The keys of a batch are spread over many tables, so few meet in one.
-const KEPT: usize = 4;
+/// Enough that the keys of a batch seldom push each other out.
+const KEPT: usize = 512;
 
-/// Each is 24 bits of position, 24 of page, 8 of slot and 8 of index. They are atomic only so that
-/// a frozen table may be shared.
-#[derive(Default)]
-pub struct Recent([AtomicU64; KEPT]);
-
-impl Recent {
-    #[inline]
-    pub fn get(&self, position: u64) -> Option<(Place, usize)> {
-        let word = self.0[position as usize % KEPT].load(Relaxed);
-        let place =
-            Place { page: (word >> 16 & 0xFF_FFFF) as usize, slot: (word >> 8) as u8 as usize };
-        (word >> 40 == position >> 8).then_some((place, word as u8 as usize))
-    }
-
-    #[inline]
-    pub fn set(&self, position: u64, place: Place, index: usize) {
-        let word = (position >> 8) << 40 | (place.page << 16 | place.slot << 8 | index) as u64;
-        self.0[position as usize % KEPT].store(word, Relaxed);
-    }
+#[derive(Clone, Copy)]
+struct Hint {
+    /// The bits of the position that did not choose where the hint is kept.
+    tag: u16,
+    slot: u8,
+    index: u8,
+    page: u32,
 }
 
-impl Clone for Recent {
-    fn clone(&self) -> Self {
-        Self::default()
-    }
+thread_local! {
+    static HINTS: [Cell<Hint>; KEPT] =
+        const { [const { Cell::new(Hint { tag: 0, slot: 0, index: 0, page: 0 }) }; KEPT] };
+}
+
+#[inline(always)]
+pub fn get(position: u64) -> Option<(Place, usize)> {
+    let Hint { tag, slot, index, page } = HINTS.with(|hints| hints[position as usize % KEPT].get());
+    let place = Place { page: page as usize, slot: slot.into() };
+    (tag == (position >> 16) as u16).then_some((place, index.into()))
+}
+
+#[inline(always)]
+pub fn set(position: u64, place: Place, index: usize) {
+    let tag = (position >> 16) as u16;
+    let hint = Hint { tag, slot: place.slot as u8, index: index as u8, page: place.page as u32 };
+    HINTS.with(|hints| hints[position as usize % KEPT].set(hint));
 }

@@ -1,16 +1,17 @@
 //! An array of which only the low indexes are likely to be used, such as that of the databases.
 
 use std::collections::BTreeMap;
-
-use smallvec::SmallVec;
+use std::iter::once;
 
 /// Below this, an item costs no search, and those before it exist too.
 const DENSE: usize = 16;
 
 #[derive(Clone, Default)]
 pub struct Sparse<T> {
-    /// The first is inline, since it is mostly the only one.
-    low: SmallVec<[T; 1]>,
+    /// It always exists, and is mostly the only one.
+    first: T,
+    /// From index one on.
+    low: Vec<T>,
     /// Boxed, since even an empty map is slow to clone and to drop.
     #[expect(clippy::box_collection)]
     high: Option<Box<BTreeMap<usize, T>>>,
@@ -19,43 +20,46 @@ pub struct Sparse<T> {
 impl<T: Default> Sparse<T> {
     /// With `first`, if any, at index zero.
     pub fn of(first: Option<T>) -> Self {
-        Self {
-            low: first.map_or_else(SmallVec::new, |first| SmallVec::from_buf([first])),
-            high: None,
-        }
+        Self { first: first.unwrap_or_default(), ..Self::default() }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, index: usize) -> Option<&T> {
-        self.low.get(index).or_else(|| Self::search(self.high.as_ref()?, index))
+        if index == 0 { Some(&self.first) } else { self.get_later(index) }
     }
 
-    #[cold]
-    fn search(high: &BTreeMap<usize, T>, index: usize) -> Option<&T> {
-        high.get(&index)
+    #[inline(never)]
+    fn get_later(&self, index: usize) -> Option<&T> {
+        self.low.get(index - 1).or_else(|| self.high.as_ref()?.get(&index))
     }
 
     pub fn get_mut(&mut self, index: usize) -> Option<&mut T> {
-        self.low.get_mut(index).or_else(|| self.high.as_mut()?.get_mut(&index))
+        let Some(later) = index.checked_sub(1) else { return Some(&mut self.first) };
+        self.low.get_mut(later).or_else(|| self.high.as_mut()?.get_mut(&index))
     }
 
     /// Makes the item if there is none.
-    #[inline]
+    #[inline(always)]
     pub fn entry(&mut self, index: usize) -> &mut T {
-        if index < self.low.len() { &mut self.low[index] } else { self.make(index) }
+        if index == 0 { &mut self.first } else { self.later_entry(index) }
     }
 
-    #[cold]
-    fn make(&mut self, index: usize) -> &mut T {
+    #[inline(never)]
+    fn later_entry(&mut self, index: usize) -> &mut T {
         if index >= DENSE {
             return self.high.get_or_insert_default().entry(index).or_default();
         }
-        self.low.resize_with(index + 1, T::default);
-        &mut self.low[index]
+        if self.low.len() < index {
+            self.low.resize_with(index, T::default);
+        }
+        &mut self.low[index - 1]
     }
 
     pub fn take(&mut self, index: usize) -> Option<T> {
-        self.low.get_mut(index).map(std::mem::take).or_else(|| self.high.as_mut()?.remove(&index))
+        match index {
+            ..DENSE => self.get_mut(index).map(std::mem::take),
+            _ => self.high.as_mut()?.remove(&index),
+        }
     }
 
     pub fn swap(&mut self, a: usize, b: usize) {
@@ -69,12 +73,14 @@ impl<T: Default> Sparse<T> {
     /// The items from `start` on, in order, each with its index.
     pub fn iter_from(&self, start: usize) -> impl Iterator<Item = (usize, &T)> + Clone {
         let high = self.high.iter().flat_map(move |high| high.range(start..));
-        self.low.iter().enumerate().skip(start).chain(high.map(|(&index, item)| (index, item)))
+        let low = once(&self.first).chain(&self.low);
+        low.enumerate().skip(start).chain(high.map(|(&index, item)| (index, item)))
     }
 
     pub fn iter_mut(&mut self) -> impl Iterator<Item = (usize, &mut T)> {
         let high = self.high.iter_mut().flat_map(|high| high.iter_mut());
-        self.low.iter_mut().enumerate().chain(high.map(|(&index, item)| (index, item)))
+        let low = once(&mut self.first).chain(&mut self.low);
+        low.enumerate().chain(high.map(|(&index, item)| (index, item)))
     }
 
     pub fn indexes(&self) -> impl Iterator<Item = usize> {
@@ -82,7 +88,7 @@ impl<T: Default> Sparse<T> {
     }
 
     pub fn values(&self) -> impl Iterator<Item = &T> {
-        self.low.iter().chain(self.high.iter().flat_map(|high| high.values()))
+        once(&self.first).chain(&self.low).chain(self.high.iter().flat_map(|high| high.values()))
     }
 }
 

@@ -2,12 +2,11 @@
 //! freezes for free, scans by position, and knows where its deadlines are.
 
 use super::buf::Buf;
-use super::compare::is_same;
-use super::directory::{Directory, NEVER, Place, Route, Segment};
+use super::directory::{Directory, NEVER, Place, Segment};
 use super::hashed::Hashed;
 use super::name::{INLINE, Name};
-use super::position::{Span, cut_index, roundest, search_from, search_window};
-use super::recent::Recent;
+use super::position::{Span, cut_index, roundest, search_window};
+use super::recent;
 use super::stamp::Stamp;
 
 /// Entries are 32 or 40 bytes, so an insert moves about half a kilobyte.
@@ -15,6 +14,7 @@ const BUCKET_ENTRIES: usize = 32;
 /// Entries around a guess that are searched first: five cache lines.
 const WINDOW: usize = 8;
 
+/// Its default owns nothing.
 pub trait Expiring: Clone + Default {
     /// No deadline in the value is earlier than this; `NEVER` if it has none.
     fn due(&self) -> u64;
@@ -39,37 +39,29 @@ impl<V: Expiring> Bucket<V> {
         Self { len: entries.len(), entries, due }
     }
 
-    #[inline]
-    fn guess(&self, position: u64, span: Span) -> usize {
-        if self.len > WINDOW { span.within(Span::HASHES).guess(position, self.len) } else { 0 }
-    }
-
     /// Where the entries that are searched first start.
-    #[inline]
-    fn window(&self, guess: usize) -> usize {
-        guess.saturating_sub(WINDOW / 2).min(self.len.saturating_sub(WINDOW))
+    #[inline(always)]
+    fn window(&self, position: u64, span: Span) -> usize {
+        let guess = span.guess_hash(position, self.len);
+        (guess + WINDOW / 2).min(self.len).saturating_sub(WINDOW)
     }
 
     /// The first index whose position is not below `position`.
-    #[inline]
-    fn rank(&self, position: u64, guess: usize) -> usize {
-        let entries = &self.entries[..self.len];
+    #[inline(always)]
+    fn rank(&self, position: u64, window: usize) -> usize {
         let is_below = |(name, _): &(Name, V)| name.position() < position;
-        if self.len < WINDOW {
-            return entries.iter().filter(|entry| is_below(entry)).count();
-        }
-        search_window::<WINDOW, _>(entries, self.window(guess), is_below)
-            .unwrap_or_else(|| search_from(guess, self.len, |index| is_below(&entries[index])))
+        search_window::<WINDOW, _>(&self.entries, window, is_below)
+            .unwrap_or_else(|| self.entries.partition_point(is_below))
     }
 
     #[inline]
     fn search(&self, name: Hashed, span: Span) -> Result<usize, usize> {
         let (entries, position) = (&self.entries[..self.len], name.position());
-        let mut index = self.rank(position, self.guess(position, span));
+        let mut index = self.rank(position, self.window(position, span));
         while let Some((found, _)) = entries.get(index)
             && found.position() == position
         {
-            if is_same(found.bytes(), name.bytes) {
+            if found.is(name.bytes) {
                 return Ok(index);
             }
             index += 1;
@@ -108,65 +100,17 @@ impl<V: Expiring> Segment for Bucket<V> {
     }
 }
 
-/// A lookup in steps, none of which waits for what it starts loading.
-pub struct Approach<'a, V: Expiring> {
-    route: Route<'a, Bucket<V>>,
-    recent: &'a Recent,
-}
-
-/// One whose entries are on their way.
-pub struct Arrival<'a, V> {
-    bucket: &'a Bucket<V>,
+/// Where a name is likely to be. It may be used after the table has changed.
+#[derive(Clone, Copy)]
+pub struct Spot {
     place: Place,
-    position: u64,
-    guess: usize,
-    recent: &'a Recent,
-}
-
-impl<'a, V: Expiring> Approach<'a, V> {
-    #[inline]
-    pub fn warm_bucket(&self) {
-        self.route.warm_segment();
-    }
-
-    #[inline]
-    pub fn arrive(&self) -> Arrival<'a, V> {
-        let position = self.route.position();
-        let (bucket, span, place) = self.route.arrive();
-        let guess = bucket.guess(position, span);
-        let start = bucket.window(guess);
-        bucket.entries.prefetch(start..start + WINDOW + 1);
-        Arrival { bucket, place, position, guess, recent: self.recent }
-    }
-}
-
-impl<'a, V: Expiring> Arrival<'a, V> {
-    /// The value, unless another name has the same position. It starts loading the name.
-    #[inline]
-    pub fn likely_value(&self) -> Option<&'a V> {
-        let index = self.bucket.rank(self.position, self.guess);
-        let (name, value) = self.bucket.entries.get(index)?;
-        if name.position() != self.position {
-            return None;
-        }
-        self.recent.set(self.position, self.place, index);
-        if let Some(bytes) = name.heap() {
-            bytes.prefetch(0..INLINE * 2);
-        }
-        Some(value)
-    }
-
-    /// Starts loading what a new entry would move.
-    #[inline]
-    pub fn warm_insertion(&self) {
-        self.bucket.entries.prefetch(0..self.bucket.len + 1);
-    }
+    /// Of the entries that are searched first.
+    window: usize,
 }
 
 #[derive(Clone, Default)]
 pub struct Table<V: Expiring> {
     buckets: Directory<Bucket<V>>,
-    recent: Recent,
 }
 
 impl<V: Expiring> Table<V> {
@@ -183,45 +127,82 @@ impl<V: Expiring> Table<V> {
         self.len() == 0
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, name: Hashed) -> Option<&V> {
         self.get_stamped(name).map(|(value, _)| value)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get_stamped(&self, name: Hashed) -> Option<(&V, &Stamp)> {
-        let (bucket, _, index) = self.search(name);
-        let (name, value) = &bucket.entries[index.ok()?];
+        let (name, value) = match self.recall(name) {
+            Some((entry, ..)) => entry,
+            None => self.find(name)?,
+        };
         Some((value, &name.stamp))
     }
 
-    /// The name's bucket and its index there, or else the index at which it belongs.
-    #[inline]
-    fn search(&self, name: Hashed) -> (&Bucket<V>, Place, Result<usize, usize>) {
-        if let Some((place, index)) = self.recent.get(name.position())
-            && let Some(bucket) = self.buckets.at(place)
-            && let Some((found, _)) = bucket.entries.get(index)
-            && is_same(found.bytes(), name.bytes)
-        {
-            return (bucket, place, Ok(index));
-        }
-        self.search_afresh(name)
+    /// The entry, with its bucket's place and its index there, if it is where it last was.
+    #[inline(always)]
+    fn recall(&self, name: Hashed) -> Option<(&(Name, V), Place, usize)> {
+        let (place, index) = recent::get(name.position())?;
+        let entry = self.buckets.at(place)?.entries.get(index)?;
+        entry.0.is(name.bytes).then_some((entry, place, index))
     }
 
     #[inline(never)]
-    fn search_afresh(&self, name: Hashed) -> (&Bucket<V>, Place, Result<usize, usize>) {
+    fn find(&self, name: Hashed) -> Option<&(Name, V)> {
+        let (place, index) = self.search(name);
+        self.buckets.at(place)?.entries.get(index.ok()?)
+    }
+
+    /// The name's bucket and its index there, or else the index at which it belongs.
+    #[inline(never)]
+    fn search(&self, name: Hashed) -> (Place, Result<usize, usize>) {
         let (bucket, span, place) = self.buckets.locate(name.position());
         let found = bucket.search(name, span);
         if let Ok(index) = found {
-            self.recent.set(name.position(), place, index);
+            recent::set(name.position(), place, index);
         }
-        (bucket, place, found)
+        (place, found)
     }
 
-    /// Starts a lookup, without waiting for memory.
+    /// Starts loading what `approach` reads.
     #[inline]
-    pub fn approach(&self, name: Hashed) -> Approach<'_, V> {
-        Approach { route: self.buckets.route(name.position()), recent: &self.recent }
+    pub fn warm_page(&self, position: u64) {
+        self.buckets.route(position).warm_segment();
+    }
+
+    /// Starts loading the entries around `position`.
+    #[inline(always)]
+    pub fn approach(&self, position: u64) -> Spot {
+        let (bucket, span, place) = self.buckets.locate(position);
+        let window = bucket.window(position, span);
+        bucket.entries.prefetch_from(window, WINDOW + 1);
+        Spot { place, window }
+    }
+
+    /// The value there, unless another name has the same position. It starts loading the name.
+    #[inline(always)]
+    pub fn arrive(&self, position: u64, spot: Spot) -> Option<&V> {
+        let bucket = self.buckets.at(spot.place)?;
+        let index = bucket.rank(position, spot.window);
+        let (name, value) = bucket.entries.get(index)?;
+        if name.position() != position {
+            return None;
+        }
+        recent::set(position, spot.place, index);
+        if let Some(bytes) = name.heap() {
+            bytes.prefetch_start(INLINE * 2);
+        }
+        Some(value)
+    }
+
+    /// Starts loading what a new entry would move.
+    #[inline]
+    pub fn warm_insertion(&self, spot: Spot) {
+        if let Some(bucket) = self.buckets.at(spot.place) {
+            bucket.entries.prefetch(0..bucket.len + 1);
+        }
     }
 
     /// Lets `update` read, fill, change or empty the slot of `name`.
@@ -231,35 +212,65 @@ impl<V: Expiring> Table<V> {
     }
 
     /// The same, with the entry's stamp. That of a new entry starts at zero.
-    #[inline]
+    #[inline(always)]
     pub fn update_stamped<R>(
         &mut self,
         name: Hashed,
         update: impl FnOnce(&mut Option<V>, &Stamp) -> R,
     ) -> R {
-        let (_, place, found) = self.search(name);
-        self.buckets.edit_at(place, |bucket, _| {
-            let fresh = Stamp::default();
-            let (mut slot, stamp) = match found {
-                Ok(index) => {
-                    let (name, value) = &mut bucket.entries.make_mut()[index];
-                    (Some(std::mem::take(value)), &name.stamp)
-                }
-                Err(_) => (None, &fresh),
-            };
-            let result = update(&mut slot, stamp);
-            bucket.due = bucket.due.min(slot.as_ref().map_or(NEVER, V::due));
-            match (found, slot) {
-                (Ok(index), Some(value)) => bucket.entries.make_mut()[index].1 = value,
-                (Ok(index), None) => drop(bucket.entries.remove(index)),
-                (Err(index), Some(value)) => {
-                    bucket.entries.insert(index, (Name::new(name, fresh), value));
-                }
-                (Err(_), None) => {}
+        let (place, found) = match self.recall(name) {
+            Some((_, place, index)) => (place, Ok(index)),
+            None => self.search(name),
+        };
+        let fresh = Stamp::default();
+        let (stamp, mut slot, stored) = match found {
+            Ok(index) => {
+                let bucket = self.buckets.at_mut(place);
+                let (name, value) = &mut bucket.entries.make_mut()[index];
+                (&name.stamp, Some(std::mem::take(value)), Some((value, bucket.due)))
             }
-            bucket.len = bucket.entries.len();
-            (result, if bucket.len > BUCKET_ENTRIES { bucket.split() } else { None })
-        })
+            Err(_) => (&fresh, None, None),
+        };
+        let result = update(&mut slot, stamp);
+        let (Ok(index) | Err(index)) = found;
+        match (stored, slot) {
+            (Some((stored, known_due)), Some(value)) => {
+                let due = value.due();
+                // It holds only the default that `take` left.
+                std::mem::forget(std::mem::replace(stored, value));
+                if due < known_due {
+                    self.bring_forward(place, due);
+                }
+            }
+            (Some(_), None) => self.remove_at(place, index),
+            (None, Some(value)) => self.insert_at(place, index, (Name::new(name, fresh), value)),
+            (None, None) => {}
+        }
+        result
+    }
+
+    #[inline(never)]
+    fn bring_forward(&mut self, place: Place, due: u64) {
+        self.buckets.edit_at(place, |bucket, _| (bucket.due = due, None));
+    }
+
+    #[inline(never)]
+    fn remove_at(&mut self, place: Place, index: usize) {
+        self.buckets.edit_at(place, |bucket, _| {
+            bucket.entries.remove(index);
+            bucket.len -= 1;
+            ((), None)
+        });
+    }
+
+    #[inline(never)]
+    fn insert_at(&mut self, place: Place, index: usize, entry: (Name, V)) {
+        self.buckets.edit_at(place, |bucket, _| {
+            bucket.due = bucket.due.min(entry.1.due());
+            bucket.entries.insert(index, entry);
+            bucket.len += 1;
+            ((), if bucket.len > BUCKET_ENTRIES { bucket.split() } else { None })
+        });
     }
 
     /// Every entry once, starting at `rank` and going round. With `only_due` it may leave out

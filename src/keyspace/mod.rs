@@ -9,8 +9,6 @@ mod store;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
 
-use parking_lot::{Mutex, MutexGuard};
-
 pub use self::changes::backlog::{Backlog, ReaderId};
 use self::changes::effects::Effects;
 pub use self::changes::effects::Reach;
@@ -29,13 +27,14 @@ pub use self::offload::gate::{Closed, Gate, Lane, Seat};
 pub use self::offload::waiters::{Place, Waiters};
 pub use self::offload::workers::Workers;
 pub use self::store::frozen::{Dataset, Frozen};
+pub use self::store::guard::Access;
+use self::store::guard::{Guard, Guards, ShardLock};
 use self::store::locked::Held;
-pub use self::store::locked::{Caller, Claim, Locked};
+pub use self::store::locked::{Caller, Claim, Locked, Lookups};
 pub use self::store::shard::{Counters, Watch};
 use self::store::shard::{Db, Shard};
 use self::store::value::Slot;
 pub use self::store::value::{Entry, Value, WrongType};
-pub use self::store::warm::{Probes, WARMED_KEYS};
 use crate::collections::{Hashed, Table};
 use crate::fault::Alarm;
 use crate::memory::Budget;
@@ -45,13 +44,8 @@ use crate::set::IntsetLimit;
 pub type Key<'a> = Hashed<'a>;
 
 /// Enough shards that two threads seldom want the same one.
-const SHARDS_PER_THREAD: usize = 16;
+const SHARDS_PER_THREAD: usize = 64;
 const MAX_SHARDS: usize = 1024;
-
-/// On a cache line of its own, so that taking one lock does not slow its neighbours.
-#[derive(Default)]
-#[repr(align(128))]
-struct ShardLock(Mutex<Shard>);
 
 pub struct Keyspace {
     shards: Box<[ShardLock]>,
@@ -82,13 +76,14 @@ pub fn entry_bytes(key: Key) -> usize {
     Table::<Slot>::entry_bytes(key.bytes)
 }
 
+#[inline(always)]
 fn shard_index(key: Key, shards: usize) -> usize {
     key.hash as usize & (shards - 1)
 }
 
 impl Keyspace {
     pub fn new(databases: usize, threads: usize, clock: Clock) -> std::io::Result<Self> {
-        let shards = (threads * SHARDS_PER_THREAD).next_power_of_two().clamp(64, MAX_SHARDS);
+        let shards = (threads * SHARDS_PER_THREAD).next_power_of_two().min(MAX_SHARDS);
         Ok(Self {
             shards: (0..shards).map(|_| ShardLock::default()).collect(),
             databases,
@@ -111,12 +106,6 @@ impl Keyspace {
         })
     }
 
-    #[inline(always)]
-    fn lock_shard(&self, index: usize) -> MutexGuard<'_, Shard> {
-        store::lock_order::assert_none_held();
-        self.shards[index].0.lock()
-    }
-
     fn has_frozen_views(&self) -> bool {
         Arc::strong_count(&self.frozen_views) > 1
     }
@@ -137,6 +126,12 @@ impl Keyspace {
     #[inline]
     pub fn threshold(&self, usual: usize) -> usize {
         (usual >> self.halvings.load(Ordering::Relaxed)).max(1)
+    }
+
+    /// Whether `amount` is above that bound.
+    #[inline(always)]
+    pub fn exceeds(&self, amount: usize, usual: usize) -> bool {
+        amount > usual >> self.halvings.load(Ordering::Relaxed)
     }
 
     pub fn lower_thresholds(&self, halvings: u32) {
@@ -167,11 +162,12 @@ impl Keyspace {
 
     /// Writes since the start. The caller holds no shard.
     pub fn changes(&self) -> u64 {
-        (0..self.shards.len()).map(|index| self.lock_shard(index).counters.changes).sum()
+        let of_shard = |index| self.lock_shard(index, Access::Shared).counters.changes;
+        (0..self.shards.len()).map(of_shard).sum()
     }
 
     /// Ends a `WATCH` for a connection that is closing.
     pub fn unwatch(&self, watch: &Watch) {
-        self.lock_shard(shard_index(watch.key(), self.shards.len())).unwatch(watch);
+        self.lock_shard(self.index_of(watch.key()), Access::Exclusive).unwatch(watch);
     }
 }

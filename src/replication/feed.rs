@@ -266,7 +266,7 @@ impl Replication {
         let patience = Duration::from_secs(self.settings.get().repl_timeout);
         while !bytes.is_empty() {
             let count = tokio::time::timeout(patience, writer.write_buf(&mut bytes)).await??;
-            self.clients.traffic.bytes_out.fetch_add(count as u64, Ordering::Relaxed);
+            self.clients.traffic.bytes_out.add(count as u64);
             (count > 0).then_some(()).ok_or(io::ErrorKind::WriteZero)?;
         }
         tokio::time::timeout(patience, writer.flush()).await?
@@ -308,7 +308,7 @@ impl Replication {
             }
         }
         loop {
-            let grown = self.keyspace.journal.grown.notified();
+            let grown = self.keyspace.journal.grown();
             match self.backlog(|backlog| backlog.read(ReaderId(replica.client.id))).flatten() {
                 None => {
                     return Err(io::Error::other("it fell behind by client-output-buffer-limit"));

@@ -317,7 +317,7 @@ impl Follower {
             input.extend_from_slice(arrived);
             let count = arrived.len();
             primary.0.consume(count);
-            replication.clients.traffic.bytes_in.fetch_add(count as u64, Ordering::Relaxed);
+            replication.clients.traffic.bytes_in.add(count as u64);
             self.status()?.heard = Some(Instant::now());
             client.status.lock().active = client.connected.elapsed();
 
@@ -350,7 +350,7 @@ impl Follower {
                 replication.state.lock().branch(super::random_id(), None);
             }
             drop(in_step);
-            replication.keyspace.journal.grown.notify_waiters();
+            replication.keyspace.journal.wake_readers();
             if replication.persistence.log.is_on() {
                 replication.persistence.log.write();
             }

@@ -252,7 +252,7 @@ impl Replication {
             state.last_ping = Instant::now();
             self.keyspace.journal.announce(&[b"PING"]);
         }
-        self.keyspace.journal.grown.notify_waiters();
+        self.keyspace.journal.wake_readers();
     }
 
     /// Ends the link to the primary, and waits for its thread.

@@ -6,12 +6,24 @@ use std::ops::Range;
 #[derive(Clone, Copy, Default)]
 pub struct Args<'a> {
     bytes: &'a [u8],
+    /// Each lies within `bytes`.
     spans: &'a [Range<usize>],
 }
 
 impl<'a> Args<'a> {
+    /// The spans ascend, as all of this module's do.
+    #[inline(always)]
     pub(super) fn new(bytes: &'a [u8], spans: &'a [Range<usize>]) -> Self {
+        debug_assert!(spans.iter().take(64).flat_map(|span| [span.start, span.end]).is_sorted());
+        assert!(spans.last().is_none_or(|last| last.end <= bytes.len()));
         Self { bytes, spans }
+    }
+
+    /// `span` is one of its own.
+    #[inline(always)]
+    fn at(&self, span: &Range<usize>) -> &'a [u8] {
+        // SAFETY: `new` has checked the last of ascending spans. A request would check some ten.
+        unsafe { self.bytes.get_unchecked(span.clone()) }
     }
 
     #[inline]
@@ -21,13 +33,16 @@ impl<'a> Args<'a> {
 
     #[inline]
     pub fn get(&self, index: usize) -> Option<&'a [u8]> {
-        self.spans.get(index).map(|span| &self.bytes[span.clone()])
+        self.spans.get(index).map(|span| self.at(span))
     }
 
     /// The bytes from the first argument to the last, with what lies between them.
     #[inline]
     pub fn extent(&self) -> usize {
-        self.spans.first().zip(self.spans.last()).map_or(0, |(first, last)| last.end - first.start)
+        match self.spans {
+            [] => 0,
+            spans => spans[spans.len() - 1].end - spans[0].start,
+        }
     }
 
     /// The arguments from `index` on.
@@ -44,10 +59,12 @@ impl<'a> Args<'a> {
     }
 
     /// Takes the next argument if it is `keyword`, in any letter case.
-    #[inline]
+    #[inline(always)]
     pub fn keyword(&mut self, keyword: &str) -> bool {
         let found = self.get(0).is_some_and(|arg| arg.eq_ignore_ascii_case(keyword.as_bytes()));
-        *self = Self::from(self, usize::from(found));
+        if found {
+            self.spans = &self.spans[1..];
+        }
         found
     }
 }
@@ -59,7 +76,7 @@ impl<'a> Iterator for Args<'a> {
     fn next(&mut self) -> Option<&'a [u8]> {
         let (span, rest) = self.spans.split_first()?;
         self.spans = rest;
-        Some(&self.bytes[span.clone()])
+        Some(self.at(span))
     }
 
     #[inline]

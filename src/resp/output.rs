@@ -241,6 +241,7 @@ impl Output {
         self.parts.retain(|part| matches!(part, Part::Later(_) | Part::Muted(_)));
         self.part_bytes = 0;
         self.tail.bytes.clear();
+        self.release_views();
     }
 
     /// Forgets all replies, and the work that any waits for.

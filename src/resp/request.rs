@@ -57,8 +57,6 @@ pub struct Parser {
     /// How much of the unfinished request is parsed, and how many arguments it still lacks.
     at: usize,
     missing: usize,
-    /// Where its spans start. Those before belong to the earlier requests of a batch.
-    first: usize,
 }
 
 /// The number on a line such as `$12\r\n`, if it is one, and the line's length.
@@ -75,8 +73,9 @@ fn number_line(
         None if line.len() > MAX_LINE => Err(too_big),
         Some(end) if end + 1 < line.len() => {
             let digits = line.get(1..end).filter(|_| line[end + 1] == b'\n');
-            let canonical = digits
-                .filter(|digits| matches!(digits, [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..]));
+            let canonical = digits.filter(|digits| {
+                matches!(digits, [b'0'] | [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..])
+            });
             let number = canonical.and_then(|digits| str::from_utf8(digits).ok()?.parse().ok());
             Ok(Some((number, end + 2)))
         }
@@ -84,34 +83,55 @@ fn number_line(
     }
 }
 
-/// Where the bytes of the argument at the start of `input` lie, once it is whole.
+/// The digit of a line such as `$3\r\n`, which starts with `kind`.
 #[inline(always)]
-fn argument(input: &[u8], limits: Limits) -> Result<Option<Range<usize>>, ProtocolError> {
-    let digit = |byte: u8| usize::from(byte - b'0');
+fn one_digit_line(line: [u8; 4], kind: u8) -> Option<usize> {
+    let zero = u32::from_le_bytes([kind, b'0', b'\r', b'\n']);
+    // Any other difference than the digit's lands in the high bits.
+    let digit = u32::from_le_bytes(line).wrapping_sub(zero).rotate_right(8);
+    (digit < 10).then_some(digit as usize)
+}
+
+/// Where the bytes of the argument at `at` lie, once it is whole.
+#[inline(always)]
+pub(super) fn argument(
+    input: &[u8],
+    at: usize,
+    limits: Limits,
+) -> Result<Option<Range<usize>>, ProtocolError> {
     // No limit is as low as two digits.
-    let (len, start) = match *input {
-        [b'$', ones @ b'0'..=b'9', b'\r', b'\n', ..] => (digit(ones), 4),
-        [b'$', tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', b'\n', ..] => {
-            (digit(tens) * 10 + digit(ones), 5)
+    let short = input.get(at..).and_then(<[u8]>::first_chunk::<5>).and_then(|line| {
+        if let Some(len) = one_digit_line(*line.first_chunk()?, b'$') {
+            return Some((len, 4));
         }
-        _ => match length_line(input, limits)? {
-            Some(found) => found,
+        let &[b'$', tens @ b'1'..=b'9', ..] = line else { return None };
+        let ones = one_digit_line(*line[1..].first_chunk()?, tens)?;
+        Some((usize::from(tens - b'0') * 10 + ones, 5))
+    });
+    let (len, used) = match short {
+        Some(found) => found,
+        None => match length_line(&input[at..], limits)? {
+            Some((len, used)) => (len as usize, used as usize),
             None => return Ok(None),
         },
     };
-    match input.get(start + len..start + len + 2) {
+    let span = at + used..at + used + len;
+    match input.get(span.end..span.end + 2) {
         None => Ok(None),
-        Some(b"\r\n") => Ok(Some(start..start + len)),
+        Some(end) if end == b"\r\n" => Ok(Some(span)),
         Some(_) => Err(ProtocolError::BadTerminator),
     }
 }
 
 /// The number of a request's arguments, and the length of the line that gives it.
 #[inline(always)]
-fn count_line(input: &[u8], limits: Limits) -> Result<Option<(usize, usize)>, ProtocolError> {
+pub(super) fn count_line(
+    input: &[u8],
+    limits: Limits,
+) -> Result<Option<(usize, usize)>, ProtocolError> {
     // No limit is as low as one digit.
-    if let [_, ones @ b'0'..=b'9', b'\r', b'\n', ..] = *input {
-        return Ok(Some((usize::from(ones - b'0'), 4)));
+    if let Some(count) = input.first_chunk().and_then(|line| one_digit_line(*line, b'*')) {
+        return Ok(Some((count, 4)));
     }
     let Some((count, used)) = number_line(input, ProtocolError::CountLineTooBig)? else {
         return Ok(None);
@@ -125,19 +145,19 @@ fn count_line(input: &[u8], limits: Limits) -> Result<Option<(usize, usize)>, Pr
 
 /// An argument's length, and that of the line that gives it.
 #[inline(never)]
-fn length_line(input: &[u8], limits: Limits) -> Result<Option<(usize, usize)>, ProtocolError> {
+fn length_line(input: &[u8], limits: Limits) -> Result<Option<(u32, u32)>, ProtocolError> {
     let Some((len, used)) = number_line(input, ProtocolError::LengthLineTooBig)? else {
         return Ok(None);
     };
     if input[0] != b'$' {
         return Err(ProtocolError::NotBulk(input[0]));
     }
-    let len = len.and_then(|len| usize::try_from(len).ok());
-    let len = len.filter(|&len| len <= limits.bulk_len).ok_or(ProtocolError::BadLength)?;
-    if len > Limits::GUEST_BULK_LEN && !limits.authenticated {
+    let len = len.and_then(|len| u32::try_from(len).ok());
+    let len = len.filter(|&len| len as usize <= limits.bulk_len).ok_or(ProtocolError::BadLength)?;
+    if len as usize > Limits::GUEST_BULK_LEN && !limits.authenticated {
         return Err(ProtocolError::GuestLength);
     }
-    Ok(Some((len, used)))
+    Ok(Some((len, used as u32)))
 }
 
 impl Parser {
@@ -147,27 +167,6 @@ impl Parser {
     pub fn parse(&mut self, input: &[u8], limits: Limits) -> Result<Option<usize>, ProtocolError> {
         if self.missing == 0 {
             self.request.spans.clear();
-        }
-        self.first = 0;
-        self.resume(input, limits)
-    }
-
-    /// Parses a further request, and keeps the arguments of those since `parse`. Anything but a
-    /// whole array is left for `parse` to find again.
-    #[inline]
-    pub fn parse_more(&mut self, input: &[u8], limits: Limits) -> Option<usize> {
-        if self.inline || input.first() != Some(&b'*') {
-            return None;
-        }
-        self.first = self.request.spans.len();
-        let length = self.resume(input, limits).ok().flatten();
-        self.missing = 0;
-        length
-    }
-
-    #[inline(always)]
-    fn resume(&mut self, input: &[u8], limits: Limits) -> Result<Option<usize>, ProtocolError> {
-        if self.missing == 0 {
             match input.first() {
                 None => return Ok(None),
                 Some(b'*') => self.inline = false,
@@ -181,8 +180,8 @@ impl Parser {
             if missing == 0 {
                 break Ok(Some(at));
             }
-            let span = match argument(&input[at..], limits) {
-                Ok(Some(span)) => at + span.start..at + span.end,
+            let span = match argument(input, at, limits) {
+                Ok(Some(span)) => span,
                 Ok(None) => break Ok(None),
                 Err(error) => break Err(error),
             };
@@ -210,18 +209,13 @@ impl Parser {
     /// The arguments of the request that was just found at the start of `input`. There may be none.
     #[inline]
     pub fn args<'a>(&'a self, input: &'a [u8]) -> Args<'a> {
-        self.args_at(input, self.place())
+        Args::new(if self.inline { &self.request.bytes } else { input }, &self.request.spans)
     }
 
-    /// Where those are kept, until the next `parse`.
+    /// Whether it has parsed a part of a request.
     #[inline]
-    pub fn place(&self) -> Range<usize> {
-        self.first..self.request.spans.len()
-    }
-
-    #[inline]
-    pub fn args_at<'a>(&'a self, input: &'a [u8], place: Range<usize>) -> Args<'a> {
-        Args::new(if self.inline { &self.request.bytes } else { input }, &self.request.spans[place])
+    pub fn is_midway(&self) -> bool {
+        self.missing > 0
     }
 
     /// What the parser holds for the unfinished request.
@@ -239,7 +233,6 @@ impl Parser {
         let large = self.request.spans.capacity() > KEPT_SPANS || self.request.bytes.capacity() > 0;
         if large && self.missing == 0 {
             self.request = OwnedArgs::default();
-            self.first = 0;
         }
     }
 }

@@ -10,11 +10,17 @@ pub enum Protocol {
 }
 
 /// Appends a line such as `*3\r\n`.
-#[inline]
+#[inline(always)]
 pub fn push_header(out: &mut Vec<u8>, kind: u8, number: usize) {
+    match number {
+        0..10 => out.extend_from_slice(&[kind, b'0' + number as u8, b'\r', b'\n']),
+        _ => push_long_header(out, kind, number),
+    }
+}
+
+fn push_long_header(out: &mut Vec<u8>, kind: u8, number: usize) {
     let digit = |value: usize| b'0' + value as u8;
     match number {
-        0..10 => out.extend_from_slice(&[kind, digit(number), b'\r', b'\n']),
         10..100 => {
             out.extend_from_slice(&[kind, digit(number / 10), digit(number % 10), b'\r', b'\n']);
         }
@@ -24,6 +30,7 @@ pub fn push_header(out: &mut Vec<u8>, kind: u8, number: usize) {
 
 #[inline]
 fn push_line(out: &mut Vec<u8>, kind: u8, text: &[u8]) {
+    out.reserve(text.len() + 3);
     out.push(kind);
     out.extend_from_slice(text);
     out.extend_from_slice(b"\r\n");
@@ -63,6 +70,40 @@ pub fn push_bulk(out: &mut Vec<u8>, bytes: &[u8]) {
     room[at + len..at + len + 2].copy_from_slice(&b"\r\n".map(MaybeUninit::new));
     // SAFETY: the header, the two moves and the line end covered these bytes after the old end.
     unsafe { out.set_len(end + at + len + 2) };
+}
+
+/// The eight digits of a number below 10^8, with the first in the lowest byte. All are divided at once.
+#[inline(always)]
+fn eight_digits(number: u32) -> u64 {
+    let fours = u64::from(number / 10_000) | u64::from(number % 10_000) << 32;
+    let hundreds = ((fours * 5243) >> 19) & 0x0000_007F_0000_007F;
+    let twos = hundreds | (fours - hundreds * 100) << 16;
+    let tens = ((twos * 103) >> 10) & 0x000F_000F_000F_000F;
+    tens | (twos - tens * 10) << 8
+}
+
+/// Appends a number as a string.
+#[inline(always)]
+fn push_number(out: &mut Vec<u8>, number: i64) {
+    let Ok(short @ 1..100_000_000) = u32::try_from(number) else {
+        return push_any_number(out, number);
+    };
+    let digits = eight_digits(short);
+    let zeros = digits.trailing_zeros() / 8;
+    let len = 8 - zeros as usize;
+    let text = (digits | u64::from_le_bytes([b'0'; 8])) >> (8 * zeros);
+    out.reserve(16);
+    let (end, room) = (out.len(), &mut out.spare_capacity_mut()[..16]);
+    room[..4].copy_from_slice(&[b'$', b'0' + len as u8, b'\r', b'\n'].map(MaybeUninit::new));
+    room[4..12].copy_from_slice(&text.to_le_bytes().map(MaybeUninit::new));
+    room[4 + len..6 + len].copy_from_slice(&b"\r\n".map(MaybeUninit::new));
+    // SAFETY: the header, the digits and the line end covered these bytes after the old end.
+    unsafe { out.set_len(end + 6 + len) };
+}
+
+#[inline(never)]
+fn push_any_number(out: &mut Vec<u8>, number: i64) {
+    push_bulk(out, itoa::Buffer::new().format(number).as_bytes());
 }
 
 fn push_any_bulk(out: &mut Vec<u8>, bytes: &[u8]) {
@@ -123,19 +164,28 @@ impl Writer {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn int(&mut self, value: i64) {
         match usize::try_from(value) {
             Ok(value) => push_header(&mut self.bytes, b':', value),
-            Err(_) => {
-                push_line(&mut self.bytes, b':', itoa::Buffer::new().format(value).as_bytes())
-            }
+            Err(_) => self.negative_int(value),
         }
+    }
+
+    #[inline(never)]
+    fn negative_int(&mut self, value: i64) {
+        push_line(&mut self.bytes, b':', itoa::Buffer::new().format(value).as_bytes());
     }
 
     #[inline(always)]
     pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
         push_bulk(&mut self.bytes, bytes.as_ref());
+    }
+
+    /// A number as a string.
+    #[inline(always)]
+    pub fn bulk_int(&mut self, number: i64) {
+        push_number(&mut self.bytes, number);
     }
 
     /// Text for people, which `redis-cli` prints as it is.
@@ -161,6 +211,7 @@ impl Writer {
         push_header(&mut self.bytes, b'*', len);
     }
 
+    #[inline]
     pub fn set(&mut self, len: usize) {
         self.aggregate(b'~', len, len);
     }
@@ -173,11 +224,28 @@ impl Writer {
         self.aggregate(b'>', len, len);
     }
 
+    #[inline(always)]
     fn aggregate(&mut self, kind: u8, len: usize, resp2_len: usize) {
         if self.is_resp3() {
             push_header(&mut self.bytes, kind, len)
         } else {
             self.array(resp2_len)
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Writer;
+
+    #[test]
+    fn a_number_is_written_as_its_text_would_be() {
+        let edges = (0..19).flat_map(|power| [-1, 0, 1].map(|step| 10i64.pow(power) + step));
+        let (mut direct, mut spelled) = (Writer::default(), Writer::default());
+        for number in edges.chain(-20..11_000).chain((0..10_000).map(|it| it * 10_001)) {
+            direct.bulk_int(number);
+            spelled.bulk(number.to_string());
+        }
+        assert!(direct.bytes == spelled.bytes);
     }
 }

@@ -4,9 +4,9 @@ use std::collections::HashMap;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Mutex, RwLock, RwLockWriteGuard};
 
 use super::source::{QUICK_SOURCE, Script, ScriptError, sha1_hex};
 
@@ -53,8 +53,23 @@ struct Scripts {
 #[derive(Default)]
 pub struct Cache {
     scripts: RwLock<Scripts>,
+    /// Raised, under that lock, whenever they may have changed.
+    version: AtomicU64,
     /// Long scripts are compiled one at a time, which bounds the memory of all clients together.
     compiling: Mutex<()>,
+}
+
+/// A script that a connection keeps at hand, so that running it again writes to nothing shared.
+pub struct Found {
+    pub script: Arc<Script>,
+    version: u64,
+}
+
+impl Found {
+    /// No account would show a larger one that only connections keep.
+    pub fn is_worth_keeping(&self) -> bool {
+        self.script.bytecode.len() <= 4096
+    }
 }
 
 fn bytes_of(script: &Script) -> usize {
@@ -108,6 +123,19 @@ impl Cache {
         Some(kept.script.clone())
     }
 
+    /// The same, for one who has found `last` before.
+    pub fn find_again(&self, sha: &[u8], last: Option<Found>) -> Option<Found> {
+        let version = self.version.load(SeqCst);
+        let last = last.filter(|last| last.version == version && last.script.sha == sha);
+        last.or_else(|| Some(Found { script: self.find(sha)?, version }))
+    }
+
+    fn change(&self) -> RwLockWriteGuard<'_, Scripts> {
+        let scripts = self.scripts.write();
+        self.version.fetch_add(1, SeqCst);
+        scripts
+    }
+
     pub fn find_source(&self, source: &[u8]) -> Option<Arc<Script>> {
         self.find(&sha1_hex(source))
     }
@@ -127,13 +155,13 @@ impl Cache {
                 Arc::new(Script::new(sha, source, memory_limit)?)
             }
         };
-        self.scripts.write().insert(&script, keep)?;
+        self.change().insert(&script, keep)?;
         Ok(script)
     }
 
     /// Returns the scripts, for the caller to free.
     pub fn flush(&self) -> Box<dyn Send> {
-        let scripts = &mut *self.scripts.write();
+        let scripts = &mut *self.change();
         let empty = Scripts { evictions: scripts.evictions, ..Scripts::default() };
         Box::new(std::mem::replace(scripts, empty))
     }

@@ -31,18 +31,25 @@ pub struct Launcher {
     pub globals: Table,
 }
 
-/// Takes the globals, a pointer to `Inputs`, and the script's function.
+/// Takes a pointer to `Inputs`, and the script's function. Its upvalues are the globals, and the last
+/// `KEYS` and `ARGV`. Nothing of an earlier script can reach those, so they serve again.
 unsafe extern "C-unwind" fn enter(state: *mut lua_State) -> c_int {
-    // SAFETY: only `Launcher::call` calls it, with those three, and under protection. The globals have
+    // SAFETY: only `Launcher::call` calls it, with those two, and under protection. The globals have
     // both names already, so nothing can raise an error while they are writable.
     unsafe {
-        let inputs = *ffi::lua_tolightuserdata(state, 2).cast::<Inputs>();
-        Stack::new(state).push_strings(inputs.keys);
-        Stack::new(state).push_strings(inputs.args);
-        ffi::lua_setreadonly(state, 1, 0);
-        ffi::lua_rawsetfield(state, 1, c"ARGV".as_ptr());
-        ffi::lua_rawsetfield(state, 1, c"KEYS".as_ptr());
-        ffi::lua_setreadonly(state, 1, 1);
+        let (stack, globals) = (Stack::new(state), ffi::lua_upvalueindex(1));
+        let inputs = *ffi::lua_tolightuserdata(state, 1).cast::<Inputs>();
+        for (upvalue, name, strings) in [(2, c"KEYS", inputs.keys), (3, c"ARGV", inputs.args)] {
+            if stack.try_refill(ffi::lua_upvalueindex(upvalue), strings) {
+                continue;
+            }
+            stack.push_strings(strings);
+            ffi::lua_pushvalue(state, -1);
+            ffi::lua_replace(state, ffi::lua_upvalueindex(upvalue));
+            ffi::lua_setreadonly(state, globals, 0);
+            ffi::lua_rawsetfield(state, globals, name.as_ptr());
+            ffi::lua_setreadonly(state, globals, 1);
+        }
         ffi::lua_call(state, 0, 1);
     }
     1
@@ -50,8 +57,10 @@ unsafe extern "C-unwind" fn enter(state: *mut lua_State) -> c_int {
 
 impl Launcher {
     pub fn new(lua: &Lua, describe: Function, globals: Table) -> mlua::Result<Self> {
-        // SAFETY: no script can reach the function.
-        let enter = unsafe { lua.create_c_function(enter)? };
+        let upvalues = (&globals, Value::Nil, Value::Nil);
+        // SAFETY: it takes the three values that are there, and no script can reach the function.
+        let enter =
+            unsafe { lua.exec_raw(upvalues, |state| ffi::lua_pushcclosure(state, enter, 3))? };
         Ok(Self { enter, describe, globals })
     }
 
@@ -69,10 +78,9 @@ impl Launcher {
             let top = ffi::lua_gettop(state);
             raw.push(&self.describe)?;
             raw.push(&self.enter)?;
-            raw.push(&self.globals)?;
             ffi::lua_pushlightuserdata(state, (&raw mut inputs).cast());
             raw.push(script)?;
-            let exit = if ffi::lua_pcall(state, 3, 1, top + 1) != ffi::LUA_OK {
+            let exit = if ffi::lua_pcall(state, 2, 1, top + 1) != ffi::LUA_OK {
                 Exit::Raised(raw.pop_value())
             } else if Stack::new(state).wrote_scalar(out) {
                 Exit::Written

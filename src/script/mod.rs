@@ -26,7 +26,7 @@ mod running;
 mod source;
 mod stack;
 
-pub use self::cache::{Cache, Keep};
+pub use self::cache::{Cache, Found, Keep};
 pub use self::host::{Host, REDIS_VERSION, Stop};
 pub use self::machine::{Ending, Invocation, run};
 pub use self::running::{Kill, LongRun, Running};

@@ -206,6 +206,30 @@ impl Stack {
         self.push_list(strings.len(), || self.push_string(strings.next().unwrap_or_default()));
     }
 
+    /// Makes the value at `table` hold only `strings`, if it is an ordinary list of their number.
+    /// Says whether it did.
+    pub fn try_refill(self, table: c_int, strings: Args) -> bool {
+        // SAFETY: a C function starts with room for the one value that is pushed at a time.
+        unsafe {
+            let is_alike = ffi::lua_type(self.0, table) == ffi::LUA_TTABLE
+                && ffi::lua_objlen(self.0, table) == strings.len()
+                && ffi::lua_getreadonly(self.0, table) == 0;
+            if !is_alike {
+                return false;
+            }
+            if ffi::lua_getmetatable(self.0, table) != 0 {
+                ffi::lua_pop(self.0, 1);
+                return false;
+            }
+            ffi::lua_cleartable(self.0, table);
+            for (text, index) in strings.zip(1..) {
+                self.push_string(text);
+                ffi::lua_rawseti_(self.0, table, index);
+            }
+        }
+        true
+    }
+
     /// Writes the top value if it is a string or a number. It raises no error.
     pub fn wrote_scalar(self, out: &mut Writer) -> bool {
         if let Some(number) = self.number(-1) {

@@ -139,7 +139,7 @@ impl<S: Socket> Connection<S> {
             session.client.collect_mail(out);
         }
         let mut batches = Batches::new();
-        let mut dispatcher = Dispatcher { node, session, out };
+        let mut dispatcher = Dispatcher::new(node, session, out);
         while batches.used < input.len() && dispatcher.may_go_on() {
             let halt = batches.run(&mut dispatcher, parser, input);
             dispatcher.session.timer.lap(node);
@@ -154,7 +154,8 @@ impl<S: Socket> Connection<S> {
                 Halt::Blocked => {
                     let Ok(Some(length)) = parser.parse(input, Limits::TRUSTED) else { break };
                     dispatcher.session.update_charge(node, dispatcher.out);
-                    Box::pin(dispatcher.wait_and_run(parser.args(input).into())).await;
+                    let args = parser.args(input);
+                    Box::pin(dispatcher.wait_and_run((&args).into())).await;
                     dispatcher.session.timer.lap(node);
                     batches.used = length;
                 }
@@ -171,9 +172,7 @@ impl<S: Socket> Connection<S> {
     async fn confirm_writes(&mut self) {
         let Some(unconfirmed) = self.session.pending.unconfirmed.take() else { return };
         let (journal, log) = (&self.node.keyspace.journal, &self.node.persistence.log);
-        if journal.is_active() {
-            journal.grown.notify_waiters();
-        }
+        journal.wake_readers();
         if log.is_on()
             && let Err(why) =
                 Box::pin(log.commit(self.session.config.appendfsync == "always")).await
@@ -258,7 +257,7 @@ impl<S: Socket> Connection<S> {
             match written {
                 Ok(count @ 1..) => {
                     self.out.consume(count);
-                    self.node.clients.traffic.bytes_out.fetch_add(count as u64, Relaxed);
+                    self.node.clients.traffic.bytes_out.add(count as u64);
                     self.has_sent = true;
                 }
                 _ => self.output_ended = true,
@@ -333,7 +332,7 @@ impl<S: Socket> Connection<S> {
         self.input_ended = count == 0;
         self.has_requests = true;
         let (traffic, session) = (&self.node.clients.traffic, &mut self.session);
-        traffic.bytes_in.fetch_add(count as u64, Relaxed);
+        traffic.bytes_in.add(count as u64);
         // A client may send its password and a long pipeline in one go.
         let is_unauthenticated = !session.login.is_trusted() && !self.out.has_room();
         let limit = if is_unauthenticated {
@@ -344,7 +343,7 @@ impl<S: Socket> Connection<S> {
         if self.input.len() + self.parser.heap_bytes() > limit {
             let address = &session.client.peer.address;
             tracing::warn!("Closed client {address}: it passed client-query-buffer-limit");
-            traffic.input_limit_hits.fetch_add(1, Relaxed);
+            traffic.input_limit_hits.add(1);
             (self.input, self.input_capacity, self.parser) = Default::default();
             session.fail(&self.node, CommandError::InputLimit, &mut self.out);
             session.client.kill();

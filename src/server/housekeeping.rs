@@ -23,7 +23,7 @@ pub async fn sweep_expired(node: Arc<Node>) {
                     tokio::task::yield_now().await;
                 }
             }
-            keyspace.journal.grown.notify_waiters();
+            keyspace.journal.wake_readers();
         }
     }
 }
@@ -35,7 +35,7 @@ pub async fn enforce_limits(node: Arc<Node>) {
         tokio::time::sleep(TICK).await;
         while keyspace.budget.is_full() {
             let room = keyspace.make_room(&node.settings.get());
-            keyspace.journal.grown.notify_waiters();
+            keyspace.journal.wake_readers();
             match room {
                 Room::MoreToEvict => tokio::task::yield_now().await,
                 Room::Freeing => keyspace.workers.freed().await,

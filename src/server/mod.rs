@@ -7,10 +7,11 @@ mod write_round;
 
 use std::io;
 use std::net::SocketAddr;
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, Weak, mpsc};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
@@ -71,11 +72,12 @@ pub struct Surroundings {
 /// A running server. Dropping it stops it.
 pub struct Server {
     address: Option<SocketAddr>,
+    node: Weak<Node>,
     stop: Arc<Notify>,
     thread: Option<JoinHandle<()>>,
 }
 
-type Started = Result<Option<SocketAddr>, StartError>;
+type Started = Result<(Option<SocketAddr>, Weak<Node>), StartError>;
 
 impl Server {
     /// Starts a server, and returns once it has loaded its data and takes commands. It runs on
@@ -113,9 +115,9 @@ impl Server {
                 _ = report.send(Err(error));
             }
         })?;
-        let mut server = Self { address: None, stop, thread: Some(thread) };
+        let mut server = Self { address: None, node: Weak::new(), stop, thread: Some(thread) };
         let has_panicked = |_| StartError("its thread panicked during the start".into());
-        server.address = outcome.recv().map_err(has_panicked)??;
+        (server.address, server.node) = outcome.recv().map_err(has_panicked)??;
         Ok(server)
     }
 
@@ -125,6 +127,15 @@ impl Server {
     /// If it listens only on a Unix socket.
     pub fn addr(&self) -> SocketAddr {
         self.address.expect("the server listens on no TCP port")
+    }
+
+    /// Serves a client that has no real socket.
+    #[doc(hidden)]
+    pub fn serve(&self, socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
+        let Some(node) = self.node.upgrade() else { return };
+        let client = node.clients.create(Peer::default());
+        let mut connection = connection::Connection::new(socket, node.clone(), client);
+        node.runtime.spawn(async move { connection.serve().await });
     }
 
     /// Stops as `SHUTDOWN FORCE` does, and returns once the ports and data files are free.
@@ -219,7 +230,7 @@ async fn run(
         );
     }
     start_accepting(&mut tasks);
-    _ = report.send(Ok(address));
+    _ = report.send(Ok((address, Arc::downgrade(&node))));
 
     let mut phase = node.phase.subscribe();
     let mut how = Stop { force: true, ..Stop::default() };

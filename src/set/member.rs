@@ -9,13 +9,15 @@ pub enum Member<'a> {
 
 impl Member<'_> {
     /// `Int` for every canonical integer, so that `Bytes` is never one.
+    #[inline(always)]
     pub fn classified(self) -> Self {
         match self {
-            Member::Bytes(bytes) => parse_int(bytes).map_or(self, Member::Int),
-            Member::Int(_) => self,
+            Member::Bytes(bytes @ [..=b'9', ..]) => parse_int(bytes).map_or(self, Member::Int),
+            _ => self,
         }
     }
 
+    #[inline(always)]
     pub fn with_bytes<R>(self, read: impl FnOnce(&[u8]) -> R) -> R {
         let mut digits = itoa::Buffer::new();
         read(match self {

@@ -19,6 +19,7 @@ mod supervision;
 #[cfg(test)]
 mod tests;
 
+use smallvec::SmallVec;
 use triomphe::Arc;
 
 pub use self::builder::SetBuilder;
@@ -36,9 +37,13 @@ pub use self::scan::Cursor;
 use self::small::{Intset, Packed, packed};
 pub use self::supervision::Supervision;
 use crate::collections::make_mut;
+use crate::memory;
 
 /// A large set packs again only this far below the packed limit, so that it cannot flip to and fro.
 const REPACK_AT: usize = 16;
+
+/// Fewer integers than this are quicker to insert one by one.
+const LEAST_MERGED: usize = 4;
 
 /// `set-max-intset-entries`.
 #[derive(Clone, Copy, Debug)]
@@ -100,6 +105,7 @@ impl Set {
         self.len() == 0
     }
 
+    #[inline]
     pub fn contains(&self, member: Member) -> bool {
         match &self.0 {
             Form::Intset(set) => {
@@ -125,6 +131,36 @@ impl Set {
             return new;
         }
         self.make_large().insert(member)
+    }
+
+    /// Adds many integers to an intset in one merge, and counts those that are new. `None`, with
+    /// nothing changed, if they are few, or the result might be no intset.
+    pub fn merge_integers<'a>(
+        &mut self,
+        members: impl ExactSizeIterator<Item = &'a [u8]>,
+        limit: IntsetLimit,
+    ) -> Option<usize> {
+        let Form::Intset(set) = &mut self.0 else { return None };
+        let before = set.len();
+        if members.len() < LEAST_MERGED + before / 8 || before + members.len() > limit.0 {
+            return None;
+        }
+        let mut values = SmallVec::<[i64; 128]>::with_capacity(members.len());
+        for member in members {
+            values.push(parse_int(member)?);
+        }
+        values.sort_unstable();
+        values.dedup();
+        let added = Intset::from_sorted(&values);
+        let merged = if before == 0 { added } else { set.combine(op::Op::Or, &added) };
+        // Otherwise it stays as it is, and so shared with its copies.
+        if merged.len() > before {
+            if set.is_shared() {
+                memory::note_retained(set.heap_bytes());
+            }
+            *set = merged;
+        }
+        Some(set.len() - before)
     }
 
     /// Whether the member was there. Its deadline goes with it.
@@ -160,17 +196,25 @@ impl Set {
     /// Visits the members from `rank` on until `visit` says false; true if it never did.
     pub fn visit<'a>(&'a self, rank: usize, mut visit: impl FnMut(Member<'a>) -> bool) -> bool {
         match &self.0 {
-            Form::Intset(set) => set.visit(rank, |value| visit(Member::Int(value))),
+            Form::Intset(set) => set.visit(
+                rank,
+                #[inline(always)]
+                |value| visit(Member::Int(value)),
+            ),
             Form::Packed(set) => set.iter().skip(rank).all(visit),
             Form::Large(set) => set.visit(rank, visit),
         }
     }
 
     pub fn for_each<'a>(&'a self, mut visit: impl FnMut(Member<'a>)) {
-        self.visit(0, |member| {
-            visit(member);
-            true
-        });
+        self.visit(
+            0,
+            #[inline(always)]
+            |member| {
+                visit(member);
+                true
+            },
+        );
     }
 
     #[inline]

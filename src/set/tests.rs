@@ -468,3 +468,24 @@ fn members_at_one_position_keep_their_own_deadlines() {
         assert_eq!(set.deadline_count(), model.values().flatten().count());
     }
 }
+
+#[test]
+fn merging_integers_matches_inserting_them_or_changes_nothing() {
+    let (mut rng, mut merges) = (StdRng::seed_from_u64(1), 0);
+    for round in 0..300 {
+        let (mut set, mut model) = (Set::default(), Model::new());
+        for _ in 0..6 {
+            let (count, shape) = (rng.random_range(1..200), rng.random_range(0..=round % SHAPES));
+            let members: Vec<_> = (0..count).map(|_| member(&mut rng, shape, 300)).collect();
+            let before = model.len();
+            if let Some(added) = set.merge_integers(members.iter().map(Vec::as_slice), LIMIT) {
+                model.extend(members);
+                assert_eq!(added, model.len() - before);
+                merges += 1;
+            }
+            assert!(set.is_intset() && set.len() <= LIMIT.0);
+        }
+        assert_same(&set, &model);
+    }
+    assert!(merges > 500);
+}

@@ -35,7 +35,10 @@ fn every_policy_stays_near_the_limit_and_evicts_only_what_it_may() {
         assert_eq!(fill(&mut redis, "lasting", 0..2000, |_| String::new()), 0);
         assert_eq!(fill(&mut redis, "timed", 0..25_000, |_| "EX 9000".into()), 0, "{policy}");
         assert!(redis.number("used_memory") < 14 << 20);
-        assert_eq!(redis.number("evicted_keys") as i64 + redis.run("DBSIZE").int(), 27_000);
+        // At one instant, since any command may evict.
+        let replies = redis.transaction(&["INFO stats", "DBSIZE"]).items();
+        let evicted = format!("evicted_keys:{}\r\n", 27_000 - replies[1].int());
+        assert!(replies[0].text().contains(&evicted), "{policy}");
         assert_eq!(
             count(&mut redis, "lasting*") == 2000,
             policy.starts_with("volatile"),

@@ -21,6 +21,7 @@ mod migrate;
 mod model;
 mod peers;
 mod persistence;
+mod pipelines;
 mod program;
 mod protocol;
 mod pubsub;

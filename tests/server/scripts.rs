@@ -21,6 +21,35 @@ fn numbers_print_as_in_lua_5_1() {
 }
 
 #[test]
+fn nothing_that_a_script_does_to_its_inputs_reaches_the_next() {
+    let server = Server::with(&[("threads", "1")]);
+    let mut redis = server.connect();
+    let look = "ARGV.own = 1 return {#ARGV, ARGV[1], ARGV[2], ARGV[3] or ARGV.left or 'clean'}";
+    for mischief in [
+        "ARGV.left = 'over'",
+        "ARGV[3] = 'more'",
+        "ARGV[1] = nil",
+        "table.freeze(ARGV)",
+        "setmetatable(ARGV, {__index = function() return 'trap' end})",
+    ] {
+        assert_eq!(redis.eval(mischief, "0 a b"), Reply::Null);
+        assert_eq!(
+            redis.eval(look, "0 c d"),
+            array([2.into(), "c".into(), "d".into(), Reply::from("clean")])
+        );
+    }
+}
+
+#[test]
+fn a_flush_reaches_the_script_that_a_connection_has_just_run() {
+    let mut redis = connect();
+    let command = format!("EVALSHA {} 0", redis.run("SCRIPT LOAD 'return 7'").text());
+    (0..2).for_each(|_| redis.expect(&command, 7));
+    redis.another().expect("SCRIPT FLUSH", OK);
+    redis.expect(&command, error("NOSCRIPT"));
+}
+
+#[test]
 fn a_script_that_starts_over_writes_speaks_and_counts_once() {
     let mut redis = connect();
     let mut listener = redis.another();

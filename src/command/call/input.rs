@@ -18,18 +18,18 @@ impl<'a> Input<'a> {
         Self { args, known }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn take<T: Parse<'a>>(&mut self) -> Result<T, CommandError> {
         T::parse(self)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn keyword(&mut self, keyword: &str) -> bool {
         self.args.keyword(keyword)
     }
 
     /// Takes the next argument if it is `keyword` and a value follows, and returns that value.
-    #[inline]
+    #[inline(always)]
     pub fn option(&mut self, keyword: &str) -> Option<&'a [u8]> {
         (self.args.len() > 1 && self.keyword(keyword)).then(|| self.args.next()).flatten()
     }
@@ -89,7 +89,7 @@ pub fn label(bytes: &[u8], what: &'static str) -> Result<Box<str>, CommandError>
 }
 
 impl<'a> Parse<'a> for &'a [u8] {
-    #[inline]
+    #[inline(always)]
     fn parse(input: &mut Input<'a>) -> Result<Self, CommandError> {
         // With `ok_or`, every argument would pay for dropping the error.
         let Some(arg) = input.args.next() else { return Err(CommandError::Syntax) };
@@ -98,7 +98,7 @@ impl<'a> Parse<'a> for &'a [u8] {
 }
 
 impl<'a> Parse<'a> for Key<'a> {
-    #[inline]
+    #[inline(always)]
     fn parse(input: &mut Input<'a>) -> Result<Self, CommandError> {
         Ok(Key::among(input.known, input.take()?))
     }
@@ -112,7 +112,7 @@ impl<'a> Parse<'a> for i64 {
 
 /// All that remain.
 impl<'a> Parse<'a> for Args<'a> {
-    #[inline]
+    #[inline(always)]
     fn parse(input: &mut Input<'a>) -> Result<Self, CommandError> {
         Ok(std::mem::take(&mut input.args))
     }
@@ -120,6 +120,7 @@ impl<'a> Parse<'a> for Args<'a> {
 
 /// All that remain, for a handler that checks something else before its options.
 impl<'a> Parse<'a> for Input<'a> {
+    #[inline(always)]
     fn parse(input: &mut Input<'a>) -> Result<Self, CommandError> {
         Ok(Input::new(input.take()?, input.known))
     }
@@ -127,7 +128,7 @@ impl<'a> Parse<'a> for Input<'a> {
 
 /// A last argument that may be missing.
 impl<'a, T: Parse<'a>> Parse<'a> for Option<T> {
-    #[inline]
+    #[inline(always)]
     fn parse(input: &mut Input<'a>) -> Result<Self, CommandError> {
         match input.args.len() {
             0 => Ok(None),

@@ -1,6 +1,6 @@
 //! Replies that list members. Each streams from a frozen set, so its size needs no buffer.
 
-use super::reply::Reply;
+use super::reply::{Reply, write_member};
 use crate::resp::{Footprint, Output, Stream, Writer};
 use crate::set::algebra::{Page, Pieces};
 use crate::set::{Deck, Member, Set};
@@ -83,7 +83,7 @@ impl Stream for Listing {
         }
         let full = out.bytes.len() + room;
         let mut send = |member: Member| {
-            member.with_bytes(|bytes| out.bulk(bytes));
+            write_member(member, out);
             *left -= 1;
             *left > 0 && out.bytes.len() < full
         };
@@ -118,7 +118,15 @@ pub fn write_members(set: &Set, out: &mut Output) {
         return Listing::all(set.clone()).write_as_stream(out);
     }
     out.set(set.len());
-    set.for_each(|member| member.with_bytes(|bytes| out.bulk(bytes)));
+    write_each_member(set, out);
+}
+
+#[inline(never)]
+pub fn write_each_member(set: &Set, out: &mut Writer) {
+    set.for_each(
+        #[inline(always)]
+        |member| write_member(member, out),
+    );
 }
 
 impl Reply for Listing {
@@ -157,7 +165,7 @@ impl Stream for PageStream {
         let PageStream(page, sent) = self;
         let full = out.bytes.len() + room;
         page.visit(*sent, |member| {
-            member.with_bytes(|bytes| out.bulk(bytes));
+            write_member(member, out);
             *sent += 1;
             out.bytes.len() < full
         });

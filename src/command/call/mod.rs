@@ -45,7 +45,7 @@ impl<'a, 'k> Call<'a, 'k> {
         Self { claims: keys.claims(), keys, session, node, out, catalog, command }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn parse<T: Parse<'a>>(&self, args: Args<'a>) -> Result<T, CommandError> {
         Input::new(args, self.claims).take()
     }

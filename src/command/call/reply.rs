@@ -1,9 +1,9 @@
 //! What handlers return, and how each is written.
 
 use std::ops::Range;
-use std::sync::atomic::Ordering;
 
 use super::{Call, CommandError};
+use crate::clients::Counts;
 use crate::collections::Buf;
 use crate::keyspace::Value;
 use crate::resp::{CHUNK, Footprint, Output, Stream, Writer, push_header};
@@ -27,8 +27,9 @@ impl Reply for () {
 }
 
 impl Reply for Done {
+    #[inline]
     fn write(self, out: &mut Output) {
-        out.status("OK");
+        out.bytes.extend_from_slice(b"+OK\r\n");
     }
 }
 
@@ -67,10 +68,18 @@ macro_rules! bulks {
 }
 bulks!(&[u8], Box<[u8]>, &str, String);
 
+#[inline(always)]
+pub fn write_member(member: Member, out: &mut Writer) {
+    match member {
+        Member::Int(number) => out.bulk_int(number),
+        Member::Bytes(bytes) => out.bulk(bytes),
+    }
+}
+
 impl Reply for Member<'_> {
     #[inline]
     fn write(self, out: &mut Output) {
-        self.with_bytes(|bytes| out.bulk(bytes));
+        write_member(self, out);
     }
 }
 
@@ -128,7 +137,7 @@ impl Call<'_, '_> {
         let (node, index) = (self.node.clone(), self.command.index);
         Later(async move {
             Counted(outcome.await.inspect_err(|error| {
-                node.stats.of(index).failed.fetch_add(1, Ordering::Relaxed);
+                node.stats.add(index, Counts::FAILURE);
                 node.stats.count_error(&error.to_string());
             }))
         })
@@ -155,8 +164,17 @@ impl Text {
 }
 
 /// Sends a string value. A short one is copied from where it lies.
-#[inline]
+#[inline(always)]
 pub fn write_text(value: Option<&Value>, out: &mut Output) -> Result<(), CommandError> {
+    match value {
+        Some(Value::Text(bytes)) if bytes.len() <= SHORT_TEXT => out.bulk(&bytes[..]),
+        value => write_any_text(value, out)?,
+    }
+    Ok(())
+}
+
+#[inline(never)]
+fn write_any_text(value: Option<&Value>, out: &mut Output) -> Result<(), CommandError> {
     match value {
         Some(Value::Text(bytes)) if bytes.len() <= CHUNK && !out.is_crowded() => {
             out.bulk(&bytes[..])

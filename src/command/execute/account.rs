@@ -4,7 +4,7 @@
 //! and they share its time evenly.
 
 use super::invoke::redacted;
-use crate::clients::SlowCommand;
+use crate::clients::{Counts, SlowCommand};
 use crate::command::session::Session;
 use crate::command::table::{Command, flags};
 use crate::node::Node;
@@ -22,7 +22,7 @@ pub struct Timing(bool);
 
 impl Timing {
     /// Call it just before the command runs.
-    #[inline]
+    #[inline(always)]
     pub fn start(node: &Node, session: &mut Session, is_brief: bool, cost: usize) -> Self {
         let is_alone =
             !is_brief || cost > BRIEF || (session.config.slowlog_slower_than as u64) < FINE_SLOWLOG;
@@ -39,16 +39,21 @@ impl Timing {
         Self(self.0 || cost > BRIEF)
     }
 
-    #[inline]
+    #[inline(always)]
+    pub fn is_alone(self) -> bool {
+        self.0
+    }
+
+    #[inline(always)]
     pub fn finish(
         self,
         node: &Node,
         session: &mut Session,
         command: &'static Command,
-        request: Args,
+        request: &Args,
     ) {
         if self.0 {
-            finish_alone(node, session, command, request);
+            finish_alone(node, session, command, *request);
         } else {
             session.timer.tally.count(command.index);
         }
@@ -66,9 +71,7 @@ fn finish_alone(node: &Node, session: &mut Session, command: &'static Command, r
     }
     let nanos = session.timer.lap(node);
     if let Some(rehearsal) = session.rehearsing() {
-        let tally = rehearsal.tally(command.index);
-        tally.calls += 1;
-        tally.nanos += nanos;
+        rehearsal.count(command.index, Counts { nanos, ..Counts::CALL });
     }
     let config = &session.config;
     if nanos / 1000 >= config.slowlog_slower_than as u64

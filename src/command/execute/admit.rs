@@ -3,9 +3,9 @@
 use crate::acl::{Context, Renamed};
 use crate::command::TABLE;
 use crate::command::call::CommandError;
-use crate::command::session::Session;
+use crate::command::session::{Replies, Session};
 use crate::command::table::tags::{self, OneTag};
-use crate::command::table::{Command, flags};
+use crate::command::table::{Command, Flags, flags};
 use crate::config::Config;
 use crate::node::Node;
 use crate::persist::Refusal;
@@ -109,7 +109,8 @@ pub fn admit(
             if session.config.requires_tags {
                 check_tags(session, command, args())?;
             }
-            check_server(node, session, command, protocol)
+            let all = session.flags_run_by(command);
+            check_server(node, session, (own, all), command.name, protocol)
         }
         Origin::Queued => Ok(()),
         Origin::Script(rights) => {
@@ -134,14 +135,36 @@ fn may_debug(session: &Session) -> bool {
     setting == "yes" || (setting == "local" && session.client.peer.is_local)
 }
 
+/// The flags for which a plain command could be refused; `None` if the connection or the server is
+/// in no ordinary state. It decides for several requests at once, which have all arrived by now.
+#[inline(always)]
+pub fn doubts(node: &Node, session: &mut Session, protocol: Protocol) -> Option<Flags> {
+    session.refresh_config(node);
+    let is_ordinary = session.transaction.is_none()
+        && session.interests.tracking.is_none()
+        && session.modes.replies == Replies::On
+        && session.login.is_trusted()
+        && session.login.is_all_powerful
+        && !session.config.requires_tags
+        && node.acl.renames.is_empty();
+    let admits = |own| check_server(node, session, (own, own), "", protocol).is_ok();
+    match is_ordinary {
+        true if admits(flags::READ | flags::WRITE) => Some(Flags::default()),
+        true if admits(flags::READ) => Some(flags::WRITE),
+        _ => None,
+    }
+}
+
+/// `all` are the command's flags with those of the commands that it runs.
 #[inline(always)]
 fn check_server(
     node: &Node,
     session: &Session,
-    command: &Command,
+    (own, all): (Flags, Flags),
+    name: &'static str,
     protocol: Protocol,
 ) -> Result<(), CommandError> {
-    let (config, own, all) = (&session.config, command.flags, session.flags_run_by(command));
+    let config = &session.config;
     forbid(all.has(flags::DENY_OOM) && is_out_of_memory(node, config), || {
         CommandError::OutOfMemory
     })?;
@@ -151,7 +174,7 @@ fn check_server(
         check_disk(node, config)?;
     }
     let is_listening = session.interests.subscription_count() > 0 && protocol == Protocol::Resp2;
-    forbid(is_listening && !own.has(flags::SUBSCRIBED), || CommandError::Subscribed(command.name))?;
+    forbid(is_listening && !own.has(flags::SUBSCRIBED), || CommandError::Subscribed(name))?;
     // A script says for itself whether stale data will do.
     let needs_data = !own.has(flags::STALE) || (all.has(flags::READ) && !own.has(flags::SCRIPT));
     forbid(needs_data && is_cut_off(node, config), || CommandError::PrimaryDown)?;
@@ -181,7 +204,7 @@ pub fn is_cut_off(node: &Node, config: &Config) -> bool {
     node.keyspace.follows_primary() && !config.serve_stale_data && !node.replication.is_link_up()
 }
 
-#[inline]
+#[inline(always)]
 fn check_disk(node: &Node, config: &Config) -> Result<(), CommandError> {
     match node.persistence.refusal(config) {
         Some(Refusal::Log(why)) => Err(CommandError::Log(why.into())),

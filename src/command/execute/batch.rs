@@ -7,35 +7,19 @@ use std::ops::Range;
 
 use arrayvec::ArrayVec;
 
-use super::Dispatcher;
 use super::retry::RetryState;
-use crate::collections::is_same;
-use crate::command::TABLE;
+use super::{Dispatcher, Request};
+use crate::collections::SHORT;
 use crate::command::call::CommandError;
 use crate::command::session::State;
-use crate::command::table::{Command, flags};
-use crate::keyspace::{Key, Probes, WARMED_KEYS};
-use crate::resp::{Args, Limits, Parser, ProtocolError};
-use crate::set::{Intent, WARM_BATCH};
+use crate::command::table::{Catalog, Command, Flags, KeyPositions, flags};
+use crate::keyspace::{Claim, Key, Keyspace};
+use crate::resp::{Args, Parser, Pipeline, Spans};
+use crate::set::Intent;
 
-/// A batch ends here, so that a long request that has only partly come is not parsed twice.
-const MOST_INPUT: usize = 8192;
-
-/// A request, with what is known of it before it runs.
-#[derive(Clone, Copy)]
-pub struct Request<'a> {
-    pub args: Args<'a>,
-    /// `None` if its name is still to be looked up.
-    pub command: Option<&'static Command>,
-    /// Some of its keys.
-    pub hashed: &'a [Key<'a>],
-}
-
-impl<'a> From<Args<'a>> for Request<'a> {
-    fn from(args: Args<'a>) -> Self {
-        Self { args, command: None, hashed: &[] }
-    }
-}
+const MOST_REQUESTS: usize = 32;
+/// The keys of each request that a batch warms: a destination and two sources.
+pub const WARMED_KEYS: usize = 3;
 
 /// Why a batch has ended.
 pub enum Halt {
@@ -55,71 +39,106 @@ pub struct Batches {
     is_cold: bool,
 }
 
-struct Parsed {
-    /// In the input, and among the parser's spans.
-    bytes: Range<usize>,
-    place: Range<usize>,
-}
-
-struct Found<'a> {
-    args: Args<'a>,
+pub struct Parsed<'a> {
+    pub args: Args<'a>,
     command: Option<&'static Command>,
-    /// Among `Batch::keys`.
-    keys: Range<usize>,
+    /// Where it ends in the input.
+    end: usize,
+    /// Among the batch's.
+    claims: Range<u8>,
+    /// Its command is plain, its arity is right, and `claims` are all its keys.
+    is_plain: bool,
 }
 
-/// Requests with their commands and the hashes of their first keys. One that repeats the name or
-/// the key before it is spared that work.
-#[derive(Default)]
-struct Batch<'a> {
-    requests: ArrayVec<Found<'a>, WARM_BATCH>,
-    keys: ArrayVec<Key<'a>, { WARMED_KEYS * WARM_BATCH }>,
-    last_name: &'a [u8],
+impl Parsed<'_> {
+    #[inline(always)]
+    pub fn plain_command(&self) -> Option<&'static Command> {
+        self.command.filter(|_| self.is_plain)
+    }
+}
+
+/// Requests with their commands and their first keys.
+pub struct Batch<'a> {
+    requests: ArrayVec<Parsed<'a>, MOST_REQUESTS>,
+    claims: ArrayVec<Claim<'a>, { WARMED_KEYS * MOST_REQUESTS }>,
+    /// The one that was selected when the batch began.
+    db: usize,
+    /// Those of all its commands.
+    flags: Flags,
 }
 
 impl<'a> Batch<'a> {
-    #[inline]
-    fn push(&mut self, args: Args<'a>) {
-        let name = args.get(0).unwrap_or_default();
-        let command = match self.requests.last() {
-            Some(last) if is_same(self.last_name, name) => last.command,
-            _ => {
-                TABLE.find(name).filter(|command| !command.flags.has(flags::FAMILY | flags::WRAPS))
-            }
-        };
-        self.last_name = name;
-        let start = self.keys.len();
-        let names = command.map(|it| it.keys.leading(args.from(1))).unwrap_or_default();
-        for bytes in names.take(WARMED_KEYS) {
-            let key = match self.keys.last() {
-                Some(last) if is_same(last.bytes, bytes) => Key { bytes, hash: last.hash },
-                _ => Key::new(bytes),
-            };
-            self.keys.push(key);
-        }
-        self.requests.push(Found { args, command, keys: start..self.keys.len() });
+    #[inline(always)]
+    fn new(db: usize) -> Self {
+        Self { requests: ArrayVec::new(), claims: ArrayVec::new(), db, flags: Flags::default() }
     }
 
-    #[inline]
-    fn add_probes(&self, probes: &mut Probes<'a>) {
-        for found in &self.requests {
-            let may_create = found.command.is_some_and(|it| it.flags.has(flags::DENY_OOM));
-            for &key in &self.keys[found.keys.clone()] {
-                probes.add_key(key, may_create);
-            }
-            if let Some(command) = found.command.filter(|it| it.flags.has(flags::LOOKUP))
-                && let Some(member) = found.args.get(2)
-            {
-                probes.add_member(member, intent_of(command));
+    #[inline(always)]
+    fn push(&mut self, catalog: &'static Catalog, args: Args<'a>, end: usize) {
+        let command = args.get(0).and_then(|name| catalog.find(name));
+        let command = command.filter(|it| !it.flags.has(flags::FAMILY | flags::WRAPS));
+        let start = self.claims.len() as u8;
+        let mut is_plain = false;
+        if let Some((command, first)) = command.zip(args.get(1)) {
+            self.flags = self.flags | command.flags;
+            is_plain = command.is_plain && command.accepts(args.len());
+            match command.keys {
+                KeyPositions::First => self.push_claim(first, command.flags.has(flags::WRITE)),
+                _ => is_plain &= self.push_claims(command, args) == args.len() - 1,
             }
         }
+        let claims = start..self.claims.len() as u8;
+        self.requests.push(Parsed { args, command, end, claims, is_plain });
+    }
+
+    /// Counts them.
+    #[inline(never)]
+    fn push_claims(&mut self, command: &Command, args: Args<'a>) -> usize {
+        let names = command.keys.leading(args.from(1));
+        for name in names.take(WARMED_KEYS) {
+            self.push_claim(name, command.flags.has(flags::WRITE));
+        }
+        names.len().min(WARMED_KEYS)
+    }
+
+    #[inline(always)]
+    fn push_claim(&mut self, bytes: &'a [u8], writes: bool) {
+        // Only a long name takes longer to hash than to compare.
+        let last = if bytes.len() > SHORT { self.claims.last() } else { None };
+        let key = match last {
+            Some(last) if last.key.bytes == bytes => Key { bytes, ..last.key },
+            _ => Key::new(bytes),
+        };
+        self.claims.push(Claim { db: self.db, key, writes });
+    }
+
+    #[inline(always)]
+    pub fn claims_of(&self, parsed: &Parsed) -> &[Claim<'a>] {
+        &self.claims[parsed.claims.start.into()..parsed.claims.end.into()]
+    }
+
+    #[inline(always)]
+    pub fn warm_lock_after(&self, keyspace: &Keyspace, parsed: &Parsed) {
+        keyspace.warm_lock_after(&self.claims, parsed.claims.start.into());
+    }
+
+    /// False if there was no need.
+    #[inline(never)]
+    fn warm(&self, keyspace: &Keyspace) -> bool {
+        let mut requests = self.requests.iter();
+        let member_of = |claim: usize| {
+            let parsed = requests.find(|it| usize::from(it.claims.end) > claim)?;
+            let own = parsed.command?.flags;
+            Some((parsed.args.get(2)?, intent_of(own))).filter(|_| own.has(flags::LOOKUP))
+        };
+        keyspace.warm(&self.claims, self.flags.has(flags::LOOKUP).then_some(member_of))
     }
 }
 
-fn intent_of(command: &Command) -> Intent {
-    match command.flags {
-        own if own.has(flags::DENY_OOM) => Intent::Insert,
-        own if own.has(flags::WRITE) => Intent::Remove,
+fn intent_of(own: Flags) -> Intent {
+    match own {
+        _ if own.has(flags::DENY_OOM) => Intent::Insert,
+        _ if own.has(flags::WRITE) => Intent::Remove,
         _ => Intent::Read,
     }
 }
@@ -129,61 +148,64 @@ impl Batches {
         Self { used: 0, is_cold: true }
     }
 
-    fn parse(
-        &self,
-        parser: &mut Parser,
-        input: &[u8],
-        limits: Limits,
-        parsed: &mut ArrayVec<Parsed, WARM_BATCH>,
-    ) -> Result<(), ProtocolError> {
-        let Some(mut length) = parser.parse(&input[self.used..], limits)? else { return Ok(()) };
-        let (mut start, end) = (self.used, input.len().min(self.used + MOST_INPUT));
-        loop {
-            parsed.push(Parsed { bytes: start..start + length, place: parser.place() });
-            start += length;
-            let rest = input.get(start..end).filter(|_| parsed.len() < WARM_BATCH);
-            let Some(next) = rest.and_then(|rest| parser.parse_more(rest, limits)) else {
-                return Ok(());
-            };
-            length = next;
-        }
-    }
-
     /// Runs the next batch, or as much of it as may run now.
     pub fn run(&mut self, dispatcher: &mut Dispatcher, parser: &mut Parser, input: &[u8]) -> Halt {
-        let mut parsed = ArrayVec::new();
-        let before = parser.capacity();
-        let outcome = self.parse(parser, input, dispatcher.session.limits(), &mut parsed);
-        dispatcher.session.connection_bytes += parser.capacity().saturating_sub(before);
-        if let Err(error) = outcome {
-            dispatcher.fail(CommandError::Protocol(error));
-            dispatcher.session.state = State::Closing;
-            return Halt::Done;
+        let (catalog, limits) = (dispatcher.catalog, dispatcher.session.limits());
+        let mut spans = Spans::default();
+        let mut batch = Batch::new(dispatcher.session.db);
+        if !parser.is_midway() {
+            let mut pipeline = Pipeline::new(input, self.used, limits, &mut spans);
+            while !batch.requests.is_full()
+                && let Some(args) = pipeline.next()
+            {
+                batch.push(catalog, args, pipeline.at);
+            }
         }
-        let mut batch = Batch::default();
-        for Parsed { bytes, place } in &parsed {
-            batch.push(parser.args_at(&input[bytes.clone()], place.clone()));
+        if batch.requests.is_empty() {
+            let (before, rest) = (parser.capacity(), &input[self.used..]);
+            let outcome = parser.parse(rest, limits);
+            dispatcher.session.connection_bytes += parser.capacity().saturating_sub(before);
+            match outcome {
+                Ok(Some(length)) => batch.push(catalog, parser.args(rest), self.used + length),
+                Ok(None) => return Halt::Incomplete,
+                Err(error) => {
+                    dispatcher.fail(CommandError::Protocol(error));
+                    dispatcher.session.state = State::Closing;
+                    return Halt::Done;
+                }
+            }
         }
-        if self.is_cold && parsed.len() > 1 {
-            let mut probes = Probes::default();
-            batch.add_probes(&mut probes);
-            self.is_cold = dispatcher.node.keyspace.warm(dispatcher.session.db, &probes);
+        if self.is_cold && batch.requests.len() > 1 {
+            self.is_cold = batch.warm(&dispatcher.node.keyspace);
         }
+        self.run_each(dispatcher, &batch)
+    }
+
+    #[inline(never)]
+    fn run_each(&mut self, dispatcher: &mut Dispatcher, batch: &Batch) -> Halt {
         // A request that ran has used up what it took, and one that must wait ends the batch.
         let mut retry = RetryState::default();
-        let mut halt = if parsed.is_empty() { Halt::Incomplete } else { Halt::Done };
-        for (found, parsed) in batch.requests.iter().zip(&parsed) {
-            let hashed = &batch.keys[found.keys.clone()];
-            let request = Request { args: found.args, command: found.command, hashed };
-            if !request.args.is_empty() && dispatcher.attempt(request, &mut retry).is_err() {
-                halt = Halt::Blocked;
-                break;
+        let mut rest = &batch.requests[..];
+        while let Some(first) = rest.first() {
+            let session = &*dispatcher.session;
+            let mut count = 0;
+            if first.is_plain && session.db == batch.db && session.transaction.is_none() {
+                count = dispatcher.run_streak(batch, rest, &mut retry);
             }
-            self.used = parsed.bytes.end;
+            if count == 0 {
+                let (args, command) = (&first.args, first.command);
+                let request = Request { args, command, hashed: batch.claims_of(first) };
+                if !args.is_empty() && dispatcher.attempt(request, &mut retry).is_err() {
+                    return Halt::Blocked;
+                }
+                count = 1;
+            }
+            self.used = rest[count - 1].end;
+            rest = &rest[count..];
             if !dispatcher.may_go_on() {
                 break;
             }
         }
-        halt
+        Halt::Done
     }
 }

@@ -1,8 +1,6 @@
 //! Runs a handler, and sees to what follows any command: its effect, its errors, and `MONITOR`.
 
-use std::sync::atomic::Ordering;
-
-use crate::clients::{Class, Monitors};
+use crate::clients::{Class, Counts, Monitors};
 use crate::command::call::{Call, CommandError};
 use crate::command::session::Session;
 use crate::command::table::{Claims, Command, KeyPositions, flags};
@@ -46,10 +44,23 @@ fn show(node: &Node, session: &mut Session, command: &Command, request: Args) {
 }
 
 impl<'a> Call<'a, '_> {
+    /// `args` are the words of `request` after the command's name.
     #[inline(always)]
-    pub fn invoke(&mut self, request: Args<'a>) {
+    pub fn invoke(&mut self, request: &Args<'a>, args: Args<'a>) {
         let command = self.command;
-        let args = request.from(command.words);
+        self.keys.event = command.event;
+        // Most commands have nobody who follows them.
+        if self.keys.is_followed() || self.node.monitors.any() {
+            return self.invoke_followed(request, args);
+        }
+        if let Err(error) = (command.run)(self, args) {
+            self.fail(error);
+        }
+    }
+
+    #[inline(never)]
+    fn invoke_followed(&mut self, &request: &Args<'a>, args: Args<'a>) {
+        let command = self.command;
         let (changes, effects) = self.keys.progress();
         let mut filtered = None;
         if self.keys.caller.is_replaying && command.flags.has(flags::MEMBERWISE) {
@@ -61,7 +72,6 @@ impl<'a> Call<'a, '_> {
         if is_script {
             show_monitors(self.node, self.session, command, request);
         }
-        self.keys.event = command.event;
         let outcome = (command.run)(self, args);
         self.keys.note_misses();
         if let Some((key, filtered)) = filtered {
@@ -86,10 +96,10 @@ impl<'a> Call<'a, '_> {
     fn fail(&mut self, error: CommandError) {
         let index = self.command.index;
         let Some(rehearsal) = self.session.rehearsing() else {
-            self.node.stats.of(index).failed.fetch_add(1, Ordering::Relaxed);
+            self.node.stats.add(index, Counts::FAILURE);
             return self.session.fail(self.node, error, self.out);
         };
-        rehearsal.tally(index).failed += 1;
+        rehearsal.count(index, Counts::FAILURE);
         if rehearsal.is_in_script {
             error.write(self.out);
         } else {

@@ -3,7 +3,7 @@
 //! | step | file |
 //! | --- | --- |
 //! | parse, and warm the cache | `batch`; `replay` for the log and the primary |
-//! | admit | `admit` |
+//! | admit | `admit`; `streak` for many plain requests at once |
 //! | make a job | `single`, `transaction`; `rehearse` around one that may start over |
 //! | lock and run it, or wait | `run`, `retry` |
 //! | call each handler | `invoke`; `script` for a script's calls |
@@ -19,14 +19,14 @@ mod retry;
 mod run;
 mod script;
 mod single;
+mod streak;
 mod transaction;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use self::account::Timing;
 use self::admit::{Origin, Resolved, admit, resolve};
-pub use self::batch::{Batches, Halt, Request};
+pub use self::batch::{Batches, Halt};
 pub use self::replay::Replayer;
 use self::retry::{RetryState, Wait};
 use self::run::Needs;
@@ -35,24 +35,46 @@ use self::single::Single;
 use super::TABLE;
 use super::call::{Call, CommandError};
 use super::session::{Replies, Session, State, Unconfirmed};
-use super::table::{Claims, Command, KeyPositions, flags};
+use super::table::{Catalog, Claims, Command, flags};
 use crate::acl::Renamed;
+use crate::clients::Counts;
 use crate::keyspace::{Claim, Key, Locked, Room};
 use crate::memory;
 use crate::node::Node;
-use crate::resp::{Args, Output};
+use crate::resp::{Args, Mark, Output};
 
 /// A reply that holds more than this keeps its job's grant of memory until it is sent.
 pub const LARGE_REPLY: usize = 256 * 1024;
+
+/// A request, with what is known of it before it runs.
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    pub args: &'a Args<'a>,
+    /// `None` if its name is still to be looked up.
+    pub command: Option<&'static Command>,
+    /// Some of its keys.
+    pub hashed: &'a [Claim<'a>],
+}
+
+impl<'a> From<&'a Args<'a>> for Request<'a> {
+    fn from(args: &'a Args<'a>) -> Self {
+        Self { args, command: None, hashed: &[] }
+    }
+}
 
 /// Runs one connection's requests.
 pub struct Dispatcher<'a> {
     pub node: &'a Arc<Node>,
     pub session: &'a mut Session,
     pub out: &'a mut Output,
+    catalog: &'static Catalog,
 }
 
 impl<'a> Dispatcher<'a> {
+    pub fn new(node: &'a Arc<Node>, session: &'a mut Session, out: &'a mut Output) -> Self {
+        Self { node, session, out, catalog: &TABLE }
+    }
+
     /// Whether the connection may run its next request now.
     #[inline]
     pub fn may_go_on(&self) -> bool {
@@ -81,24 +103,23 @@ impl<'a> Dispatcher<'a> {
         }
     }
 
-    /// Runs a request that has a name, unless it would have to wait.
-    #[inline]
+    /// Runs any request that has a name, unless it would have to wait.
+    #[inline(never)]
     fn attempt(&mut self, request: Request, retry: &mut RetryState<'a>) -> Result<(), Wait> {
         let start = self.out.mark();
         self.session.refresh_config(self.node);
         let is_named = self.node.acl.renames.is_empty() || self.session.is_replaying();
         let wrote = match request.command.filter(|_| is_named) {
             Some(command) => {
-                let resolved = Resolved { command, request: request.args, via: None };
+                let resolved = Resolved { command, request: *request.args, via: None };
                 self.route(resolved, request.hashed, retry)?
             }
-            None => self.resolve_and_route(request.args, retry)?,
+            None => self.resolve_and_route(*request.args, retry)?,
         };
         if memory::has_uncommitted() {
-            self.commit_memory();
-            self.pass_grant_to_reply(retry);
+            self.settle_memory(retry);
         }
-        let Session { interests, modes, pending, transaction, .. } = &mut *self.session;
+        let Session { interests, modes, transaction, .. } = &mut *self.session;
         if let Some(tracked) = interests.tracking.as_mut().filter(|_| transaction.is_none()) {
             tracked.exception = tracked.exception.saturating_sub(1);
         }
@@ -111,11 +132,18 @@ impl<'a> Dispatcher<'a> {
                 same => same,
             };
         }
-        if wrote || pending.unconfirmed.is_some() {
-            let first = Unconfirmed { from: start, replies: 0 };
-            pending.unconfirmed.get_or_insert(first).replies += usize::from(!is_muted);
-        }
+        self.await_confirmation(wrote, start, usize::from(!is_muted));
         Ok(())
+    }
+
+    /// From the first write on, replies are held back until the writes are safe.
+    #[inline(always)]
+    fn await_confirmation(&mut self, wrote: bool, from: Mark, replies: usize) {
+        match &mut self.session.pending.unconfirmed {
+            Some(unconfirmed) => unconfirmed.replies += replies,
+            none if wrote => *none = Some(Unconfirmed { from, replies }),
+            None => {}
+        }
     }
 
     #[inline(never)]
@@ -138,7 +166,7 @@ impl<'a> Dispatcher<'a> {
     fn route<'r>(
         &mut self,
         resolved: Resolved<'r>,
-        hashed: &[Key],
+        hashed: &[Claim],
         retry: &mut RetryState<'a>,
     ) -> Result<bool, Wait> {
         let Resolved { command, request, .. } = resolved;
@@ -163,41 +191,34 @@ impl<'a> Dispatcher<'a> {
             }
         }
         let (args, db) = (request.from(command.words), self.session.db);
-        let (single, mut several);
-        let claims = if let (KeyPositions::First, &[key]) = (command.keys, hashed) {
-            single = [Claim { db, key, writes: command.flags.has(flags::WRITE) }];
-            &single[..]
-        } else {
-            let hash =
-                |bytes: &'r [u8]| match hashed.iter().find(|key| std::ptr::eq(key.bytes, bytes)) {
-                    Some(key) => Key { bytes, hash: key.hash },
-                    None => Key::new(bytes),
-                };
-            several = Claims::new();
-            command.claim_hashing(args, db, keyspace.databases, hash, &mut several);
-            &several[..]
+        let mut claims = Claims::new();
+        let mut hashed = hashed.iter().map(|claim| claim.key).peekable();
+        let hash = |bytes: &'r [u8]| match hashed.next_if(|key| std::ptr::eq(key.bytes, bytes)) {
+            Some(key) => Key { bytes, hash: key.hash },
+            None => Key::new(bytes),
         };
-        let needs =
-            Needs { claims, scope: command.scope_of(args), flags: command.flags, as_replica };
-        let mut job = Single { command, request, timing: Timing::default() };
+        command.claim_hashing(args, db, keyspace.databases, hash, &mut claims);
+        let (scope, access) = (command.scope_of(args), command.access);
+        let needs = Needs { claims: &claims, scope, flags: command.flags, access, as_replica };
+        let mut job = Single::new(command, &request, args);
         if command.flags.has(flags::SCRIPT) {
             return self.run_script(job, needs, retry);
         }
         if let Err(error) = self.run(&mut job, needs, retry)? {
-            self.refuse(command, error);
+            self.refuse(job.command, error);
             return Ok(false);
         }
-        job.timing.finish(self.node, self.session, command, request);
-        Ok(command.flags.has(flags::WRITE))
+        job.timing.finish(self.node, self.session, job.command, job.request);
+        Ok(needs.flags.has(flags::WRITE))
     }
 
-    #[inline]
+    #[inline(always)]
     fn call<'c, 'k>(
         &'c mut self,
         keys: &'c mut Locked<'k>,
         command: &'static Command,
     ) -> Call<'c, 'k> {
-        Call::new(keys, self.session, self.node, self.out, &TABLE, command)
+        Call::new(keys, self.session, self.node, self.out, self.catalog, command)
     }
 
     fn queue(&mut self, command: &'static Command, request: Args) -> Result<(), Wait> {
@@ -221,9 +242,10 @@ impl<'a> Dispatcher<'a> {
         memory::commit();
     }
 
-    /// Only after the commit, so that the next job finds what this one has stored.
+    /// The grant goes only after the commit, so that the next job finds what this one has stored.
     #[cold]
-    fn pass_grant_to_reply(&mut self, retry: &mut RetryState) {
+    fn settle_memory(&mut self, retry: &mut RetryState) {
+        self.commit_memory();
         let bytes = self.out.held() + self.out.pinned();
         let grant = retry.grant.take().filter(|_| bytes > LARGE_REPLY);
         self.session.pending.grant = grant.map(|it| self.node.keyspace.budget.regrant(it, bytes));
@@ -282,7 +304,7 @@ impl<'a> Dispatcher<'a> {
 
     #[cold]
     fn refuse(&mut self, command: &Command, error: CommandError) {
-        self.node.stats.of(command.index).rejected.fetch_add(1, Ordering::Relaxed);
+        self.node.stats.add(command.index, Counts::REJECTION);
         if let Some(rehearsal) = &mut self.session.rehearsal {
             rehearsal.reset();
         }

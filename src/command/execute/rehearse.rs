@@ -16,7 +16,7 @@ use crate::script::Stop;
 /// The declared and the learned keys, each once and in order.
 fn merge<'a>(declared: &[Claim<'a>], learned: impl Iterator<Item = Claim<'a>>) -> Claims<'a> {
     let mut claims = Claims::from_slice(declared);
-    claims.extend(learned);
+    learned.for_each(|claim| claims.push(claim));
     if claims.len() < 2 {
         return claims;
     }

@@ -43,8 +43,8 @@ impl Replay for Replayer {
         };
         let Self { node, session, out } = self;
         session.timer.restart();
-        let mut dispatcher = Dispatcher { node, session, out };
-        let request = Request { args: request, command: Some(command), hashed: &[] };
+        let mut dispatcher = Dispatcher::new(node, session, out);
+        let request = Request { args: &request, command: Some(command), hashed: &[] };
         if dispatcher.attempt(request, &mut RetryState::default()).is_err() {
             node.runtime.block_on(dispatcher.wait_and_run(request));
         }

@@ -12,7 +12,7 @@ use super::Dispatcher;
 use super::retry::{RetryState, Wait};
 use crate::command::call::CommandError;
 use crate::command::table::{Flags, HEAVY, Scope, flags};
-use crate::keyspace::{Claim, Closed, Journaled, Lane, Locked, Obstacle, Paused, Seat};
+use crate::keyspace::{Access, Claim, Closed, Journaled, Lane, Locked, Obstacle, Paused, Seat};
 use crate::resp::Args;
 use crate::set::Supervision;
 
@@ -22,6 +22,7 @@ pub struct Needs<'a> {
     pub claims: &'a [Claim<'a>],
     pub scope: Scope,
     pub flags: Flags,
+    pub access: Access,
     /// The role in which the server admitted it.
     pub as_replica: bool,
 }
@@ -69,6 +70,19 @@ enum OffloadPermit<'a> {
     Everything { _closed: Closed<'a> },
 }
 
+/// On a full server, a removal runs only if it copies nothing.
+#[cold]
+fn may_shrink(job: &dyn Job, keys: &mut Locked) -> Result<bool, Wait> {
+    // These only share a set for a moment. Neither can start to while its shard is held.
+    let is_numbering = keys.keyspace().numbering.is_running();
+    let is_freeing = keys.keyspace().workers.is_freeing();
+    match job.would_unshare(keys) {
+        true if is_numbering => Err(Wait::Dictionary),
+        true if is_freeing => Err(Wait::Freed),
+        would_unshare => Ok(!would_unshare),
+    }
+}
+
 impl<'a> Dispatcher<'a> {
     /// Whether `CLIENT PAUSE` holds back a job with these flags.
     #[inline]
@@ -81,6 +95,23 @@ impl<'a> Dispatcher<'a> {
         }
     }
 
+    /// What this connection's jobs will lock their keys in.
+    #[inline(always)]
+    pub(super) fn open_keys(&self) -> Locked<'a> {
+        let mut keys = self.node.keyspace.unlocked();
+        keys.db = self.session.db;
+        keys.caller = self.session.caller();
+        keys.assume_time(self.session.timer.now);
+        keys
+    }
+
+    #[inline(always)]
+    pub(super) fn close_keys(&mut self, keys: &mut Locked) {
+        keys.unlock();
+        self.session.timer.now = keys.time_if_read();
+        keys.add_lookups_to(&mut self.session.timer.tally.lookups);
+    }
+
     #[inline(always)]
     pub(super) fn run(
         &mut self,
@@ -88,68 +119,86 @@ impl<'a> Dispatcher<'a> {
         needs: Needs,
         retry: &mut RetryState<'a>,
     ) -> Result<Outcome, Wait> {
-        let keyspace = &*self.node.keyspace;
-        if needs.scope == Scope::Exclusive && retry.closed.is_none() {
-            return Err(Wait::Gate);
-        }
-        let mut keys = keyspace.lock_for(needs.claims, needs.scope != Scope::Claims);
-        keys.db = self.session.db;
-        keys.caller = self.session.caller();
-        keys.assume_time(self.session.timer.now);
-        self.prepare(&mut keys, needs, retry)?;
+        let mut keys = self.open_keys();
+        let outcome = self.run_in(&mut keys, job, needs, retry);
+        self.close_keys(&mut keys);
+        outcome
+    }
 
+    /// The same in `keys` that several jobs use in turn. A light job leaves its shards locked there.
+    #[inline(always)]
+    pub(super) fn run_in<'k>(
+        &mut self,
+        keys: &mut Locked<'k>,
+        job: &mut impl Job,
+        needs: Needs<'k>,
+        retry: &mut RetryState<'a>,
+    ) -> Result<Outcome, Wait> {
+        let keyspace = keys.keyspace();
+        match needs.scope {
+            Scope::Claims => keys.lock(needs.claims, needs.access),
+            Scope::Exclusive if retry.closed.is_none() => return Err(Wait::Gate),
+            _ => keys.lock_all(),
+        }
+        self.check_admission(keys, needs)?;
+        if let Err(obstacle) = keys.prepare(needs.claims) {
+            self.overcome(obstacle, keys, needs, retry)?;
+        }
         let is_short = needs.flags.has(flags::SHRINKS)
-            && !self.session.is_replaying()
-            && keyspace.budget.is_past_margin();
-        if is_short {
-            // These only share a set for a moment. Neither can start to while its shard is held.
-            let (is_numbering, is_freeing) =
-                (keyspace.numbering.is_running(), keyspace.workers.is_freeing());
-            match job.would_unshare(&mut keys) {
-                true if is_numbering => return Err(Wait::Dictionary),
-                true if is_freeing => return Err(Wait::Freed),
-                true => return Ok(Err(CommandError::SharedAndFull)),
-                false => {}
-            }
+            && keyspace.budget.is_past_margin()
+            && !self.session.is_replaying();
+        if is_short && !may_shrink(job, keys)? {
+            return Ok(Err(CommandError::SharedAndFull));
         }
         // A watch belongs in the key's real shard, never in a private copy.
         let may_leave = needs.scope == Scope::Claims
             && !needs.claims.is_empty()
             && !needs.flags.has(flags::IMMEDIATE);
-        let cost = if may_leave { job.cost(self, &mut keys) } else { 0 };
-        if cost > keyspace.threshold(HEAVY) || needs.scope == Scope::Exclusive {
+        let cost = if may_leave { job.cost(self, keys) } else { 0 };
+        if keyspace.exceeds(cost, HEAVY) || needs.scope == Scope::Exclusive {
             return self.run_on_pool(job, needs, keys, cost, retry).map(Ok);
         }
-        if job.begin(self, &mut keys, Placement::Here(cost)) {
-            job.body(self, &mut keys);
+        if job.begin(self, keys, Placement::Here(cost)) {
+            job.body(self, keys);
         }
-        self.session.timer.now = keys.time_if_read();
+        keys.end_job();
         Ok(Ok(()))
     }
 
-    /// Afterwards no key is reserved, and none holds anything expired.
-    #[inline(always)]
-    fn prepare(
+    /// A reader that has something to remove locks its keys again, for itself. Others must wait.
+    #[cold]
+    fn overcome<'k>(
         &self,
-        keys: &mut Locked,
-        needs: Needs,
+        obstacle: Obstacle,
+        keys: &mut Locked<'k>,
+        needs: Needs<'k>,
         retry: &mut RetryState<'a>,
     ) -> Result<(), Wait> {
-        let keyspace = &*self.node.keyspace;
+        match obstacle {
+            Obstacle::Reserved => Err(retry.wait_for_keys(&self.node.keyspace, needs.claims)),
+            Obstacle::Expiring => Err(Wait::Moment),
+            Obstacle::Shared => {
+                keys.lock(needs.claims, Access::Exclusive);
+                self.check_admission(keys, needs)?;
+                keys.prepare(needs.claims).or_else(|next| self.overcome(next, keys, needs, retry))
+            }
+        }
+    }
+
+    /// Whether what admitted the job still holds, now that it has its shards.
+    #[inline(always)]
+    fn check_admission(&self, keys: &Locked, needs: Needs) -> Result<(), Wait> {
         let is_killed = self.session.client.is_killed() && !self.session.is_replaying();
-        if is_killed || keyspace.follows_primary() != needs.as_replica {
+        if is_killed || keys.keyspace().follows_primary() != needs.as_replica {
             return Err(Wait::Moment);
         }
-        if self.is_paused(needs.flags) {
+        if keys.keyspace().pause.may_be_on() && self.is_paused(needs.flags) {
             return Err(Wait::Pause);
         }
         if needs.scope >= Scope::Whole && keys.has_reservations() {
             return Err(Wait::Keyspace);
         }
-        keys.prepare(needs.claims).map_err(|obstacle| match obstacle {
-            Obstacle::Reserved => retry.wait_for_keys(keyspace, needs.claims),
-            Obstacle::Expiring => Wait::Moment,
-        })
+        Ok(())
     }
 
     fn permit(
@@ -199,13 +248,13 @@ impl<'a> Dispatcher<'a> {
         &mut self,
         job: &mut dyn Job,
         needs: Needs,
-        mut keys: Locked,
+        keys: &mut Locked,
         cost: usize,
         retry: &mut RetryState<'a>,
     ) -> Result<(), Wait> {
         let keyspace = &*self.node.keyspace;
-        let permit = self.permit(job, needs, &mut keys, cost, retry)?;
-        if !job.begin(self, &mut keys, Placement::Pool) {
+        let permit = self.permit(job, needs, keys, cost, retry)?;
+        if !job.begin(self, keys, Placement::Pool) {
             return Ok(());
         }
         // Without a limit, it is not worth looking at each value.
@@ -231,7 +280,11 @@ impl<'a> Dispatcher<'a> {
         };
         let start = self.out.mark();
         let is_whole = keyspace.workers.run(|| {
-            let is_whole = supervision.completes(|| checkout.run(|keys| job.body(self, keys)));
+            let body = |keys: &mut Locked| {
+                job.body(self, keys);
+                keys.add_lookups_to(&mut self.session.timer.tally.lookups);
+            };
+            let is_whole = supervision.completes(|| checkout.run(body));
             drop(checkout);
             is_whole
         });

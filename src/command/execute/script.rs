@@ -7,6 +7,7 @@ use super::admit::{
     Origin, Resolved, ScriptRights, admit, check_write, is_cut_off, is_out_of_memory, resolve,
 };
 use crate::acl::Renamed;
+use crate::clients::Counts;
 use crate::command::call::{Call, CommandError, Echo};
 use crate::command::session::Nesting;
 use crate::command::session::rehearsal::Rehearsal;
@@ -211,12 +212,12 @@ impl Host for ScriptHost<'_, '_, '_> {
         inner.keys.set_reach(self.reach);
         let is_measured = self.long_run.is_some() && command.flags.has(flags::WRITE);
         let before = is_measured.then(memory::grown_here);
-        inner.invoke(request);
+        inner.invoke(&request, request.from(command.words));
         if let Some(before) = before {
             self.grown += memory::grown_here() - before;
         }
         inner.keys.set_reach(Reach::All);
-        self.rehearsal().tally(command.index).calls += 1;
+        self.rehearsal().count(command.index, Counts::CALL);
         if !self.replies.is_complete() {
             self.complete_reply()?;
         }

@@ -2,21 +2,24 @@
 
 use super::Dispatcher;
 use super::account::Timing;
+use super::batch::WARMED_KEYS;
 use super::run::{Job, Placement};
-use crate::command::table::{Command, flags};
-use crate::keyspace::{Locked, WARMED_KEYS};
+use crate::command::table::Command;
+use crate::keyspace::{Access, Locked};
 use crate::resp::Args;
 
 pub struct Single<'r> {
     pub command: &'static Command,
-    pub request: Args<'r>,
+    pub request: &'r Args<'r>,
+    /// Those after the command's name.
+    args: Args<'r>,
     pub timing: Timing,
 }
 
-impl Single<'_> {
-    #[inline]
-    fn args(&self) -> Args<'_> {
-        self.request.from(self.command.words)
+impl<'r> Single<'r> {
+    #[inline(always)]
+    pub fn new(command: &'static Command, request: &'r Args<'r>, args: Args<'r>) -> Self {
+        Self { command, request, args, timing: Timing::default() }
     }
 }
 
@@ -25,21 +28,21 @@ impl Job for Single<'_> {
     fn cost(&self, _: &Dispatcher, keys: &mut Locked) -> usize {
         // The batch has seen to the first keys.
         if keys.claims().len() > WARMED_KEYS {
-            keys.warm(keys.claims());
+            keys.warm_claims();
         }
-        self.command.cost_of(keys, self.args())
+        self.command.cost_of(keys, self.args)
     }
 
     fn memory(&self, keys: &mut Locked) -> usize {
-        self.command.memory_of(keys, self.args())
+        self.command.memory_of(keys, self.args)
     }
 
     fn would_unshare(&self, keys: &mut Locked) -> bool {
-        self.command.would_unshare(keys, self.args())
+        self.command.would_unshare(keys, self.args)
     }
 
     fn known_effect(&self) -> Option<Args<'_>> {
-        self.command.keys.is_store().then_some(self.request)
+        self.command.keys.is_store().then_some(*self.request)
     }
 
     #[inline(always)]
@@ -51,7 +54,7 @@ impl Job for Single<'_> {
     ) -> bool {
         let Dispatcher { node, session, .. } = dispatcher;
         // A script tracks each key as it reads it.
-        if self.command.flags.has(flags::READ) && !self.command.flags.has(flags::SCRIPT) {
+        if session.interests.tracking.is_some() && self.command.access == Access::Shared {
             session.track(node, keys.claims());
         }
         self.timing = match placement {
@@ -63,6 +66,6 @@ impl Job for Single<'_> {
 
     #[inline(always)]
     fn body(&mut self, dispatcher: &mut Dispatcher, keys: &mut Locked) {
-        dispatcher.call(keys, self.command).invoke(self.request);
+        dispatcher.call(keys, self.command).invoke(self.request, self.args);
     }
 }

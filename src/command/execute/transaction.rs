@@ -9,7 +9,7 @@ use super::run::{Job, Needs, Placement};
 use crate::command::call::CommandError;
 use crate::command::session::{Nesting, Session, Transaction};
 use crate::command::table::{Claims, Command, Scope, flags};
-use crate::keyspace::{Claim, Key, Locked, Watch};
+use crate::keyspace::{Access, Claim, Key, Locked, Watch};
 use crate::node::Node;
 use crate::resp::Args;
 
@@ -88,7 +88,7 @@ impl<'a> Dispatcher<'a> {
         }
         claims.extend(watches.iter().map(|it| Claim { db: it.db, key: it.key(), writes: false }));
         let &Transaction { scope, flags, .. } = transaction;
-        let needs = Needs { claims: &claims, scope, flags, as_replica };
+        let needs = Needs { claims: &claims, scope, flags, access: Access::Exclusive, as_replica };
         let mut job = Exec {
             transaction,
             watches,
@@ -151,7 +151,7 @@ impl Job for Exec<'_> {
         keys: &mut Locked,
         placement: Placement,
     ) -> bool {
-        let Dispatcher { node, session, out } = dispatcher;
+        let Dispatcher { node, session, out, .. } = dispatcher;
         if self.watches.iter().any(|watch| keys.has_changed(watch)) {
             out.null_array();
             return false;
@@ -194,11 +194,11 @@ impl Job for Exec<'_> {
                 break;
             }
             match admitted {
-                Ok(()) => call.invoke(step.request),
+                Ok(()) => call.invoke(&step.request, step.args()),
                 Err(error) => dispatcher.fail(error),
             }
             let Dispatcher { session, out, .. } = dispatcher;
-            timing.finish(node, session, step.command, step.request);
+            timing.finish(node, session, step.command, &step.request);
             // The rest still runs, for a transaction is whole or nothing; only its replies are dropped.
             if session.is_replaying() {
                 out.clear();

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::prelude::*;
 use crate::acl::Reason;
-use crate::clients::{Class, Topic};
+use crate::clients::{Class, Counts, Topic};
 use crate::command::call::Report;
 use crate::memory::{self, Account};
 use crate::node::Node;
@@ -136,22 +136,22 @@ fn memory(node: &Node, report: &mut Report) {
 
 fn stats(node: &Node, report: &mut Report) {
     let (traffic, counters) = (&node.clients.traffic, report.counters);
-    report.field("total_connections_received", traffic.accepted.load(Relaxed));
+    report.field("total_connections_received", traffic.accepted.total());
     report.field("total_commands_processed", node.stats.total_calls());
     report.field("instantaneous_ops_per_sec", node.stats.per_second.load(Relaxed));
-    report.field("total_net_input_bytes", traffic.bytes_in.load(Relaxed));
-    report.field("total_net_output_bytes", traffic.bytes_out.load(Relaxed));
-    report.field("rejected_connections", traffic.rejected.load(Relaxed));
+    report.field("total_net_input_bytes", traffic.bytes_in.total());
+    report.field("total_net_output_bytes", traffic.bytes_out.total());
+    report.field("rejected_connections", traffic.rejected.total());
     report.field("sync_full", node.replication.syncs.full.load(Relaxed));
     report.field("sync_partial_ok", node.replication.syncs.resumed.load(Relaxed));
     report.field("sync_partial_err", node.replication.syncs.not_resumed.load(Relaxed));
     report.field("expired_keys", counters.expired_keys);
     report.field("expired_subkeys", counters.expired_members);
     report.field("evicted_keys", counters.evicted_keys);
-    report.field("evicted_clients", traffic.evicted.load(Relaxed));
+    report.field("evicted_clients", traffic.evicted.total());
     report.field("evicted_scripts", node.scripts.census().2);
-    report.field("keyspace_hits", counters.hits);
-    report.field("keyspace_misses", counters.misses);
+    report.field("keyspace_hits", node.stats.hits.total());
+    report.field("keyspace_misses", node.stats.misses.total());
     report.field("pubsub_channels", node.pubsub.count(Topic::Channel));
     report.field("pubsub_patterns", node.pubsub.count(Topic::Pattern));
     report.field("pubsubshard_channels", node.pubsub.count(Topic::Shard));
@@ -169,12 +169,8 @@ fn stats(node: &Node, report: &mut Report) {
         report.field(format!("acl_access_denied_{name}"), node.acl.log.denials(reason));
     }
     report.field("total_error_replies", node.stats.errors.lock().values().sum::<u64>());
-    report
-        .field("client_query_buffer_limit_disconnections", traffic.input_limit_hits.load(Relaxed));
-    report.field(
-        "client_output_buffer_limit_disconnections",
-        traffic.output_limit_hits.load(Relaxed),
-    );
+    report.field("client_query_buffer_limit_disconnections", traffic.input_limit_hits.total());
+    report.field("client_output_buffer_limit_disconnections", traffic.output_limit_hits.total());
 }
 
 fn cpu(_: &Node, report: &mut Report) {
@@ -191,10 +187,7 @@ fn cpu(_: &Node, report: &mut Report) {
 
 fn commandstats(node: &Node, report: &mut Report) {
     for command in report.catalog.all() {
-        let counts = node.stats.of(command.index);
-        let [calls, nanos, rejected, failed] =
-            [&counts.calls, &counts.nanos, &counts.rejected, &counts.failed]
-                .map(|it| it.load(Relaxed));
+        let Counts { calls, nanos, rejected, failed } = node.stats.of(command.index);
         if calls + rejected > 0 {
             let (micros, each) = (nanos / 1000, nanos as f64 / 1000.0 / calls.max(1) as f64);
             let value = format!(

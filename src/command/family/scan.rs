@@ -75,7 +75,8 @@ impl ScanOptions {
 }
 
 pub fn cursor(arg: &[u8]) -> Result<Cursor> {
-    let number = str::from_utf8(arg.trim_ascii_start()).ok().and_then(|text| text.parse().ok());
+    let loosely = || str::from_utf8(arg.trim_ascii_start()).ok()?.parse().ok();
+    let number = at_least(0, arg).map(|number| number as u64).or_else(loosely);
     number.map(Cursor).ok_or(CommandError::Cursor)
 }
 

@@ -70,8 +70,12 @@ fn evalsha(call: &mut Call, (sha, count, rest): (&[u8], &[u8], Args)) -> Result<
         return Err(CommandError::NoScript);
     }
     let (keys, args) = split(integer(count)?, rest)?;
-    let script = call.node.scripts.find(sha).ok_or(CommandError::NoScript)?;
-    run_script(call, &script, keys, args)
+    let last = call.session.rehearsal.get_or_insert_default().script.take();
+    let found = call.node.scripts.find_again(sha, last).ok_or(CommandError::NoScript)?;
+    let outcome = run_script(call, &found.script, keys, args);
+    call.session.rehearsal.get_or_insert_default().script =
+        found.is_worth_keeping().then_some(found);
+    outcome
 }
 
 fn load(call: &mut Call, source: &[u8]) -> Result<Box<[u8]>> {

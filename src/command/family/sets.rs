@@ -2,7 +2,7 @@
 
 use super::prelude::*;
 use super::scan::{ScanOptions, cursor};
-use crate::command::call::listing::{Listing, write_members};
+use crate::command::call::listing::{Listing, write_each_member, write_members};
 use crate::command::call::matching::retain_matching;
 use crate::keyspace::Value;
 use crate::resp::{Output, OwnedArgs};
@@ -45,26 +45,29 @@ const FEW_POPS: usize = 1024;
 /// Removing more than one member in this many is quicker as a difference of sets.
 const BULK_SHARE: usize = 64;
 
-#[inline]
+#[inline(always)]
 fn count_changed(
     set: &mut Set,
     members: Args,
     intent: Intent,
     change: impl Fn(&mut Set, Member) -> bool,
 ) -> usize {
-    let is_changed = |&(index, member): &(usize, &[u8])| {
-        if index % WARM_BATCH == 0 && members.len() > 2 {
+    let mut changed = 0;
+    for (index, member) in members.enumerate() {
+        if members.len() > 2 && index % WARM_BATCH == 0 {
             set.warm(members.from(index), intent);
         }
-        change(set, member.into())
-    };
-    members.enumerate().filter(is_changed).count()
+        changed += usize::from(change(set, member.into()));
+    }
+    changed
 }
 
 fn sadd(keys: &mut Locked, (key, members): (Key, Args)) -> Result<usize> {
     let limit = keys.intset_limit();
     Ok(keys.edit_set(key, |set| {
-        count_changed(set, members, Intent::Insert, |set, it| set.insert(it, limit))
+        let merged = if members.len() > 1 { set.merge_integers(members, limit) } else { None };
+        let insert = |set: &mut Set, member: Member| set.insert(member, limit);
+        merged.unwrap_or_else(|| count_changed(set, members, Intent::Insert, insert))
     })?)
 }
 
@@ -205,6 +208,9 @@ fn srandmember(call: &mut Call, (key, count): (Key, Option<i64>)) -> Result<()> 
 }
 
 fn sscan_cost(keys: &Locked, args: Args) -> usize {
+    if args.len() == 2 {
+        return 0;
+    }
     let Ok(options) = ScanOptions::parse(Input::new(args.from(2), &[]), false) else { return 0 };
     match keys.peek_first(args) {
         Some(Value::Set(set)) => options.count.min(set.len()) * (SCAN_COST + options.match_cost()),
@@ -219,7 +225,11 @@ fn sscan(call: &mut Call, (key, from, options): (Key, &[u8], Input)) -> Result<(
         return Ok(());
     };
     let options = ScanOptions::parse(options, false)?;
-    if options.pattern.is_none() {
+    if options.pattern.is_none() && !set.is_large() {
+        write_cursor(Cursor(0), call.out);
+        call.out.array(set.len());
+        write_each_member(set, call.out);
+    } else if options.pattern.is_none() {
         let (next, found) = page(set, from, options.count);
         write_page(next, found, call.out);
     } else {
@@ -249,13 +259,17 @@ pub(super) fn write_scan(
 }
 
 fn page(set: &Set, from: Cursor, count: usize) -> (Cursor, Vec<Member<'_>>) {
-    let mut found = Vec::with_capacity(set.len().min(128));
+    let mut found = Vec::with_capacity(set.len().min(count.min(127) + 1));
     let next = set.scan(from, count, |member| found.push(member));
     (next, found)
 }
 
-fn write_page(next: Cursor, found: Vec<Member>, out: &mut Output) {
+fn write_cursor(next: Cursor, out: &mut Output) {
     out.array(2);
-    out.bulk(itoa::Buffer::new().format(next.0));
+    out.bulk_int(next.0 as i64);
+}
+
+fn write_page(next: Cursor, found: Vec<Member>, out: &mut Output) {
+    write_cursor(next, out);
     found.write(out);
 }

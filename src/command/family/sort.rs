@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::prelude::*;
 use crate::acl::Need;
+use crate::command::call::reply::write_member;
 use crate::command::table::{HEAVY, Scope};
 use crate::float::leading_double;
 use crate::keyspace::{Frozen, Lane, Value};
@@ -243,7 +244,7 @@ impl Stream for Sorting {
                 look_up(self.others.as_ref(), pattern, member)
             };
             match shown {
-                Some(shown) => shown.with_bytes(|bytes| out.bulk(bytes)),
+                Some(shown) => write_member(shown, out),
                 None => out.null(),
             }
             self.sent = (self.sent + 1) % self.options.gets.len();

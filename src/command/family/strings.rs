@@ -65,10 +65,13 @@ impl<'a> Lifetime<'a> {
     }
 }
 
+#[inline(always)]
 fn deadline(keys: &Locked, time: Time, amount: &[u8], command: &'static str) -> Result<i64> {
     let amount = Some(integer(amount)?).filter(|&amount| amount > 0);
-    let at = amount.and_then(|amount| time.to_unix_millis(amount, keys.now()));
-    at.ok_or(CommandError::ExpireTime(command))
+    match amount.and_then(|amount| time.to_unix_millis(amount, keys.now())) {
+        Some(at) => Ok(at),
+        None => Err(CommandError::ExpireTime(command)),
+    }
 }
 
 /// A test of the string that a key holds.
@@ -144,7 +147,6 @@ struct SetOptions<'a> {
 }
 
 impl<'a> SetOptions<'a> {
-    #[inline]
     fn parse(mut input: Input<'a>, is_single: bool) -> Result<Self> {
         let mut options = Self::default();
         while !input.is_empty() {
@@ -200,6 +202,7 @@ fn put(keys: &mut Locked, key: Key, value: &[u8]) {
     keys.emit(&[b"SET", key.bytes, value], [].into_iter());
 }
 
+#[inline(always)]
 fn put_until(keys: &mut Locked, key: Key, value: &[u8], at: i64) {
     if keys.has_passed(at) {
         return expire_now(keys, key);
@@ -216,7 +219,24 @@ fn put_until(keys: &mut Locked, key: Key, value: &[u8], at: i64) {
     }
 }
 
+#[inline(always)]
 fn set(call: &mut Call, (key, value, options): (Key, &[u8], Input)) -> Result<()> {
+    // The two usual forms need no list of options.
+    let mut rest = options.args;
+    if rest.is_empty() {
+        put(call.keys, key, value);
+    } else if rest.len() == 2 && rest.keyword("ex") {
+        let at = deadline(call.keys, Time::EX, rest.next().unwrap_or_default(), "set")?;
+        put_until(call.keys, key, value, at);
+    } else {
+        return set_with_options(call, key, value, options);
+    }
+    Done.write(call.out);
+    Ok(())
+}
+
+#[inline(never)]
+fn set_with_options(call: &mut Call, key: Key, value: &[u8], options: Input) -> Result<()> {
     let keys = &mut *call.keys;
     let options = SetOptions::parse(options, true)?;
     let at = options.deadline(keys, "set")?;

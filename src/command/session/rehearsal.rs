@@ -4,17 +4,17 @@
 //! and it starts over. Nobody sees an attempt that was taken back: its effects, messages,
 //! statistics and log entries wait for the end, and its draws repeat.
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use smallvec::SmallVec;
 
+use crate::clients::Counts;
 use crate::command::call::CommandError;
 use crate::command::table::{Command, HEAVY, flags};
 use crate::keyspace::{Claim, Key, Locked, Undo};
 use crate::node::Node;
 use crate::resp::{Args, Output};
-use crate::script::Stop;
+use crate::script::{Found, Stop};
 use crate::set::Draws;
 
 /// Nanoseconds for which a script may hold locks. Starting over wastes them, so it gets more than
@@ -56,14 +56,6 @@ impl Learned {
     }
 }
 
-#[derive(Default)]
-pub struct Counted {
-    index: usize,
-    pub calls: u64,
-    pub nanos: u64,
-    pub failed: u64,
-}
-
 type Deferred = Box<dyn FnOnce(&Node) + Send>;
 
 #[derive(Default)]
@@ -86,11 +78,14 @@ pub struct Rehearsal {
     pub estimated_nanos: usize,
     /// From the first time that it was asked for, which short scripts never do.
     started: Option<Instant>,
-    counts: SmallVec<[Counted; 4]>,
+    /// Each with its command's index.
+    counts: Vec<(usize, Counts)>,
     deferred: Vec<Deferred>,
     deferred_bytes: usize,
     /// Where a script's commands answer.
     pub replies: Output,
+    /// That of the last `EVALSHA`.
+    pub script: Option<Found>,
 }
 
 /// Claims are sorted by this, so that one is found quickly.
@@ -136,16 +131,7 @@ impl Rehearsal {
 
     /// Lets out what was held back, and makes ready for the next script.
     pub fn publish(&mut self, node: &Node) {
-        for Counted { index, calls, nanos, failed } in self.counts.drain(..) {
-            let counts = node.stats.of(index);
-            for (count, more) in
-                [(&counts.calls, calls), (&counts.nanos, nanos), (&counts.failed, failed)]
-            {
-                if more > 0 {
-                    count.fetch_add(more, Relaxed);
-                }
-            }
-        }
+        self.counts.drain(..).for_each(|(index, counts)| node.stats.add(index, counts));
         std::mem::take(&mut self.deferred).into_iter().for_each(|trace| trace(node));
         self.reset();
     }
@@ -250,13 +236,12 @@ impl Rehearsal {
         Ok(())
     }
 
-    pub fn tally(&mut self, index: usize) -> &mut Counted {
-        let place =
-            self.counts.iter().position(|counted| counted.index == index).unwrap_or_else(|| {
-                self.counts.push(Counted { index, ..Counted::default() });
-                self.counts.len() - 1
-            });
-        &mut self.counts[place]
+    #[inline]
+    pub fn count(&mut self, index: usize, more: Counts) {
+        match self.counts.iter_mut().find(|(own, _)| *own == index) {
+            Some((_, counts)) => counts.add(more),
+            None => self.counts.push((index, more)),
+        }
     }
 
     pub fn deferred_bytes(&self) -> usize {

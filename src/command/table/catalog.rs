@@ -2,11 +2,12 @@
 
 use std::ops::Deref;
 
-use super::{KeyPositions, Row, Scope, flags};
+use super::{Flags, KeyPositions, Row, Scope, flags};
 use crate::acl::{Term, Vocabulary};
+use crate::collections::{SHORT, ends};
 use crate::command::call::{CommandError, Echo};
 use crate::config::EventClasses;
-use crate::keyspace::{Event, Locked};
+use crate::keyspace::{Access, Event, Locked};
 use crate::resp::Args;
 
 /// About what one argument costs a command, in nanoseconds.
@@ -22,6 +23,39 @@ pub struct Command {
     pub event: Event,
     /// It takes about as long as its cost says, which holds for no command on the whole server.
     pub is_brief: bool,
+    /// It is brief, its keys come first, and nothing else is special about it.
+    pub is_plain: bool,
+    /// How it locks its keys.
+    pub access: Access,
+    spelling: Spelling,
+}
+
+/// All that a plain command may be. Any other flag has a bearing on admission or on the connection.
+const PLAIN_FLAGS: [Flags; 9] = {
+    use flags::*;
+    [READ, WRITE, DENY_OOM, FAST, LOOKUP, MEMBERWISE, SHRINKS, BUILDS, SPLIT]
+};
+
+/// A name in the form in which it is compared.
+struct Spelling {
+    lower_case: [u64; 2],
+    /// The bit of each letter that tells its case.
+    case_bits: [u64; 2],
+}
+
+impl Spelling {
+    fn of(name: &str) -> Self {
+        let lower_case = ends(name.as_bytes());
+        let upper_case = ends(name.to_ascii_uppercase().as_bytes());
+        Self { lower_case, case_bits: [0, 1].map(|end| lower_case[end] ^ upper_case[end]) }
+    }
+
+    /// For the `ends` of a name of the same length.
+    #[inline(always)]
+    fn matches(&self, [first, last]: [u64; 2]) -> bool {
+        first | self.case_bits[0] == self.lower_case[0]
+            && last | self.case_bits[1] == self.lower_case[1]
+    }
 }
 
 impl Deref for Command {
@@ -34,7 +68,7 @@ impl Deref for Command {
 }
 
 impl Command {
-    #[inline]
+    #[inline(always)]
     pub fn cost_of(&self, keys: &Locked, args: Args) -> usize {
         match self.cost {
             Some(cost) => cost(keys, args),
@@ -42,6 +76,7 @@ impl Command {
         }
     }
 
+    #[inline(always)]
     pub fn accepts(&self, words: usize) -> bool {
         let least = self.arity.unsigned_abs();
         words == least || (self.arity < 0 && words > least)
@@ -57,13 +92,11 @@ pub struct Catalog {
     slots: [u16; SLOTS],
 }
 
-/// The same for both letter cases.
-#[inline]
-fn first_slot(name: &[u8]) -> usize {
-    let ends = name.first_chunk::<3>().zip(name.last());
-    let word =
-        ends.map_or(0, |(&[a, b, c], &last)| u32::from_le_bytes([a, b, c, last]) | 0x2020_2020);
-    ((word.wrapping_mul(0x9E37_79B1) >> 22) as usize + name.len()) % SLOTS
+/// For the `ends` of a name. It is the same for both letter cases.
+#[inline(always)]
+fn first_slot([first, last]: [u64; 2]) -> usize {
+    let word = (first ^ last.rotate_left(8)) & 0x1F1F_1F1F_1F1F_1F1F;
+    (word.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> (u64::BITS - SLOTS.ilog2())) as usize
 }
 
 impl Catalog {
@@ -92,16 +125,23 @@ impl Catalog {
             KeyPositions::Sorted => false,
             _ => true,
         };
+        let unusual = PLAIN_FLAGS.iter().fold(row.flags.0, |rest, flag| rest & !flag.0);
+        let has_first_key = matches!(row.keys, KeyPositions::First | KeyPositions::All);
+        let only_reads = row.flags.has(flags::READ) && !row.flags.has(flags::WRITE | flags::SCRIPT);
         self.commands.push(Command {
             row: *row,
             index,
             group,
             words,
             is_brief,
+            is_plain: is_brief && words == 1 && has_first_key && unusual == 0,
+            access: if only_reads { Access::Shared } else { Access::Exclusive },
+            spelling: Spelling::of(row.name),
             event: Event::new(class, row.name),
         });
         if words == 1 {
-            let mut probes = (first_slot(row.name.as_bytes())..).map(|slot| slot % SLOTS);
+            assert!(row.name.len() <= SHORT, "a longer name is not compared whole");
+            let mut probes = (first_slot(ends(row.name.as_bytes()))..).map(|slot| slot % SLOTS);
             let free = probes.find(|&slot| self.slots[slot] == 0).expect("slots are plenty");
             self.slots[free] = index as u16 + 1;
         }
@@ -128,15 +168,13 @@ impl Catalog {
         self.commands.iter().filter_map(named)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, name: &[u8]) -> Option<&Command> {
-        let mut slot = first_slot(name);
+        let ends = ends(name);
+        let mut slot = first_slot(ends);
         loop {
-            let command = &self.commands[usize::from(self.slots[slot].checked_sub(1)?)];
-            let is_same = |(given, own): (&u8, u8)| given.to_ascii_lowercase() == own;
-            if name.len() == command.name.len()
-                && name.iter().zip(command.name.bytes()).all(is_same)
-            {
+            let command = self.commands.get(usize::from(self.slots[slot]).wrapping_sub(1))?;
+            if name.len() == command.name.len() && command.spelling.matches(ends) {
                 return Some(command);
             }
             slot = (slot + 1) % SLOTS;

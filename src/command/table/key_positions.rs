@@ -76,7 +76,7 @@ pub fn migrated(args: Args) -> Args {
 
 impl KeyPositions {
     /// Visits each key, and says whether it is a source that even a writing command only reads.
-    #[inline]
+    #[inline(always)]
     pub fn visit<'a>(self, args: Args<'a>, mut visit: impl FnMut(&'a [u8], bool)) {
         match self {
             Self::None => {}
@@ -142,13 +142,13 @@ impl Command {
     }
 
     /// The same, for a caller that knows some of the hashes.
-    #[inline]
+    #[inline(always)]
     pub fn claim_hashing<'a>(
         &self,
         args: Args<'a>,
         db: usize,
         databases: usize,
-        hash: impl Fn(&'a [u8]) -> Key<'a>,
+        mut hash: impl FnMut(&'a [u8]) -> Key<'a>,
         claims: &mut Claims<'a>,
     ) {
         let writes = self.flags.has(flags::WRITE);

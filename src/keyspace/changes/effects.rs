@@ -74,14 +74,29 @@ impl Body {
             + self.notices.heap_bytes()
     }
 
-    /// Appends the commands that are for `reader`.
+    pub fn len(&self) -> usize {
+        self.bytes.len()
+    }
+
+    /// Whether the log and the replicas get the same.
+    pub fn is_for_all(&self) -> bool {
+        self.limited.is_empty() && self.announced.is_empty()
+    }
+
+    /// Appends the commands that are for `reader`. Several become a transaction.
     pub fn copy_to(&self, out: &mut Vec<u8>, reader: Reach) {
+        if self.count > 1 {
+            push_request(out, &[b"MULTI"]);
+        }
         let mut start = 0;
         for (withheld, _) in self.limited.iter().filter(|(_, reach)| *reach != reader) {
             out.extend_from_slice(&self.bytes[start..withheld.start]);
             start = withheld.end;
         }
         out.extend_from_slice(&self.bytes[start..]);
+        if self.count > 1 {
+            push_request(out, &[b"EXEC"]);
+        }
     }
 
     pub fn mark(&self) -> EffectsMark {
@@ -168,11 +183,16 @@ impl Effects {
         &mut self.body().notices
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn note_event(&mut self, db: usize, key: &[u8], event: Event) {
         if self.interest.wants(event) {
-            self.notices().push(Notice::Event { db, event }, key, b"");
+            self.keep_event(db, key, event);
         }
+    }
+
+    #[inline(never)]
+    fn keep_event(&mut self, db: usize, key: &[u8], event: Event) {
+        self.notices().push(Notice::Event { db, event }, key, b"");
     }
 
     #[inline]

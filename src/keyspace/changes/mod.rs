@@ -4,4 +4,5 @@ pub mod backlog;
 pub mod effects;
 pub mod journal;
 pub mod notices;
+pub mod outbox;
 pub mod undo;

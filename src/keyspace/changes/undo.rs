@@ -7,9 +7,7 @@ use smallvec::SmallVec;
 
 use super::effects::EffectsMark;
 use crate::collections::{Expiring, NEVER};
-use crate::keyspace::{
-    Claim, Counters, Entry, Held, Key, Locked, Shard, Slot, Touch, Value, shard_index,
-};
+use crate::keyspace::{Claim, Counters, Entry, Held, Key, Locked, Shard, Slot, Touch, Value};
 use crate::memory;
 use crate::resp::Args;
 use crate::set::{Deadline, IntsetLimit, Set};
@@ -82,16 +80,16 @@ impl Before {
 impl Locked<'_> {
     /// Takes one more shard if that needs no waiting, which out of order could deadlock.
     pub fn try_also_lock(&mut self, key: Key) -> bool {
-        let index = shard_index(key, self.keyspace.shards.len());
-        if matches!(self.held, Held::One(own, _) if own != index)
-            && let Held::One(own, guard) = std::mem::replace(&mut self.held, Held::Private(&mut []))
+        let index = self.keyspace.index_of(key);
+        if let Held::One(own) = &mut self.held
+            && let Some(own) = own.take_if(|own| own.index != index)
         {
-            self.held = Held::Shards([(own, guard)].into_iter().collect());
+            self.held = Held::Shards([own].into_iter().collect());
         }
         let Held::Shards(guards) = &mut self.held else { return true };
-        let Err(place) = guards.binary_search_by_key(&index, |guard| guard.0) else { return true };
-        let Some(guard) = self.keyspace.shards[index].0.try_lock() else { return false };
-        guards.insert(place, (index, guard));
+        let Err(place) = guards.binary_search_by_key(&index, |it| it.index) else { return true };
+        let Some(guard) = self.keyspace.try_lock_shard(index) else { return false };
+        guards.insert(place, guard);
         // A client may have started to track keys of this shard since the command began.
         self.effects.interest = self.keyspace.audience.interest();
         true
@@ -150,7 +148,8 @@ impl Locked<'_> {
     pub fn roll_back(&mut self, undo: &mut Undo) {
         let (keyspace, limit) = (self.keyspace, self.intset_limit());
         self.effects.body().rewind(undo.effects);
-        self.lookups.take();
+        self.hits.take();
+        self.misses.take();
         self.missed.take();
         if let Held::Private(shards) = &mut self.held {
             shards.swap_with_slice(&mut undo.shards);

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use crate::collections::Stamp;
 use crate::config::Config;
-use crate::keyspace::{Claim, Db, Event, Key, Keyspace, Shard, Slot};
+use crate::keyspace::{Access, Claim, Db, Event, Key, Keyspace, Shard, Slot};
 use crate::memory;
 
 /// As in Redis, where a larger pool was found to gain little.
@@ -137,7 +137,7 @@ impl Keyspace {
         let first = rand::random_range(0..self.shards.len());
         let mut sampled = 0;
         for index in (first..self.shards.len()).chain(0..first) {
-            let shard = self.lock_shard(index);
+            let shard = self.lock_shard(index, Access::Shared);
             if shard.is_away {
                 return false;
             }

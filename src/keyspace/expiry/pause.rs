@@ -28,9 +28,14 @@ pub struct Pause {
 }
 
 impl Pause {
+    #[inline(always)]
+    pub fn may_be_on(&self) -> bool {
+        self.may_be_on.load(Ordering::SeqCst)
+    }
+
     #[inline]
     pub fn current(&self) -> Option<Paused> {
-        if self.may_be_on.load(Ordering::SeqCst) { self.look().map(|it| it.0) } else { None }
+        if self.may_be_on() { self.look().map(|it| it.0) } else { None }
     }
 
     #[cold]

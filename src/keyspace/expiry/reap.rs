@@ -7,7 +7,7 @@ use super::hidden::Hidden;
 use crate::collections::{Expiring, NEVER};
 use crate::keyspace::store::shard::Watches;
 use crate::keyspace::{
-    Claim, Counters, Effects, Event, Held, Key, Keyspace, Locked, Shard, Slot, Value,
+    Access, Claim, Counters, Effects, Event, Held, Key, Keyspace, Locked, Shard, Slot, Value,
 };
 use crate::resp::OwnedArgs;
 use crate::set::Deadline;
@@ -22,6 +22,8 @@ pub enum Obstacle {
     Reserved,
     /// More members have expired than one batch removes.
     Expiring,
+    /// Something has expired in a shard that it shares with other readers.
+    Shared,
 }
 
 struct Reaper<'a> {
@@ -120,6 +122,9 @@ impl Locked<'_> {
             if now == 0 || slot.is_none_or(|slot| slot.due() > now) {
                 continue;
             }
+            if self.is_shared() {
+                return Err(Obstacle::Shared);
+            }
             // A write that read a filtered set would have to be journaled as its whole result.
             if is_pinned && claims.iter().any(|claim| claim.writes) {
                 return Err(Obstacle::Reserved);
@@ -196,13 +201,13 @@ impl Locked<'_> {
 impl Keyspace {
     /// Removes one batch of what has expired in a shard. True if there may be more.
     pub fn sweep(&self, index: usize) -> bool {
-        let guard = self.lock_shard(index);
+        let guard = self.lock_shard(index, Access::Exclusive);
         let is_timeless = guard.dbs.values().all(|db| db.table.due() == NEVER);
         if is_timeless || guard.is_away || !guard.pins.is_empty() || self.pause.current().is_some()
         {
             return false;
         }
-        let mut locked = Locked::new(self, Held::One(index, guard), &[]);
+        let mut locked = Locked::new(self, Held::One(Some(guard)), &[]);
         let any_key = Key { bytes: &[], hash: index as u64 };
         if self.follows_primary() { locked.sweep_own(any_key) } else { locked.sweep_all(any_key) }
     }

@@ -55,7 +55,7 @@ impl Usage {
         let state = self.state.load(Relaxed);
         if state >= LAST_CHANGE {
             self.touch_otherwise(stamp, touch, state);
-        } else if stamp.get() != state {
+        } else {
             stamp.set(state);
         }
     }

@@ -73,6 +73,11 @@ impl<'a> Pass<'a> {
             }
         }
         let usages = Usage::of(members.iter().map(|found| &found.set));
+        // Its sets could not be moved, so it is data again.
+        if let Some(main) = usages.first() {
+            main.dictionary.reinstate();
+            state.retired.retain(|(dictionary, _)| !Arc::ptr_eq(dictionary, &main.dictionary));
+        }
         Self { keyspace, state, urgency, is_pressed, members, usages, is_growing }
     }
 

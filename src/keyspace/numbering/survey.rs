@@ -5,11 +5,9 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::MutexGuard;
-
 use crate::collections::Table;
 use crate::keyspace::store::value::{Slot, Value};
-use crate::keyspace::{Key, Keyspace, shard_index};
+use crate::keyspace::{Access, Key, Keyspace};
 use crate::memory;
 use crate::set::{Dictionary, Set};
 
@@ -47,7 +45,7 @@ impl Survey {
         let mut survey = Self { least, names: Vec::new(), rested: Duration::ZERO };
         let mut resumed = Instant::now();
         for index in 0..keyspace.shards.len() {
-            let mut shard = keyspace.lock_shard(index);
+            let mut shard = keyspace.lock_shard(index, Access::Shared);
             let (mut db, mut start) = (0, 0);
             loop {
                 let Some((number, keys)) = shard.dbs.iter_from(db).next() else { break };
@@ -55,7 +53,7 @@ impl Survey {
                     Some(next) => (number, next),
                     None => (number + 1, 0),
                 };
-                MutexGuard::unlocked_fair(&mut shard, || survey.rest(&mut resumed));
+                shard.unlocked(|| survey.rest(&mut resumed));
             }
         }
         survey
@@ -94,7 +92,7 @@ impl Survey {
     pub fn freeze(&self, keyspace: &Keyspace) -> Vec<Found> {
         let freeze = |name: &Name| {
             let key = Key::new(&name.key);
-            let shard = keyspace.lock_shard(shard_index(key, keyspace.shards.len()));
+            let shard = keyspace.lock_shard(keyspace.index_of(key), Access::Exclusive);
             let set = self.wanted(shard.slot(name.db, key)?)?.clone();
             Some(Found { name: name.clone(), set })
         };
@@ -106,10 +104,12 @@ impl Keyspace {
     /// Lets `reshape` change the form of a set, and not its members. So nobody is told.
     fn reshape<R>(&self, name: &Name, reshape: impl FnOnce(&mut Set) -> Option<R>) -> Option<R> {
         let key = Key::new(&name.key);
-        let mut shard = self.lock_shard(shard_index(key, self.shards.len()));
+        let mut shard = self.lock_shard(self.index_of(key), Access::Exclusive);
         if shard.is_away {
             return None;
         }
+        // It would keep the old form.
+        shard.drop_filtered(self, name.db, key);
         shard.dbs.get_mut(name.db)?.update(key, |slot| {
             match slot.as_mut().and_then(Slot::value_mut) {
                 Some(Value::Set(set)) => reshape(set),

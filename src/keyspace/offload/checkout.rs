@@ -6,7 +6,7 @@
 //!   as a reservation on every key.
 
 use crate::keyspace::{
-    Caller, Claim, Effects, Entry, Held, Keyspace, Locked, Shard, Slot, Touch, Watch,
+    Access, Caller, Claim, Effects, Entry, Held, Keyspace, Locked, Shard, Slot, Touch, Watch,
 };
 
 /// When the command's effects reach the journal.
@@ -44,7 +44,9 @@ pub struct Checkout<'a> {
 }
 
 impl<'a> Locked<'a> {
-    fn leave(self, shards: Vec<Shard>, taken: Taken<'a>, is_journaled: bool) -> Checkout<'a> {
+    fn leave(&mut self, shards: Vec<Shard>, taken: Taken<'a>, is_journaled: bool) -> Checkout<'a> {
+        let now = self.now();
+        self.unlock();
         Checkout {
             keyspace: self.keyspace,
             claims: self.claims(),
@@ -53,13 +55,13 @@ impl<'a> Locked<'a> {
             effects: Effects::new(is_journaled, self.effects.interest),
             caller: self.caller,
             db: self.db,
-            now: self.now(),
+            now,
             is_hiding: self.is_hiding,
         }
     }
 
     /// The caller holds every shard, and has closed the gate.
-    pub fn check_out_everything(mut self) -> Checkout<'a> {
+    pub fn check_out_everything(&mut self) -> Checkout<'a> {
         debug_assert!(!self.has_reservations());
         let shards = self.shards().cloned().collect();
         for shard in self.shards_mut() {
@@ -71,7 +73,7 @@ impl<'a> Locked<'a> {
     }
 
     /// The caller has prepared its claims, and has a seat at the gate.
-    pub fn check_out(mut self, journaled: Journaled) -> Checkout<'a> {
+    pub fn check_out(&mut self, journaled: Journaled) -> Checkout<'a> {
         let (keyspace, claims) = (self.keyspace, self.claims());
         let mut private = Shard::default();
         let mut reserved = Vec::new();
@@ -157,20 +159,29 @@ impl Checkout<'_> {
 
 impl Drop for Checkout<'_> {
     fn drop(&mut self) {
-        let mut keys = self.keyspace.lock_for(self.claims, matches!(self.taken, Taken::Everything));
-        keys.effects = std::mem::take(&mut self.effects);
-        keys.caller = self.caller;
+        let mut keys = self.keyspace.unlocked();
+        let has_commands = self.effects.body.as_ref().is_some_and(|body| body.has_commands());
         match &self.taken {
+            Taken::Keys { reserved, pinned } if reserved.is_empty() && pinned.is_empty() => {
+                keys.lock(
+                    self.claims,
+                    if has_commands { Access::Exclusive } else { Access::Shared },
+                );
+            }
             Taken::Keys { reserved, pinned } => {
+                keys.lock(self.claims, Access::Exclusive);
                 keys.return_keys(&mut self.shards[0], reserved, pinned);
-                if reserved.is_empty() && pinned.is_empty() {
-                    return;
-                }
             }
             Taken::Everything => {
+                keys.lock_all();
                 keys.return_everything(&mut self.shards);
                 self.keyspace.workers.free_later(Box::new(std::mem::take(&mut self.shards)));
             }
+        }
+        keys.effects = std::mem::take(&mut self.effects);
+        keys.caller = self.caller;
+        if keys.is_shared() {
+            return;
         }
         drop(keys);
         self.keyspace.waiters.moved.notify_waiters();

@@ -38,47 +38,57 @@ impl Keyspace {
 
 impl Locked<'_> {
     /// Changes the key's slot; `update` also says how many changes that made.
-    #[inline]
+    #[inline(always)]
     fn update<R>(&mut self, key: Key, update: impl FnOnce(&mut Option<Slot>) -> (R, usize)) -> R {
-        let (keyspace, db, caller) = (self.keyspace, self.db, self.caller);
-        let is_replica = keyspace.follows_primary();
-        let mut due_before = NEVER;
-        if is_replica && !caller.is_replaying {
-            due_before = self.shard(key).slot(db, key).map_or(NEVER, Slot::due);
-        }
+        let (keyspace, db, leaves_no_trace) = (self.keyspace, self.db, self.caller.leaves_no_trace);
+        let due_before = keyspace.follows_primary().then(|| self.due_of(key));
         let (shard, effects) = self.shard_mut(key);
-        let (result, changes, existed, exists) =
-            shard.dbs.entry(db).update_stamped(key, |slot, stamp| {
-                let existed = slot.is_some();
-                let (result, changes) = update(slot);
-                if !existed {
-                    keyspace.usage.touch(stamp, Touch::Created);
-                } else if !caller.leaves_no_trace {
-                    keyspace
-                        .usage
-                        .touch(stamp, if changes > 0 { Touch::Changed } else { Touch::Read });
-                }
-                (result, changes, existed, slot.is_some())
-            });
+        let (result, changes, is_new) = shard.dbs.entry(db).update_stamped(key, |slot, stamp| {
+            let existed = slot.is_some();
+            let (result, changes) = update(slot);
+            let touch = match changes {
+                _ if !existed => Touch::Created,
+                0 => Touch::Read,
+                _ => Touch::Changed,
+            };
+            if !existed || !leaves_no_trace {
+                keyspace.usage.touch(stamp, touch);
+            }
+            (result, changes, !existed && slot.is_some())
+        });
         if changes == 0 {
             return result;
         }
         shard.watches.touch(db, key.bytes);
         shard.counters.changes += changes as u64;
-        if !shard.filtered.is_empty() {
-            shard.drop_filtered(keyspace, db, key);
-        }
-        if effects.interest.is_any() {
-            effects.note_change(key);
-            if exists && !existed {
-                effects.note_event(db, key.bytes, Event::NEW);
-            }
-        }
-        if is_replica {
-            self.note_owner(key, due_before);
+        if !shard.filtered.is_empty() || effects.interest.is_any() || due_before.is_some() {
+            self.tell_of_change(key, is_new, due_before);
         }
         self.changes += changes;
         result
+    }
+
+    /// On a replica, the key's earliest deadline before one of its own clients changes it.
+    #[inline(never)]
+    fn due_of(&self, key: Key) -> u64 {
+        if self.caller.is_replaying {
+            return NEVER;
+        }
+        self.shard(key).slot(self.db, key).map_or(NEVER, Slot::due)
+    }
+
+    #[inline(never)]
+    fn tell_of_change(&mut self, key: Key, is_new: bool, due_before: Option<u64>) {
+        let (keyspace, db) = (self.keyspace, self.db);
+        let (shard, effects) = self.shard_mut(key);
+        shard.drop_filtered(keyspace, db, key);
+        effects.note_change(key);
+        if is_new {
+            effects.note_event(db, key.bytes, Event::NEW);
+        }
+        if let Some(due_before) = due_before {
+            self.note_owner(key, due_before);
+        }
     }
 
     /// Gives the command's next changes this name for listeners, in place of its own.
@@ -89,7 +99,7 @@ impl Locked<'_> {
     }
 
     /// Tells listeners of a further side to a change.
-    #[inline]
+    #[inline(always)]
     pub fn note(&mut self, key: Key, event: Event) {
         self.effects.note_event(self.db, key.bytes, event);
     }
@@ -213,13 +223,7 @@ impl Locked<'_> {
     pub fn set_deadline(&mut self, key: Key, deadline: Option<Deadline>) {
         let filtered = self.take_filtered(key);
         self.update(key, |slot| {
-            match (&mut *slot, deadline) {
-                (Some(Slot::Timed(timed)), Some(deadline)) => timed.1 = deadline,
-                _ => {
-                    let entry = slot.take().and_then(Slot::into_entry);
-                    *slot = entry.map(|entry| Entry { deadline, ..entry }.into());
-                }
-            }
+            slot.iter_mut().for_each(|slot| slot.set_deadline(deadline));
             ((), 1)
         });
         if let Some(filtered) = filtered {

@@ -132,20 +132,20 @@ impl Dataset {
 impl Locked<'_> {
     pub(crate) fn shards(&self) -> impl Iterator<Item = &Shard> {
         let (guards, private) = match &self.held {
-            Held::One(_, guard) => (&[][..], std::slice::from_ref(&**guard)),
+            Held::One(guard) => (guard.as_slice(), &[][..]),
             Held::Shards(guards) => (&guards[..], &[][..]),
             Held::Private(shards) => (&[][..], &**shards),
         };
-        guards.iter().map(|guard| &*guard.1).chain(private)
+        guards.iter().map(|guard| &**guard).chain(private)
     }
 
     pub(crate) fn shards_mut(&mut self) -> impl Iterator<Item = &mut Shard> {
         let (guards, private) = match &mut self.held {
-            Held::One(_, guard) => (&mut [][..], std::slice::from_mut(&mut **guard)),
+            Held::One(guard) => (guard.as_mut_slice(), &mut [][..]),
             Held::Shards(guards) => (&mut guards[..], &mut [][..]),
             Held::Private(shards) => (&mut [][..], &mut **shards),
         };
-        guards.iter_mut().map(|guard| &mut *guard.1).chain(private)
+        guards.iter_mut().map(|guard| &mut **guard).chain(private)
     }
 
     fn frozen(&self, shards: Vec<Sparse<Db>>, now: u64) -> Frozen {

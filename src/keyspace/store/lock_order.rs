@@ -6,7 +6,7 @@ thread_local! {
     static HOLDS: Cell<usize> = const { Cell::new(0) };
 }
 
-/// Lives while its thread has shards locked.
+/// Lives while its thread has a shard locked.
 #[cfg(debug_assertions)]
 pub struct Hold(());
 

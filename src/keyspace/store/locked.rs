@@ -2,19 +2,18 @@
 
 use std::cell::Cell;
 
-use parking_lot::MutexGuard;
-use smallvec::SmallVec;
-
 use crate::collections::Stamp;
 use crate::keyspace::{
-    Effects, Event, Key, Keyspace, MAX_SHARDS, Notice, Reach, Shard, Touch, Value, Watch,
-    WrongType, shard_index,
+    Access, Effects, Event, Guard, Guards, Key, Keyspace, Notice, Reach, Shard, Touch, Value,
+    Watch, WrongType, shard_index,
 };
 use crate::resp::{Args, OwnedArgs, push_request};
 use crate::set::{Deadline, IntsetLimit, Set};
 
 /// Many members are journaled in commands of this many, which any reader accepts.
 const EFFECT_MEMBERS: usize = 1 << 16;
+
+const CLAIMED: &str = "the key was claimed";
 
 /// A key that a command will use.
 #[derive(Clone, Copy)]
@@ -25,36 +24,38 @@ pub struct Claim<'a> {
 }
 
 impl<'a> Key<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn among(claims: &[Claim], bytes: &'a [u8]) -> Self {
-        // A request's claims are in the order of its bytes.
-        let place = match claims.len() {
-            0 | 1 => 0,
-            _ => claims.partition_point(|claim| claim.key.bytes.as_ptr() < bytes.as_ptr()),
+        let hash = match claims {
+            [first, ..] if std::ptr::eq(first.key.bytes, bytes) => first.key.hash,
+            [.., last] if std::ptr::eq(last.key.bytes, bytes) => last.key.hash,
+            _ => Self::hash_among(claims, bytes),
         };
+        Key { bytes, hash }
+    }
+
+    #[inline(never)]
+    fn hash_among(claims: &[Claim], bytes: &[u8]) -> u64 {
+        // A request's claims are in the order of its bytes.
+        let place = claims.partition_point(|claim| claim.key.bytes.as_ptr() < bytes.as_ptr());
         let known = claims.get(place).filter(|claim| std::ptr::eq(claim.key.bytes, bytes));
-        known.map_or_else(|| Key::new(bytes), |claim| Key { bytes, hash: claim.key.hash })
+        known.map_or_else(|| Key::new(bytes).hash, |claim| claim.key.hash)
     }
 }
 
 pub(crate) enum Held<'a> {
-    /// With its index.
-    One(usize, MutexGuard<'a, Shard>),
-    /// In index order.
-    Shards(SmallVec<[(usize, MutexGuard<'a, Shard>); 4]>),
+    /// Or none.
+    One(Option<Guard<'a>>),
+    Shards(Guards<'a>),
     /// Keys that were taken out of their shards: some in one, or all in as many as there are.
     Private(&'a mut [Shard]),
 }
 
-#[cfg(debug_assertions)]
-impl Held<'_> {
-    fn has_locks(&self) -> bool {
-        match self {
-            Held::One(..) => true,
-            Held::Shards(guards) => !guards.is_empty(),
-            Held::Private(_) => false,
-        }
-    }
+/// Reads that found their key, and that did not.
+#[derive(Clone, Copy, Default)]
+pub struct Lookups {
+    pub hits: u64,
+    pub misses: u64,
 }
 
 /// On whose behalf keys are used.
@@ -84,75 +85,51 @@ pub struct Locked<'a> {
     pub(in crate::keyspace) now: Cell<Option<u64>>,
     pub(in crate::keyspace) effects: Effects,
     pub(in crate::keyspace) changes: usize,
-    pub(in crate::keyspace) lookups: Cell<(u32, u32)>,
+    pub(in crate::keyspace) hits: Cell<u32>,
+    pub(in crate::keyspace) misses: Cell<u32>,
     /// Keys that readers did not find, if anyone listens for that.
     pub(in crate::keyspace) missed: Cell<Option<Box<OwnedArgs>>>,
-    #[cfg(debug_assertions)]
-    _hold: Option<super::lock_order::Hold>,
 }
 
-fn place_of(key: Key, guards: &[(usize, MutexGuard<Shard>)], keyspace: &Keyspace) -> usize {
-    let index = shard_index(key, keyspace.shards.len());
-    guards.binary_search_by_key(&index, |guard| guard.0).expect("the key was claimed")
+#[inline(always)]
+fn place_of(index: usize, guards: &[Guard]) -> usize {
+    match guards {
+        [first, ..] if first.index == index => 0,
+        [_, second, ..] if second.index == index => 1,
+        _ => search(index, guards),
+    }
+}
+
+#[inline(never)]
+fn search(index: usize, guards: &[Guard]) -> usize {
+    guards.binary_search_by_key(&index, |guard| guard.index).expect(CLAIMED)
 }
 
 impl Keyspace {
-    /// Locks the shards of `claims`. Call `Locked::prepare` before using the keys.
+    /// With nothing locked yet.
     #[inline(always)]
+    pub fn unlocked(&self) -> Locked<'_> {
+        Locked::new(self, Held::One(None), &[])
+    }
+
+    /// Locks the shards of `claims`. Call `Locked::prepare` before using the keys.
     pub fn lock<'a>(&'a self, claims: &'a [Claim<'a>]) -> Locked<'a> {
-        self.lock_for(claims, false)
+        let mut keys = self.unlocked();
+        keys.lock(claims, Access::Exclusive);
+        keys
     }
 
     pub fn lock_all(&self) -> Locked<'_> {
-        self.lock_for(&[], true)
-    }
-
-    /// Either of the two. With one place to build it, the result is never copied.
-    #[inline(always)]
-    pub fn lock_for<'a>(&'a self, claims: &'a [Claim<'a>], wants_all: bool) -> Locked<'a> {
-        let held = match claims {
-            _ if wants_all => self.lock_every_shard(),
-            [] => Held::Shards(SmallVec::new()),
-            [claim, others @ ..] if others.iter().all(|it| it.key.hash == claim.key.hash) => {
-                let index = shard_index(claim.key, self.shards.len());
-                Held::One(index, self.lock_shard(index))
-            }
-            _ => self.lock_several(claims),
-        };
-        Locked::new(self, held, if wants_all { &[] } else { claims })
-    }
-
-    fn lock_several(&self, claims: &[Claim]) -> Held<'_> {
-        let mut guards = SmallVec::new();
-        let mut wanted = [0u64; MAX_SHARDS / 64];
-        for claim in claims {
-            let index = shard_index(claim.key, self.shards.len());
-            wanted[index / 64] |= 1 << (index % 64);
-        }
-        for (word, &(mut bits)) in wanted[..self.shards.len() / 64].iter().enumerate() {
-            while bits != 0 {
-                let index = word * 64 + bits.trailing_zeros() as usize;
-                guards.push((index, self.lock_shard(index)));
-                bits &= bits - 1;
-            }
-        }
-        debug_assert!(guards.is_sorted_by_key(|guard: &(usize, _)| guard.0));
-        Held::Shards(guards)
-    }
-
-    #[inline(never)]
-    fn lock_every_shard(&self) -> Held<'_> {
-        let guards = (0..self.shards.len()).map(|index| (index, self.lock_shard(index)));
-        Held::Shards(guards.collect())
+        let mut keys = self.unlocked();
+        keys.lock_all();
+        keys
     }
 }
 
 impl<'a> Locked<'a> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn new(keyspace: &'a Keyspace, held: Held<'a>, claims: &'a [Claim<'a>]) -> Self {
         Self {
-            #[cfg(debug_assertions)]
-            _hold: held.has_locks().then(super::lock_order::Hold::new),
             keyspace,
             held,
             claims,
@@ -164,8 +141,67 @@ impl<'a> Locked<'a> {
             now: Cell::new(None),
             effects: Effects::new(keyspace.journal.is_active(), keyspace.audience.interest()),
             changes: 0,
-            lookups: Cell::new((0, 0)),
+            hits: Cell::new(0),
+            misses: Cell::new(0),
         }
+    }
+
+    /// Gives up the keys that it has, and locks these. One shard that serves both stays locked.
+    #[inline(always)]
+    pub fn lock(&mut self, claims: &'a [Claim<'a>], access: Access) {
+        let keyspace = self.keyspace;
+        debug_assert!(self.effects.body.is_none(), "effects are handed over under their locks");
+        match (claims, &mut self.held) {
+            ([claim], Held::One(held)) => {
+                let index = keyspace.index_of(claim.key);
+                if !held.as_ref().is_some_and(|it| it.index == index && it.allows(access)) {
+                    *held = None;
+                    *held = Some(keyspace.lock_shard(index, access));
+                }
+            }
+            ([] | [_, _, ..], Held::Shards(guards)) => {
+                guards.clear();
+                keyspace.lock_several(claims, access, guards);
+            }
+            _ => return self.lock_otherwise(claims, access),
+        }
+        self.start_job(claims);
+    }
+
+    /// Changes between one shard and several.
+    #[inline(never)]
+    fn lock_otherwise(&mut self, claims: &'a [Claim<'a>], access: Access) {
+        self.held = if claims.len() == 1 { Held::One(None) } else { Held::Shards(Guards::new()) };
+        self.lock(claims, access);
+    }
+
+    pub fn lock_all(&mut self) {
+        self.unlock();
+        self.held = Held::Shards(self.keyspace.lock_every_shard());
+        self.start_job(&[]);
+    }
+
+    /// Neither the journal nor a listener can start unseen while a shard is held.
+    #[inline(always)]
+    fn start_job(&mut self, claims: &'a [Claim<'a>]) {
+        self.claims = claims;
+        self.is_hiding = false;
+        self.effects.is_on = self.keyspace.journal.is_active();
+        self.effects.interest = self.keyspace.audience.interest();
+    }
+
+    /// Hands over what the job has left. Its shards stay locked.
+    #[inline(always)]
+    pub fn end_job(&mut self) {
+        if self.effects.body.is_some() {
+            self.hand_over();
+        }
+    }
+
+    #[inline]
+    pub fn unlock(&mut self) {
+        self.end_job();
+        self.held = Held::One(None);
     }
 
     /// The argument as a key, hashed again only if it was not claimed.
@@ -177,7 +213,9 @@ impl<'a> Locked<'a> {
     /// Among several locked shards, `place_of` checks that in every build.
     fn holds(&self, key: Key) -> bool {
         match &self.held {
-            Held::One(index, _) => *index == shard_index(key, self.keyspace.shards.len()),
+            Held::One(guard) => {
+                guard.as_ref().is_some_and(|it| it.index == self.keyspace.index_of(key))
+            }
             // Searching a long list for each key would take too long.
             Held::Private([_]) if self.claims.len() <= 64 => {
                 self.claims.iter().any(|claim| claim.key.hash == key.hash)
@@ -190,29 +228,44 @@ impl<'a> Locked<'a> {
         self.claims
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn shard(&self, key: Key) -> &Shard {
         debug_assert!(self.holds(key), "the key's shard is not held");
         match &self.held {
-            Held::One(_, guard) => guard,
-            Held::Shards(guards) => &guards[place_of(key, guards, self.keyspace)].1,
+            Held::One(guard) => guard.as_ref().expect(CLAIMED),
+            Held::Shards(guards) => &guards[place_of(self.keyspace.index_of(key), guards)],
             Held::Private(shards) => &shards[shard_index(key, shards.len())],
         }
     }
 
     /// The key's shard, and the effects, which are often needed together.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn shard_mut(&mut self, key: Key) -> (&mut Shard, &mut Effects) {
         debug_assert!(self.holds(key), "the key's shard is not held");
         let shard = match &mut self.held {
-            Held::One(_, guard) => guard,
+            Held::One(guard) => &mut **guard.as_mut().expect(CLAIMED),
             Held::Shards(guards) => {
-                let place = place_of(key, guards, self.keyspace);
-                &mut *guards[place].1
+                let place = place_of(self.keyspace.index_of(key), guards);
+                &mut *guards[place]
             }
             Held::Private(shards) => &mut shards[shard_index(key, shards.len())],
         };
         (shard, &mut self.effects)
+    }
+
+    /// Whether other readers may have its shards too.
+    pub(crate) fn is_shared(&self) -> bool {
+        match &self.held {
+            Held::One(guard) => guard.as_ref().is_some_and(|it| !it.allows(Access::Exclusive)),
+            Held::Shards(guards) => guards.first().is_some_and(|it| !it.allows(Access::Exclusive)),
+            Held::Private(_) => false,
+        }
+    }
+
+    #[inline(always)]
+    pub fn add_lookups_to(&self, total: &mut Lookups) {
+        total.hits += u64::from(self.hits.get());
+        total.misses += u64::from(self.misses.get());
     }
 
     /// Spares `now` a reading of the clock, if the caller has a recent one.
@@ -227,8 +280,14 @@ impl<'a> Locked<'a> {
     }
 
     /// Unix milliseconds. Time stands still for a command or a transaction.
+    #[inline(always)]
     pub fn now(&self) -> u64 {
-        let now = self.now.get().unwrap_or_else(|| self.keyspace.clock.millis());
+        self.now.get().unwrap_or_else(|| self.read_clock())
+    }
+
+    #[inline(never)]
+    fn read_clock(&self) -> u64 {
+        let now = self.keyspace.clock.millis();
         self.now.set(Some(now));
         now
     }
@@ -246,7 +305,7 @@ impl<'a> Locked<'a> {
     }
 
     /// The value, without counting a hit or a miss.
-    #[inline]
+    #[inline(always)]
     pub fn peek(&self, key: Key) -> Option<&Value> {
         let slot = self.shard(key).slot(self.db, key)?;
         if self.is_hiding { self.visible(key, slot) } else { slot.value() }
@@ -262,7 +321,7 @@ impl<'a> Locked<'a> {
         self.peek(self.key(args.get(0)?))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, key: Key) -> Option<&Value> {
         self.counted(key, self.touch(key))
     }
@@ -273,7 +332,7 @@ impl<'a> Locked<'a> {
     }
 
     /// Like `peek`, and counts as a use of the key.
-    #[inline]
+    #[inline(always)]
     pub fn touch(&self, key: Key) -> Option<&Value> {
         let (slot, stamp) = self.shard(key).dbs.get(self.db)?.table.get_stamped(key)?;
         if !self.caller.leaves_no_trace {
@@ -282,30 +341,36 @@ impl<'a> Locked<'a> {
         if self.is_hiding { self.visible(key, slot) } else { slot.value() }
     }
 
-    #[inline]
+    #[inline(always)]
     fn counted<'v>(&self, key: Key, value: Option<&'v Value>) -> Option<&'v Value> {
-        let (hits, misses) = self.lookups.get();
-        let hit = u32::from(value.is_some());
-        self.lookups.set((hits.wrapping_add(hit), misses.wrapping_add(1 - hit)));
-        if value.is_none() && self.effects.interest.wants(Event::MISS) {
-            self.keep_miss(key);
+        match value {
+            Some(_) => self.hits.set(self.hits.get().wrapping_add(1)),
+            None => self.count_miss(key.bytes),
         }
         value
     }
 
-    #[cold]
-    fn keep_miss(&self, key: Key) {
-        let mut missed = self.missed.take().unwrap_or_default();
-        missed.push(key.bytes);
-        self.missed.set(Some(missed));
+    fn count_miss(&self, key: &[u8]) {
+        self.misses.set(self.misses.get().wrapping_add(1));
+        if self.effects.interest.wants(Event::MISS) {
+            let mut missed = self.missed.take().unwrap_or_default();
+            missed.push(key);
+            self.missed.set(Some(missed));
+        }
     }
 
     /// Call it when a command has ended.
-    #[inline]
+    #[inline(always)]
     pub fn note_misses(&mut self) {
-        if let Some(missed) = self.missed.get_mut().take() {
-            missed.args().for_each(|key| self.effects.note_event(self.db, key, Event::MISS));
+        if self.missed.get_mut().is_some() {
+            self.note_kept_misses();
         }
+    }
+
+    #[cold]
+    fn note_kept_misses(&mut self) {
+        let missed = self.missed.take().unwrap_or_default();
+        missed.args().for_each(|key| self.effects.note_event(self.db, key, Event::MISS));
     }
 
     pub(crate) fn stamp(&self, key: Key) -> Option<&Stamp> {
@@ -332,7 +397,7 @@ impl<'a> Locked<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn set(&self, key: Key) -> Result<Option<&Set>, WrongType> {
         self.get(key).map(Value::as_set).transpose()
     }
@@ -372,6 +437,12 @@ impl<'a> Locked<'a> {
     /// Ends a watch whose key is claimed.
     pub fn unwatch(&mut self, watch: &Watch) {
         self.shard_mut(watch.key()).0.unwatch(watch);
+    }
+
+    /// Whether a command has more to do than to run: for the journal, a listener or a filtered set.
+    #[inline(always)]
+    pub fn is_followed(&self) -> bool {
+        self.effects.is_on | self.effects.interest.is_any() | self.caller.is_replaying
     }
 
     /// Whether anyone wants effects. If not, a command need not build them.
@@ -419,7 +490,9 @@ impl<'a> Locked<'a> {
             return;
         }
         if body.has_commands() {
-            self.keyspace.journal.append(&body);
+            let latest = self.shards().map(|shard| shard.ticket).max().unwrap_or_default();
+            let ticket = self.keyspace.journal.append(&body, latest);
+            self.shards_mut().for_each(|shard| shard.ticket = ticket);
         }
         if body.notices.len() > 0 {
             self.keyspace.audience.tell(&body.notices, self.caller.id);
@@ -453,18 +526,8 @@ impl<'a> Locked<'a> {
 impl Drop for Locked<'_> {
     #[inline]
     fn drop(&mut self) {
-        if self.effects.body.is_some() && !matches!(self.held, Held::Private(_)) {
-            self.hand_over();
-        }
-        let first = match &mut self.held {
-            Held::One(_, guard) => Some(&mut **guard),
-            Held::Shards(guards) => guards.first_mut().map(|guard| &mut *guard.1),
-            Held::Private(shards) => shards.first_mut(),
-        };
-        if let Some(shard) = first {
-            let (hits, misses) = self.lookups.get();
-            shard.counters.hits += u64::from(hits);
-            shard.counters.misses += u64::from(misses);
+        if !matches!(self.held, Held::Private(_)) {
+            self.end_job();
         }
     }
 }

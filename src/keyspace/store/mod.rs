@@ -2,6 +2,7 @@
 
 pub mod edits;
 pub mod frozen;
+pub mod guard;
 pub mod lock_order;
 pub mod locked;
 pub mod notes;

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use super::notes::Notes;
 use crate::collections::{Expiring, NEVER, Sparse, Stamp, Table};
+use crate::keyspace::changes::outbox::Ticket;
 use crate::keyspace::{Key, Slot};
 use crate::set::Deadline;
 
@@ -20,19 +21,23 @@ impl Db {
         self.update_stamped(key, |slot, _| update(slot))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn update_stamped<R>(
         &mut self,
         key: Key,
         update: impl FnOnce(&mut Option<Slot>, &Stamp) -> R,
     ) -> R {
         let timed = |slot: &Option<Slot>| usize::from(matches!(slot, Some(Slot::Timed(_))));
-        self.table.update_stamped(key, |slot, stamp| {
-            self.timed -= timed(slot);
-            let result = update(slot, stamp);
-            self.timed += timed(slot);
-            result
-        })
+        self.table.update_stamped(
+            key,
+            #[inline(always)]
+            |slot, stamp| {
+                let before = timed(slot);
+                let result = update(slot, stamp);
+                self.timed = self.timed + timed(slot) - before;
+                result
+            },
+        )
     }
 
     pub fn put_stamped(&mut self, key: Key, new: (Option<Slot>, u32)) {
@@ -45,8 +50,6 @@ impl Db {
 
 #[derive(Clone, Copy, Default)]
 pub struct Counters {
-    pub hits: u64,
-    pub misses: u64,
     pub expired_keys: u64,
     pub expired_members: u64,
     pub evicted_keys: u64,
@@ -56,8 +59,6 @@ pub struct Counters {
 
 impl Counters {
     pub(crate) fn add(&mut self, other: Counters) {
-        self.hits += other.hits;
-        self.misses += other.misses;
         self.expired_keys += other.expired_keys;
         self.expired_members += other.expired_members;
         self.evicted_keys += other.evicted_keys;
@@ -111,11 +112,15 @@ impl Watches {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn touch(&mut self, db: usize, key: &[u8]) {
-        if !self.0.is_empty()
-            && let Some(watched) = self.0.get_mut(&db).and_then(|keys| keys.get_mut(key))
-        {
+        if !self.0.is_empty() {
+            self.raise_version(db, key);
+        }
+    }
+
+    fn raise_version(&mut self, db: usize, key: &[u8]) {
+        if let Some(watched) = self.0.get_mut(&db).and_then(|keys| keys.get_mut(key)) {
             watched.version += 1;
         }
     }
@@ -145,10 +150,12 @@ pub(crate) struct Shard {
     pub own: Notes<Deadline>,
     pub watches: Watches,
     pub counters: Counters,
+    /// That of the latest job which left effects while it held this shard.
+    pub ticket: Ticket,
 }
 
 impl Shard {
-    #[inline]
+    #[inline(always)]
     pub fn slot(&self, db: usize, key: Key) -> Option<&Slot> {
         self.dbs.get(db)?.table.get(key)
     }

@@ -118,24 +118,29 @@ impl Slot {
     }
 
     /// Whether it could take the string in place.
-    #[inline]
+    #[inline(always)]
     pub fn try_overwrite(&mut self, bytes: &[u8], deadline: Option<Deadline>) -> bool {
-        let (text, own_deadline) = match (self, deadline) {
-            (Slot::Lasting(Value::Text(text)), None) => (text, None),
-            (Slot::Timed(timed), Some(_)) => match &mut **timed {
-                (Value::Text(text), own) => (text, Some(own)),
-                _ => return false,
-            },
-            _ => return false,
-        };
-        if !text.can_hold(bytes.len()) || parse_int(bytes).is_some() {
+        let Some(Value::Text(text)) = self.value_mut() else { return false };
+        if parse_int(bytes).is_some() || !text.try_overwrite(bytes) {
             return false;
         }
-        text.splice(0..text.len(), bytes);
-        if let Some((own, new)) = own_deadline.zip(deadline) {
-            *own = new;
-        }
+        self.set_deadline(deadline);
         true
+    }
+
+    #[inline(always)]
+    pub fn set_deadline(&mut self, deadline: Option<Deadline>) {
+        match (self, deadline) {
+            (Slot::Timed(timed), Some(deadline)) => timed.1 = deadline,
+            (Slot::Lasting(_), None) => {}
+            (slot, _) => slot.repack(deadline),
+        }
+    }
+
+    fn repack(&mut self, deadline: Option<Deadline>) {
+        if let Some(entry) = std::mem::take(self).into_entry() {
+            *self = Entry { deadline, ..entry }.into();
+        }
     }
 
     pub fn deadline(&self) -> Option<Deadline> {

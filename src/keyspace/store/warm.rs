@@ -1,165 +1,196 @@
 //! Loads into the cache what several lookups will need, so that they wait for memory together.
 //!
-//! Each stage is a short loop that starts one load for every key: its page, bucket, entry and value, then
-//! the member's place in a large set. It changes nothing, and passes over a shard that is taken.
+//! Each stage is a short loop that starts one load for every key: its page, its entry, its value, and
+//! the member's place in a large set. It changes nothing and waits for no shard. It shares one at a
+//! time with other readers, so all that a stage passes on is a hint.
 
-use std::ops::Range;
+use std::ops::Deref;
 
 use arrayvec::ArrayVec;
-use parking_lot::MutexGuard;
 
-use crate::collections::prefetch;
-use crate::keyspace::{Claim, Key, Keyspace, Locked, Shard, Slot, Value, shard_index};
-use crate::set::{Intent, Set, WARM_BATCH, warm_members};
+use crate::collections::{Spot, Table, prefetch, prefetch_to_write};
+use crate::keyspace::{
+    Claim, Key, Keyspace, Locked, SHARDS_PER_THREAD, Shard, Slot, Value, shard_index,
+};
+use crate::set::{Intent, warm_members};
 
-/// With fewer keys than this in each shard, they all stay in the cache by themselves.
-const COLD_KEYS: usize = 64;
+/// Fewer keys than this stay in the cache by themselves.
+const COLD_KEYS: usize = 4096;
+/// With more than this, even the pages that lead to them do not.
+const COLD_PAGES: usize = 100_000;
 /// The lines of a value that are loaded. The processor finds the rest by itself.
-const VALUE_BYTES: usize = 160;
+const SET_BYTES: usize = 120;
+const TEXT_BYTES: usize = 40;
+/// The way to a member is too long to find again for each stage, so the shards of this many large
+/// sets are shared at once.
+const MOST_SETS: usize = 8;
 
-/// The keys of each request that a batch warms: a destination and two sources.
-pub const WARMED_KEYS: usize = 3;
-const MOST_PROBES: usize = WARMED_KEYS * WARM_BATCH;
+/// A lock is fetched this many keys ahead: long enough for it to come from another core, and too
+/// short for that core to want it back.
+const LOCKS_AHEAD: usize = 2;
+
+const MOST_KEYS: usize = 96;
 /// Of a command with many keys. Later ones would only push the first out again.
 const MOST_CLAIMS: usize = 512;
 
-type Batch<T> = ArrayVec<T, MOST_PROBES>;
-type Lookup<'a> = (&'a [u8], Intent);
+/// Indexes among the claims.
+type Chosen = ArrayVec<usize, MOST_KEYS>;
 
-struct Probe<'a> {
-    key: Key<'a>,
-    may_create: bool,
-    /// Among `Probes::members`.
-    members: Range<usize>,
+struct Warming<'a, F> {
+    keyspace: &'a Keyspace,
+    claims: &'a [Claim<'a>],
+    /// Gives a key's shard, unless a writer has it.
+    shard_of: F,
 }
 
-/// Lookups that are about to be made. Those that it has no room for are left out.
-#[derive(Default)]
-pub struct Probes<'a> {
-    keys: Batch<Probe<'a>>,
-    members: ArrayVec<Lookup<'a>, WARM_BATCH>,
-}
-
-impl<'a> Probes<'a> {
-    /// A key that follows itself is looked up once.
-    #[inline]
-    pub fn add_key(&mut self, key: Key<'a>, may_create: bool) {
-        if self.keys.last().is_none_or(|last| last.key.hash != key.hash) {
-            let start = self.members.len();
-            _ = self.keys.try_push(Probe { key, may_create, members: start..start });
-        }
-    }
-
-    /// In the set of the latest key.
-    #[inline]
-    pub fn add_member(&mut self, member: &'a [u8], intent: Intent) {
-        if let Some(last) = self.keys.last_mut()
-            && self.members.try_push((member, intent)).is_ok()
-        {
-            last.members.end += 1;
-        }
-    }
-}
-
-fn warm_value(value: &Value) {
+/// Starts loading the value, and says whether it is a large set.
+#[inline(always)]
+fn warm_value(value: &Value) -> bool {
     match value {
-        Value::Set(set) => set.prefetch(VALUE_BYTES),
-        Value::Text(text) => text.prefetch(0..VALUE_BYTES / 4),
+        Value::Set(set) => set.prefetch(SET_BYTES),
+        Value::Text(text) => text.prefetch_start(TEXT_BYTES),
         Value::Int(_) => {}
     }
+    matches!(value, Value::Set(set) if set.is_large())
 }
 
-/// Says whether any of it was likely to be out of the cache.
-#[inline]
-fn warm<'s, 'k>(
-    probes: impl Iterator<Item = (&'s Shard, usize, &'k Probe<'k>)>,
-    lookups: &[Lookup<'k>],
-) -> bool {
-    let mut approaches = Batch::new();
-    let mut members = ArrayVec::<(&Set, &[u8], Intent), WARM_BATCH>::new();
-    // In a large set, the member's place may be out of the cache too.
-    let mut note_members = |value: &'s Value, probe: &Probe| {
-        if let Value::Set(set) = value
-            && set.is_large()
-        {
-            for &(member, intent) in &lookups[probe.members.clone()] {
-                members.push((set, member, intent));
+impl<G: Deref<Target = Shard>, F: Fn(Key) -> Option<G>> Warming<'_, F> {
+    #[inline(always)]
+    fn with_table<R>(&self, claim: &Claim, act: impl FnOnce(&Table<Slot>) -> R) -> Option<R> {
+        let shard = (self.shard_of)(claim.key)?;
+        Some(act(&shard.dbs.get(claim.db)?.table))
+    }
+
+    /// The claims with their indexes. A key that follows itself comes once.
+    #[inline(always)]
+    fn distinct(&self) -> impl Iterator<Item = (usize, &Claim<'_>)> {
+        let mut last = None;
+        let mut is_new = move |claim: &Claim| last.replace(claim.key.hash) != Some(claim.key.hash);
+        self.claims.iter().enumerate().filter(move |(_, claim)| is_new(claim))
+    }
+
+    /// Adds those that hold a large set to `large`. False, with nothing done, if there is no need.
+    #[inline(always)]
+    fn warm_keys(&self, large: &mut Chosen) -> bool {
+        // The shards are of much the same size.
+        let in_shard = self.claims.first().and_then(|first| self.with_table(first, Table::len));
+        let keys = in_shard.unwrap_or(0) * self.keyspace.shards.len();
+        if keys < COLD_KEYS {
+            return false;
+        }
+        if keys > COLD_PAGES {
+            for (index, claim) in self.distinct() {
+                self.keyspace.warm_lock_after(self.claims, index);
+                self.with_table(claim, |table| table.warm_page(claim.key.position()));
             }
         }
-    };
-    for (shard, db, probe) in probes {
-        let Some(table) = shard.dbs.get(db).map(|db| &db.table) else { continue };
-        if table.len() > COLD_KEYS {
-            approaches.push((table.approach(probe.key), probe));
-        } else if !probe.members.is_empty()
-            && let Some(value) = table.get(probe.key).and_then(Slot::value)
-        {
-            note_members(value, probe);
+        let mut spots = ArrayVec::<(usize, Spot), MOST_KEYS>::new();
+        for (index, claim) in self.distinct() {
+            self.keyspace.warm_lock_after(self.claims, index);
+            self.with_table(claim, |table| {
+                spots.push((index, table.approach(claim.key.position())))
+            });
+        }
+        let mut boxed = Chosen::new();
+        for &(index, spot) in &spots {
+            self.keyspace.warm_lock_after(self.claims, index);
+            let claim = &self.claims[index];
+            self.with_table(claim, |table| match table.arrive(claim.key.position(), spot) {
+                Some(Slot::Lasting(value)) if warm_value(value) => large.push(index),
+                Some(Slot::Timed(timed)) => {
+                    prefetch(std::slice::from_ref(&**timed));
+                    boxed.push(index);
+                }
+                None if claim.writes => table.warm_insertion(spot),
+                _ => {}
+            });
+        }
+        if !boxed.is_empty() {
+            self.warm_values(boxed.iter().copied(), large);
+            large.sort_unstable();
+        }
+        true
+    }
+
+    /// For keys whose entries are in the cache.
+    #[inline(never)]
+    fn warm_values(&self, indexes: impl Iterator<Item = usize>, large: &mut Chosen) {
+        for index in indexes {
+            let claim = &self.claims[index];
+            self.with_table(claim, |table| {
+                if table.get(claim.key).and_then(Slot::value).is_some_and(warm_value) {
+                    large.push(index);
+                }
+            });
         }
     }
-    for (approach, _) in &approaches {
-        approach.warm_bucket();
-    }
-    let mut arrivals = Batch::new();
-    for (approach, probe) in &approaches {
-        arrivals.push((approach.arrive(), *probe));
-    }
-    let mut boxed = Batch::new();
-    for (arrival, probe) in &arrivals {
-        match arrival.likely_value() {
-            Some(Slot::Lasting(value)) => {
-                warm_value(value);
-                note_members(value, probe);
+
+    #[inline(never)]
+    fn warm_members<'m>(
+        &self,
+        large: &[usize],
+        member_of: &mut impl FnMut(usize) -> Option<(&'m [u8], Intent)>,
+    ) -> bool {
+        let shard_of = |&index: &usize| (self.shard_of)(self.claims[index].key);
+        let shards: ArrayVec<_, MOST_SETS> = large.iter().map(shard_of).collect();
+        let mut lookups = ArrayVec::<_, MOST_KEYS>::new();
+        for (shard, &first) in shards.iter().zip(large) {
+            let Claim { db, key, .. } = self.claims[first];
+            let slot = shard.as_ref().and_then(|shard| shard.slot(db, key));
+            let Some(Value::Set(set)) = slot.and_then(Slot::value) else { continue };
+            let repeats = self.claims[first..].iter().take_while(|it| it.key.hash == key.hash);
+            for (member, intent) in (first..first + repeats.count()).filter_map(&mut *member_of) {
+                lookups.push((set, member, intent));
             }
-            Some(Slot::Timed(timed)) => {
-                prefetch(std::slice::from_ref(&**timed));
-                boxed.push((&timed.0, *probe));
-            }
-            None if probe.may_create => arrival.warm_insertion(),
-            Some(Slot::Reserved) | None => {}
         }
+        warm_members(lookups.iter().copied())
     }
-    for &(value, probe) in &boxed {
-        warm_value(value);
-        note_members(value, probe);
-    }
-    let has_cold_members = !members.is_empty() && warm_members(members.iter().copied());
-    has_cold_members || !approaches.is_empty()
 }
 
 impl Keyspace {
-    /// False if there was no need.
-    pub fn warm(&self, db: usize, probes: &Probes) -> bool {
-        let mut guards: Batch<(usize, MutexGuard<Shard>)> = Batch::new();
-        let mut placed = Batch::new();
-        for probe in &probes.keys {
-            let index = shard_index(probe.key, self.shards.len());
-            // Looking among its own only after a failure is quicker, since few keys share a shard.
-            let place = match self.shards[index].0.try_lock() {
-                Some(guard) => {
-                    guards.push((index, guard));
-                    Some(guards.len() - 1)
-                }
-                None => guards.iter().position(|guard| guard.0 == index),
-            };
-            if let Some(place) = place {
-                placed.push((place, probe));
-            }
+    /// For one who goes through `claims`, and is at `index`. One thread has every lock already.
+    #[inline(always)]
+    pub fn warm_lock_after(&self, claims: &[Claim], index: usize) {
+        if self.shards.len() > SHARDS_PER_THREAD
+            && let Some(ahead) = claims.get(index + LOCKS_AHEAD)
+            && ahead.key.hash != claims[index].key.hash
+        {
+            prefetch_to_write(&self.shards[self.index_of(ahead.key)]);
         }
-        let placed = placed.iter().map(|&(place, probe)| (&*guards[place].1, db, probe));
-        warm(placed, &probes.members)
+    }
+
+    /// For up to 96 claims. `member_of` gives the member that a claim's command looks up, and is
+    /// asked in the order of the claims. False if there was no need.
+    #[inline(always)]
+    pub fn warm<'m>(
+        &self,
+        claims: &[Claim],
+        member_of: Option<impl FnMut(usize) -> Option<(&'m [u8], Intent)>>,
+    ) -> bool {
+        let shards = &self.shards[..];
+        let shard_of = |key: Key| shards[shard_index(key, shards.len())].0.try_read();
+        let warming = Warming { keyspace: self, claims, shard_of };
+        let mut large = Chosen::new();
+        let mut is_cold = warming.warm_keys(&mut large);
+        let Some(mut member_of) = member_of else { return is_cold };
+        if !is_cold {
+            warming.warm_values(warming.distinct().map(|(index, _)| index), &mut large);
+        }
+        for large in large.chunks(MOST_SETS) {
+            is_cold |= warming.warm_members(large, &mut member_of);
+        }
+        is_cold
     }
 }
 
 impl Locked<'_> {
     /// For a command with many keys.
     #[inline(never)]
-    pub fn warm<'k>(&self, claims: &[Claim<'k>]) {
-        let probe = |claim: &Claim<'k>| Probe { key: claim.key, may_create: false, members: 0..0 };
-        for claims in claims[..claims.len().min(MOST_CLAIMS)].chunks(MOST_PROBES) {
-            let probes: Batch<Probe> = claims.iter().map(probe).collect();
-            let placed = claims.iter().zip(&probes);
-            if !warm(placed.map(|(claim, it)| (self.shard(it.key), claim.db, it)), &[]) {
+    pub fn warm_claims(&self) {
+        let (all, keyspace) = (self.claims(), self.keyspace);
+        for claims in all[..all.len().min(MOST_CLAIMS)].chunks(MOST_KEYS / 2) {
+            let warming = Warming { keyspace, claims, shard_of: |key: Key| Some(self.shard(key)) };
+            if !warming.warm_keys(&mut Chosen::new()) {
                 return;
             }
         }

@@ -34,8 +34,9 @@ struct Writer {
     state: State,
     /// The next record, with room for its frame; empty if there is nothing to write.
     pending: Vec<u8>,
-    /// The journal's sequence at the end of `pending`.
+    /// The number of the last take from the journal, and of the last that had an effect.
     taken: u64,
+    last_effect: u64,
     /// For `pending`.
     charge: Charge,
 }
@@ -43,7 +44,7 @@ struct Writer {
 impl Default for Writer {
     fn default() -> Self {
         let charge = Charge::new(Account::Streams);
-        Self { state: State::default(), pending: Vec::new(), taken: 0, charge }
+        Self { state: State::default(), pending: Vec::new(), taken: 0, last_effect: 0, charge }
     }
 }
 
@@ -60,7 +61,7 @@ pub struct Log {
     needs_snapshot: AtomicBool,
     has_failed: AtomicBool,
     failure: Mutex<Option<String>>,
-    /// The journal's sequence up to which effects are written, and synced.
+    /// The take up to which effects are written, and synced.
     written: AtomicU64,
     synced: AtomicU64,
     /// The bytes in the logs since the last snapshot.
@@ -131,8 +132,9 @@ impl Log {
 
     /// Moves what the journal has gathered to the writer.
     fn take(&self, writer: &mut Writer) {
-        self.keyspace.journal.with(|feeds| {
-            writer.taken = feeds.log_sequence;
+        self.keyspace.journal.take_for_log(|feeds| {
+            writer.taken = feeds.takes;
+            writer.last_effect = feeds.log_sequence;
             let Some(feed) = feeds.log.as_mut().filter(|feed| feed.bytes.len() > FRAME_BYTES)
             else {
                 return;
@@ -176,9 +178,16 @@ impl Log {
 
     /// Hands the operating system everything that the journal has.
     pub fn write(&self) {
+        self.write_up_to(u64::MAX);
+    }
+
+    /// The same, unless the thread that had the file meanwhile has written that take.
+    fn write_up_to(&self, sequence: u64) {
         let mut writer = self.writer.lock();
-        self.take(&mut writer);
-        self.write_pending(&mut writer);
+        if self.written.load(Ordering::Acquire) < sequence {
+            self.take(&mut writer);
+            self.write_pending(&mut writer);
+        }
     }
 
     /// Writes and syncs, while other threads go on writing.
@@ -191,12 +200,11 @@ impl Log {
         let acknowledges = writer.state.acknowledges();
         let Some(file) = writer.state.file().filter(|_| acknowledges) else { return };
         let data = file.data.clone();
+        let has_news = writer.last_effect > self.synced.load(Ordering::Acquire);
         drop(writer);
-        if written > self.synced.load(Ordering::Acquire) {
-            match self.disk.sync(&data) {
-                Ok(()) => _ = self.synced.fetch_max(written, Ordering::AcqRel),
-                Err(error) => self.handle(&mut self.writer.lock(), Event::FileLost(&error)),
-            }
+        match if has_news { self.disk.sync(&data) } else { Ok(()) } {
+            Ok(()) => _ = self.synced.fetch_max(written, Ordering::AcqRel),
+            Err(error) => self.handle(&mut self.writer.lock(), Event::FileLost(&error)),
         }
         self.progressed.notify_waiters();
     }
@@ -208,7 +216,7 @@ impl Log {
         self.handle(&mut writer, Event::TurnedOff);
     }
 
-    /// Counts the effects so far.
+    /// The number of the take that has, or will have, the latest effect.
     pub fn sequence(&self) -> u64 {
         self.keyspace.journal.with(|feeds| feeds.log_sequence)
     }
@@ -234,19 +242,17 @@ impl Log {
 
     /// Waits until the effects so far are as safe as the policy asks.
     pub async fn commit(&self, must_sync: bool) -> Result<(), String> {
-        let sequence = self.sequence();
+        let sequence = self.keyspace.journal.next_take();
         let reached = if must_sync { &self.synced } else { &self.written };
         let is_safe = || reached.load(Ordering::Acquire) >= sequence || !self.is_on();
-        if !is_safe() {
-            // Other connections that are ready add their writes, and one system call serves all.
-            tokio::task::yield_now().await;
-        }
+        // Other connections that are ready add their writes, and one system call serves all.
+        tokio::task::yield_now().await;
         while !is_safe() {
             let progressed = self.progressed.notified();
             if must_sync {
                 self.ask_for_sync();
             } else {
-                self.write();
+                self.write_up_to(sequence);
             }
             match self.failure() {
                 Some(failure) if !is_safe() && !self.can_hold(sequence) => return Err(failure),

@@ -9,7 +9,7 @@ use super::Log;
 
 const TICK: Duration = Duration::from_millis(100);
 const SYNC_EVERY: Duration = Duration::from_secs(1);
-/// A sync waits for write_round as long as the last one took, but no longer than this.
+/// A sync waits for more clients as long as the last one took, but no longer than this.
 const MAX_PATIENCE: Duration = Duration::from_millis(2);
 
 pub struct Requests {

@@ -135,6 +135,10 @@ impl Dictionary {
         !self.is_retired.swap(true, Relaxed)
     }
 
+    pub fn reinstate(&self) {
+        self.is_retired.store(false, Relaxed);
+    }
+
     pub(super) fn is_retired(&self) -> bool {
         self.is_retired.load(Relaxed)
     }

@@ -28,7 +28,10 @@ impl AtomicFlag {
     }
 
     pub fn set(&self) {
-        self.0.store(true, Relaxed);
+        // Readers on other cores keep their copy of the line.
+        if !self.get() {
+            self.0.store(true, Relaxed);
+        }
     }
 }
 

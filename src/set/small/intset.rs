@@ -131,7 +131,7 @@ impl Intset {
 
     /// Visits the values from `index` until `visit` says false.
     #[inline]
-    pub fn visit(&self, index: usize, visit: impl FnMut(i64) -> bool) -> bool {
+    pub fn visit(&self, index: usize, mut visit: impl FnMut(i64) -> bool) -> bool {
         let (bytes, width) = (&self.bytes[..], self.width());
         let spare = 64 - 8 * width;
         // One loop for every width, so that `visit` is compiled once.
@@ -139,11 +139,18 @@ impl Intset {
             Some(word) => i64::from_le_bytes(*word) << spare >> spare,
             None => self.nth(start / width),
         };
-        (index * width..bytes.len()).step_by(width).map(value_at).all(visit)
+        let mut start = index * width;
+        while start < bytes.len() {
+            if !visit(value_at(start)) {
+                return false;
+            }
+            start += width;
+        }
+        true
     }
 
     pub fn prefetch(&self, bytes: usize) {
-        self.bytes.prefetch(0..bytes);
+        self.bytes.prefetch_start(bytes);
     }
 
     /// Fills `lanes` where it lies, since moving it would copy all its room.

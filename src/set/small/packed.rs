@@ -3,7 +3,7 @@
 use smallvec::SmallVec;
 
 use super::intset::width_of;
-use crate::collections::{Buf, is_same};
+use crate::collections::{Buf, SHORT, ends, is_same};
 use crate::set::member::Member;
 use crate::set::op::Op;
 
@@ -19,18 +19,17 @@ const IS_INT: u8 = 1;
 pub struct Packed(Buf<u8>);
 
 /// A cheap digest that spares most comparisons. Colliding tags cost at most `MAX_MEMBERS` of them.
+#[inline(always)]
 fn digest(member: &[u8]) -> u8 {
-    let mix =
-        |state: u64, word: u64| (state ^ word).wrapping_mul(0x9E37_79B9_7F4A_7C15).rotate_left(29);
-    let half = |bytes: &[u8; 4]| u64::from(u32::from_le_bytes(*bytes));
-    let (words, rest) = member.as_chunks::<8>();
-    let tail = match (member.last_chunk::<8>(), rest.first_chunk().zip(rest.last_chunk())) {
-        (Some(last), _) => u64::from_le_bytes(*last),
-        (None, Some((first, last))) => half(first) << 32 | half(last),
-        _ => rest.iter().fold(member.len() as u64, |tail, &byte| tail << 8 | u64::from(byte)),
-    };
-    let state = words.iter().fold(0, |state, word| mix(state, u64::from_le_bytes(*word)));
-    (mix(mix(state, tail), 0) >> 21) as u8
+    let mix = |state: u64, word: u64| (state ^ word).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+    let [first, last] = ends(member);
+    let mut state = mix(0, first);
+    if member.len() > SHORT {
+        for word in member[8..member.len() - 1].as_chunks().0 {
+            state = mix(state.rotate_left(29), u64::from_le_bytes(*word));
+        }
+    }
+    (mix(state.rotate_left(29), last) >> 56) as u8
 }
 
 /// Shows `read` the member's tag and its bytes, as they are stored.
@@ -58,6 +57,38 @@ fn decode(tag: u8, bytes: &[u8]) -> Member<'_> {
 
 fn total(lens: &[u8]) -> usize {
     lens.iter().map(|&len| u16::from(len)).sum::<u16>().into()
+}
+
+/// A set, ready for lookups.
+struct Finder<'a> {
+    set: &'a Packed,
+    /// The tags, eight at a time. The bytes that follow them only make a few false candidates.
+    words: Option<&'a [[u8; 8]]>,
+}
+
+impl<'a> Finder<'a> {
+    #[inline(always)]
+    fn new(set: &'a Packed) -> Self {
+        let words = set.0.get(1..).unwrap_or_default().as_chunks().0;
+        Self { set, words: words.get(..set.len().div_ceil(8)) }
+    }
+
+    #[inline(always)]
+    fn find(&self, tag: u8, is_match: impl Fn(usize) -> bool) -> Option<usize> {
+        let Some(words) = self.words else { return (0..self.set.len()).find(|&it| is_match(it)) };
+        for (place, word) in words.iter().enumerate() {
+            let others = u64::from_le_bytes(*word) ^ (ONES * u64::from(tag));
+            let mut candidates = others.wrapping_sub(ONES) & !others & ONES << 7;
+            while candidates != 0 {
+                let index = 8 * place + candidates.trailing_zeros() as usize / 8;
+                if is_match(index) {
+                    return Some(index);
+                }
+                candidates &= candidates - 1;
+            }
+        }
+        None
+    }
 }
 
 impl Packed {
@@ -100,35 +131,20 @@ impl Packed {
     }
 
     pub fn prefetch(&self, bytes: usize) {
-        self.0.prefetch(0..bytes);
+        self.0.prefetch_start(bytes);
+    }
+
+    #[inline(never)]
+    fn has_at(&self, index: usize, tag: u8, member: &[u8]) -> bool {
+        self.parts().0.get(index) == Some(&tag) && is_same(self.bytes_at(index), member)
+    }
+
+    #[inline(always)]
+    fn find(&self, tag: u8, member: &[u8]) -> Option<usize> {
+        Finder::new(self).find(tag, |index| self.has_at(index, tag, member))
     }
 
     #[inline]
-    fn find(&self, tag: u8, member: &[u8]) -> Option<usize> {
-        let (tags, lens, bytes) = self.parts();
-        let is_match = |&index: &usize| {
-            tags[index] == tag
-                && usize::from(lens[index]) == member.len()
-                && is_same(&bytes[total(&lens[..index])..][..member.len()], member)
-        };
-        // Eight tags at a time. The bytes that follow them only make a few false candidates.
-        let Some(words) = self.0.get(1..1 + tags.len().next_multiple_of(8)) else {
-            return (0..tags.len()).find(is_match);
-        };
-        for (word, start) in words.as_chunks::<8>().0.iter().zip((0..).step_by(8)) {
-            let others = u64::from_le_bytes(*word) ^ (ONES * u64::from(tag));
-            let mut candidates = others.wrapping_sub(ONES) & !others & ONES << 7;
-            while candidates != 0 {
-                let index = start + candidates.trailing_zeros() as usize / 8;
-                if index < tags.len() && is_match(&index) {
-                    return Some(index);
-                }
-                candidates &= candidates - 1;
-            }
-        }
-        None
-    }
-
     pub fn contains(&self, member: Member) -> bool {
         encode(member, |tag, bytes| self.find(tag, bytes)).is_some()
     }
@@ -181,9 +197,11 @@ impl Packed {
 
     /// A bit for each of its members, and for each of `other`'s, that both sets have.
     fn common(&self, other: &Self) -> (u128, u128) {
-        let (mut own, mut others) = (0, 0);
-        for (index, (tag, member)) in self.encoded().enumerate() {
-            if let Some(at) = other.find(tag, member) {
+        let (mut own, mut others, finder) = (0, 0, Finder::new(other));
+        for (index, &tag) in self.parts().0.iter().enumerate() {
+            // Few tags match, so a member's bytes are found only then.
+            let is_match = |at: usize| other.has_at(at, tag, self.bytes_at(index));
+            if let Some(at) = finder.find(tag, is_match) {
                 (own, others) = (own | 1 << index, others | 1 << at);
             }
         }
@@ -196,6 +214,9 @@ impl Packed {
             true => self.common(right),
             false => Some(right.common(self)).map(|(theirs, own)| (own, theirs))?,
         };
+        if in_left == 0 && op == Op::And {
+            return Some(Self::default());
+        }
         let chosen = |set: &Self, common: u128, keeps_single: bool, keeps_common: bool| {
             let all = u128::MAX.unbounded_shr(128 - set.len() as u32);
             (if keeps_single { all & !common } else { 0 }) | if keeps_common { common } else { 0 }
@@ -233,9 +254,14 @@ impl Packed {
         Some(Self(out[..].into()))
     }
 
+    #[inline]
+    fn bytes_at(&self, index: usize) -> &[u8] {
+        let (_, lens, bytes) = self.parts();
+        &bytes[total(&lens[..index])..][..lens[index].into()]
+    }
+
     pub fn nth(&self, index: usize) -> Member<'_> {
-        let (tags, lens, bytes) = self.parts();
-        decode(tags[index], &bytes[total(&lens[..index])..][..lens[index].into()])
+        decode(self.parts().0[index], self.bytes_at(index))
     }
 
     fn encoded(&self) -> impl Iterator<Item = (u8, &[u8])> {

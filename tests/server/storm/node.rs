@@ -57,13 +57,19 @@ impl Node {
             assert!(Instant::now() < deadline, "the server is busy with no clients");
         }
         let mut redis = self.connect();
-        eventually("the accounts to empty", || {
+        let deadline = Instant::now() + Duration::from_secs(30);
+        loop {
             redis.expect("MEMORY PURGE", OK);
+            let fields = ["used_memory_clients", "used_memory_retained", "heavy_commands"];
+            let figures = fields.map(|field| redis.number(field));
             // This client is still there, and perhaps a replica.
-            redis.number("used_memory_clients") < 128 * 1024
-                && redis.number("used_memory_retained") == 0
-                && redis.number("heavy_commands") == 0
-        });
+            if figures[0] < 128 * 1024 && figures[1..] == [0, 0] {
+                return;
+            }
+            let late = Instant::now() > deadline;
+            assert!(!late, "the accounts do not empty: {}", redis.run("INFO").text());
+            pause(5);
+        }
     }
 
     /// A debug build asserts, as it stops, that all has been given back.

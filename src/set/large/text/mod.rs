@@ -162,9 +162,9 @@ impl Text {
     /// Starts loading the entries around `position`, and returns the index that it guessed.
     #[inline]
     pub fn warm_entries(&self, position: u64, span: Span) -> usize {
-        let guess = span.within(Span::HASHES).guess(position, self.len());
+        let guess = span.guess_hash(position, self.len());
         let start = guess.saturating_sub(WINDOW / 2);
-        self.entries.prefetch(start..start + WINDOW + 1);
+        self.entries.prefetch_from(start, WINDOW + 1);
         self.arena.prefetch(0..0);
         guess
     }
@@ -184,8 +184,8 @@ impl Text {
     #[inline]
     pub fn warm_member(&self, index: usize) {
         if let Some(entry) = self.entries.get(index).filter(|entry| entry.len() < LONG) {
-            self.arena.prefetch(entry.offset()..entry.offset() + 1);
-            self.arena.prefetch(entry.offset() + entry.len()..entry.offset() + entry.len() + 1);
+            self.arena.prefetch_from(entry.offset(), 1);
+            self.arena.prefetch_from(entry.offset() + entry.len(), 1);
         }
     }
 
