@@ -4,7 +4,7 @@ use crate::Options;
 use crate::client::{Client, Pipeline};
 use crate::data::{self, scatter};
 use crate::report::{Figures, Unit, median};
-use crate::server::{Contender, Cores};
+use crate::server::{Contender, Cores, Server};
 
 pub const DEPTH: usize = 32;
 const RUNS: usize = 3;
@@ -131,6 +131,7 @@ pub const SHAPES: [Shape; 13] = [
 ];
 
 pub fn suite(options: &Options, contender: &Contender, figures: &mut Figures) {
+    let empty = contender.floor();
     for shapes in SHAPES.chunk_by(|a, b| a.data == b.data) {
         let (server, data) = (contender.start(Cores::One, &[]), shapes[0].data);
         let size = data.size(options);
@@ -138,9 +139,10 @@ pub fn suite(options: &Options, contender: &Contender, figures: &mut Figures) {
         server.resident(options);
         for shape in shapes {
             let count = options.scaled(shape.requests).next_multiple_of(DEPTH);
+            let requests =
+                |run: usize| (run * count..(run + 1) * count).map(|n| (shape.request)(n, size));
             let run = |run: usize| {
-                let requests = (run * count..(run + 1) * count).map(|n| (shape.request)(n, size));
-                let (cpu, digest) = server.drive(requests, DEPTH);
+                let (cpu, digest) = server.drive(requests(run), DEPTH);
                 // Those replies depend on the order of the connections, or on chance.
                 if !shape.name.contains("SPOP") && !shape.name.contains("MULTI") {
                     figures.agree(shape.name, digest);
@@ -148,7 +150,10 @@ pub fn suite(options: &Options, contender: &Contender, figures: &mut Figures) {
                 cpu
             };
             let cpu = median((0..RUNS).map(run).collect());
-            figures.add(shape.name, Unit::Seconds, cpu);
+            let floor = |empty: &Server| {
+                median((0..RUNS).map(|run| empty.drive(requests(run), DEPTH).0).collect())
+            };
+            figures.add(shape.name, Unit::Seconds, cpu).floor = empty.as_ref().map(floor);
         }
     }
     figures.add_mean("CPU for an everyday request", SHAPES.len()).is_headline = true;
@@ -160,7 +165,7 @@ type Argument<'a> = &'a dyn Fn(usize) -> String;
 pub fn hot_sets(options: &Options, contender: &Contender, figures: &mut Figures) {
     let member = |n: usize| if n.is_multiple_of(2) { n.to_string() } else { data::string(n) };
     let server = contender.start(Cores::One, &[]);
-    for size in [10, 100] {
+    for size in [10, 100, 1000] {
         server.connect().load(&["SADD", &format!("hot{size}")], (0..size).map(member));
         let commands: [(&str, usize, Argument); 3] = [
             ("SISMEMBER", 320_000, &|n| member(pick(n, 2 * size))),
@@ -174,4 +179,11 @@ pub fn hot_sets(options: &Options, contender: &Contender, figures: &mut Figures)
             figures.add(format!("One set of {size}: {name}"), Unit::Seconds, cpu);
         }
     }
+    let fill = |n: usize| {
+        data::drawn(100, 10_000, n).fold(format!("SADD new:{n}"), |text, id| text + " " + &id)
+    };
+    let count = options.scaled(16_000);
+    let run = |run: usize| server.drive((run * count..(run + 1) * count).map(fill), DEPTH).0;
+    let cpu = median((0..RUNS).map(run).collect());
+    figures.add("SADD of 100 small integers to a new key", Unit::Seconds, cpu);
 }

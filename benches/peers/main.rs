@@ -7,6 +7,7 @@ mod client;
 mod cliffs;
 mod data;
 mod durability;
+mod empty;
 mod everyday;
 mod eviction;
 mod instructions;
@@ -53,7 +54,7 @@ pub struct Options {
     #[arg(long)]
     chart: Option<PathBuf>,
     /// Count instructions for each everyday request under callgrind, and fail if one has grown by
-    /// 3% since the run that this file holds. A missing file is written
+    /// 3% since the run that this file holds, if that had the same compiler. A missing file is written
     #[arg(long)]
     instructions: Option<PathBuf>,
     /// Cargo passes this
@@ -98,6 +99,9 @@ const SUITES: [(&str, Suite); 25] = [
 ];
 
 fn main() -> std::io::Result<()> {
+    if std::env::args().nth(1).is_some_and(|first| first == empty::FLAG) {
+        return empty::serve(std::env::args());
+    }
     let options = Options::parse();
     if let Some(saved) = &options.instructions {
         return instructions::compare(&options, saved);

@@ -49,6 +49,8 @@ pub struct Row {
     pub values: Vec<f64>,
     /// How many times better ours is than the better peer.
     pub ratio: Option<f64>,
+    /// What an empty server takes for the same requests.
+    pub floor: Option<f64>,
     pub is_headline: bool,
     /// It is the mean of so many rows before it.
     parts: usize,
@@ -70,6 +72,7 @@ impl Figures {
             unit,
             values: vec![value],
             ratio: None,
+            floor: None,
             is_headline: false,
             parts: 0,
         });
@@ -124,6 +127,8 @@ pub fn medians(mut rounds: Vec<Vec<Row>>) -> Vec<Row> {
         for (column, value) in row.values.iter_mut().enumerate() {
             *value = median(others().map(|it| it.values[column]).chain([*value]).collect());
         }
+        let floors = others().filter_map(|it| it.floor);
+        row.floor = row.floor.map(|own| median(floors.chain([own]).collect()));
         let ratios = others().filter_map(|it| it.ratio);
         row.ratio = row.ratio.map(|own| median(ratios.chain([own]).collect()));
     }
@@ -132,16 +137,18 @@ pub fn medians(mut rounds: Vec<Vec<Row>>) -> Vec<Row> {
 
 pub fn print(contenders: &[Contender], rows: &[Row]) {
     let names: String = contenders.iter().map(|it| format!(" {} |", it.name)).collect();
-    println!("| workload |{names} gain |\n| --- |{}", " ---: |".repeat(contenders.len() + 1));
+    let has_floor = rows.iter().any(|row| row.floor.is_some());
+    let (floor, columns) = if has_floor { (" empty server |", 2) } else { ("", 1) };
+    println!("| workload |{names} gain |{floor}");
+    println!("| --- |{}", " ---: |".repeat(contenders.len() + columns));
     for row in rows {
-        let cell = |index| {
-            format!(" {} |", row.values.get(index).map_or(String::new(), |&it| row.unit.show(it)))
+        let cell = |value: Option<f64>| {
+            format!(" {} |", value.map_or(String::new(), |it| row.unit.show(it)))
         };
-        let cells: String = (0..contenders.len()).map(cell).collect();
-        println!(
-            "| {} |{cells} {} |",
-            row.name,
-            row.ratio.map_or(String::new(), |it| rounded(it) + "x")
-        );
+        let cells: String =
+            (0..contenders.len()).map(|index| cell(row.values.get(index).copied())).collect();
+        let gain = row.ratio.map_or(String::new(), |it| rounded(it) + "x");
+        let floor = if has_floor { cell(row.floor) } else { String::new() };
+        println!("| {} |{cells} {gain} |{floor}", row.name);
     }
 }

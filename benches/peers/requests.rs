@@ -70,16 +70,23 @@ pub fn points(options: &Options, contender: &Contender, figures: &mut Figures) {
     client.load(&["SADD", "ten"], (95..105).map(data::string));
     figures.agree("SUNION", client.run("SUNION hundred ten"));
     load_strings(options, &server);
+    let empty = contender.floor();
     for (name, command, requests) in commands {
-        let runs = (0..RUNS).map(|_| load(options, &server, command, requests, 64).cpu);
-        figures.add(format!("CPU for {name}, pipeline 64"), Unit::Seconds, median(runs.collect()));
+        let cpu = |server: &Server| {
+            median((0..RUNS).map(|_| load(options, server, command, requests, 64).cpu).collect())
+        };
+        let row = figures.add(format!("CPU for {name}, pipeline 64"), Unit::Seconds, cpu(&server));
+        row.floor = empty.as_ref().map(cpu);
     }
     figures.add_mean("CPU for the five, pipeline 64", 5).is_headline = true;
     load_strings(options, &server);
     for (name, command, requests) in commands {
-        let runs =
-            (0..RUNS).map(|_| load(options, &server, command, requests.min(100_000), 1).per_second);
-        figures.add(format!("{name}, unpipelined"), Unit::PerSecond, median(runs.collect()));
+        let rate = |server: &Server| {
+            let run = |_| load(options, server, command, requests.min(100_000), 1).per_second;
+            median((0..RUNS).map(run).collect())
+        };
+        let row = figures.add(format!("{name}, unpipelined"), Unit::PerSecond, rate(&server));
+        row.floor = empty.as_ref().map(rate);
     }
     figures.add_mean("The five, unpipelined", 5);
 }

@@ -82,6 +82,17 @@ impl Contender {
         Self { path: "valgrind".into(), flags, ..ours }
     }
 
+    /// The floor is measured in the turn of our own server.
+    pub fn floor(&self) -> Option<Server> {
+        let empty = Self {
+            name: "the empty server".into(),
+            is_ours: false,
+            path: std::env::current_exe().expect("the program has a path"),
+            flags: vec![crate::empty::FLAG.into()],
+        };
+        self.is_ours.then(|| empty.start(Cores::One, &[]))
+    }
+
     pub fn peer(path: &Path) -> Self {
         let output = Command::new(path).arg("--version").output();
         let output =
@@ -212,9 +223,21 @@ impl Server {
     /// Sends the requests over sixteen connections, `depth` at a time on each. Gives the processor
     /// seconds for each request, and the sum of the replies.
     pub fn drive(&self, requests: impl Iterator<Item = String>, depth: usize) -> (f64, Digest) {
+        self.drive_through(&mut self.crowd(), requests, depth)
+    }
+
+    pub fn crowd(&self) -> [Client; 16] {
+        std::array::from_fn(|_| self.connect())
+    }
+
+    pub fn drive_through(
+        &self,
+        clients: &mut [Client; 16],
+        requests: impl Iterator<Item = String>,
+        depth: usize,
+    ) -> (f64, Digest) {
         let requests: Vec<String> = requests.collect();
         let batches: Vec<Pipeline> = requests.chunks(depth).map(Pipeline::of).collect();
-        let mut clients: Vec<Client> = (0..16).map(|_| self.connect()).collect();
         let mut total = Digest::default();
         let (cpu, ()) = self.cpu(|| {
             for turn in 0..batches.len() + clients.len() {
