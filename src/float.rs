@@ -23,10 +23,25 @@ pub fn leading_double(text: &[u8]) -> Option<(f64, usize)> {
 }
 
 /// The 80-bit number of x86, whose rounding gives Redis its `0.1 + 0.2 = 0.3`.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub struct LongDouble(X87DoubleExtended);
 
 impl LongDouble {
+    pub const ZERO: Self = Self(X87DoubleExtended::ZERO);
+
+    /// The lowest finite number, and the highest.
+    pub fn limits() -> (Self, Self) {
+        (Self(-X87DoubleExtended::largest()), Self(X87DoubleExtended::largest()))
+    }
+
+    pub fn is_finite(self) -> bool {
+        self.0.is_finite()
+    }
+
+    pub fn negated(self) -> Self {
+        Self(-self.0)
+    }
+
     /// `None` for NaN, and for what is too large or too small to hold.
     pub fn parse(text: &[u8]) -> Option<Self> {
         if text.len() >= MAX_TEXT || leading_double(text)?.1 != text.len() {
@@ -34,7 +49,8 @@ impl LongDouble {
         }
         let mut text = str::from_utf8(text).ok()?.to_ascii_lowercase();
         if text.contains("inf") {
-            return Some(Self(X87DoubleExtended::INFINITY));
+            let infinity = Self(X87DoubleExtended::INFINITY);
+            return Some(if text.starts_with('-') { infinity.negated() } else { infinity });
         }
         if text.contains('x') && !text.contains('p') {
             text.push_str("p0");

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use tokio::runtime::Handle;
@@ -64,6 +64,8 @@ pub struct Node {
     pub stats: Stats,
     pub run_id: String,
     pub started: Instant,
+    /// The latest answer to `TIME`, in microseconds.
+    pub latest_time_told: AtomicU64,
     /// For commands that start a task while they run on the pool.
     pub runtime: Handle,
     pub phase: watch::Sender<Phase>,
@@ -122,6 +124,7 @@ impl Node {
             targets: IdleRemotes::default(),
             run_id: random_id(),
             started: Instant::now(),
+            latest_time_told: AtomicU64::default(),
             runtime: Handle::current(),
             phase: watch::Sender::new(Phase::Serving),
             is_stopping: AtomicBool::new(false),
@@ -186,6 +189,17 @@ impl Node {
         // The job logs its own failure.
         self.runtime.spawn_blocking(move || _ = persistence.run_job(Some(instant)));
         Some(async { _ = has_come.await })
+    }
+
+    /// Takes a snapshot. If one is running, it only asks for another after that.
+    pub async fn save_soon(&self) {
+        let persistence = self.persistence.clone();
+        if persistence.status.lock().begin(Job::Save) {
+            // The job logs its own failure.
+            _ = spawn_blocking(move || persistence.run_job(None)).await;
+        } else {
+            persistence.status.lock().scheduled = Some(Job::Save);
+        }
     }
 
     /// Follows `primary`, or nobody. False if that was so already.

@@ -1,7 +1,7 @@
 //! This server as a client of another: of its primary, or of the target of `MIGRATE`. It blocks.
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
+use std::net::{IpAddr, SocketAddr, TcpStream, ToSocketAddrs};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use redis_protocol::resp2::decode::decode;
 use redis_protocol::resp2::types::OwnedFrame;
+use socket2::{Domain, Socket, Type};
 
 use crate::clients::{Client, Clients, Peer};
 use crate::config::{Config, Endpoint};
@@ -81,6 +82,15 @@ fn senseless() -> io::Error {
     io::Error::other("it does not speak the Redis protocol")
 }
 
+fn open_socket(to: SocketAddr, from: Option<IpAddr>, patience: Duration) -> io::Result<TcpStream> {
+    let socket = Socket::new(Domain::for_address(to), Type::STREAM, None)?;
+    if let Some(from) = from {
+        socket.bind(&SocketAddr::new(from, 0).into())?;
+    }
+    socket.connect_timeout(&to.into(), patience)?;
+    Ok(socket.into())
+}
+
 impl Remote {
     /// `patience` is for connecting, for each write, and for each silence.
     pub fn connect(
@@ -92,7 +102,7 @@ impl Remote {
     ) -> io::Result<Self> {
         let mut outcome = Err(io::Error::other("the host has no address"));
         for address in (&*endpoint.host, endpoint.port).to_socket_addrs()? {
-            outcome = outcome.or_else(|_| TcpStream::connect_timeout(&address, patience));
+            outcome = outcome.or_else(|_| open_socket(address, config.source_address, patience));
         }
         let socket = outcome?;
         socket.set_nodelay(true)?;
@@ -208,6 +218,10 @@ impl IdleRemotes {
             idle.remove(0);
         }
         idle.push((purpose, Instant::now(), remote));
+    }
+
+    pub fn count(&self) -> usize {
+        self.0.lock().len()
     }
 
     pub fn close_old(&self) {

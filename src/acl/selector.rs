@@ -165,6 +165,10 @@ impl Selector {
         Ok(())
     }
 
+    pub fn has_rule(&self, rule: &str) -> bool {
+        self.command_rules.iter().any(|own| own == rule)
+    }
+
     pub fn grants(&self, need: Need) -> bool {
         let any_key = |allows: &dyn Fn(&KeyRule) -> bool| {
             self.keys.as_ref().is_none_or(|it| it.iter().any(allows))

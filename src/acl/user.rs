@@ -206,6 +206,11 @@ impl User {
         self.all_selectors().any(Selector::is_all_powerful)
     }
 
+    /// Whether any selector has this rule about commands.
+    pub fn has_rule(&self, rule: &str) -> bool {
+        self.all_selectors().any(|selector| selector.has_rule(rule))
+    }
+
     pub fn grants(&self, need: Need) -> bool {
         self.all_selectors().any(|selector| selector.grants(need))
     }

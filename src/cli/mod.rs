@@ -12,6 +12,7 @@ use clap::Parser;
 
 use crate::config::{Config, Reader, SETTINGS};
 use crate::resp::{OwnedArgs, split_words};
+use crate::script::REDIS_VERSION;
 use crate::server::{Server, Surroundings};
 use crate::{logging, memory, persist};
 
@@ -24,11 +25,16 @@ fn settings_help() -> String {
     format!("Settings, with their defaults (redis-set.conf explains each):{lines}")
 }
 
+/// Tools take the first number, or the one after `v=`, for the version of Redis.
+fn version() -> &'static str {
+    format!("server v={REDIS_VERSION} from redis-set {}", env!("CARGO_PKG_VERSION")).leak()
+}
+
 /// A server that speaks the Redis protocol and specialises in sets.
 #[derive(Parser)]
 #[command(
     name = "redis-set",
-    version,
+    version = version(),
     disable_version_flag = true,
     override_usage = "redis-set [FILE] [--setting value ...]\n       \
                       redis-set check [FILE] [--setting value ...] [--salvage FOLDER]",
@@ -104,6 +110,8 @@ fn read_config(words: &[OsString]) -> Result<Config, Box<dyn Error>> {
 }
 
 fn serve(mut config: Config) -> Result<(), Box<dyn Error>> {
+    // SAFETY: the program has started no thread yet.
+    unsafe { crate::tls::adopt_system_policy() };
     let supervisor = process::Supervisor::of(&config);
     let parent = (config.daemonize && supervisor.is_none()).then(process::daemonize).transpose()?;
     logging::init(&config)?;

@@ -82,6 +82,23 @@ impl Announcer {
         }
     }
 
+    fn invalidate(&self, notices: &Notices, author: u64, config: &Config) {
+        let (mut expired, mut changed) = (Vec::new(), Vec::new());
+        for (notice, bytes, _) in notices.iter() {
+            match notice {
+                Notice::Expired { hash } => expired.push(Key { bytes, hash }),
+                Notice::Changed { hash } => changed.push(Key { bytes, hash }),
+                Notice::AllChanged => self.tracking.all_changed(config),
+                Notice::Event { .. } | Notice::Message { .. } => {}
+            }
+        }
+        for (keys, author) in [(expired, 0), (changed, author)] {
+            if !keys.is_empty() {
+                self.tracking.keys_changed(keys, author, config);
+            }
+        }
+    }
+
     fn publish_event(&self, db: usize, key: &[u8], event: &str, config: &Config) {
         let channel =
             |kind: &str, name: &[u8]| [format!("__key{kind}@{db}__:").as_bytes(), name].concat();
@@ -97,11 +114,11 @@ impl Announcer {
 impl Listener for Announcer {
     fn hear(&self, notices: &Notices, author: u64) {
         let config = &self.settings.get();
-        let mut changed = Vec::new();
+        // First, so that the handler of a message finds no stale cache.
+        self.invalidate(notices, author, config);
         for (notice, name, text) in notices.iter() {
             match notice {
-                Notice::Changed { hash } => changed.push(Key { bytes: name, hash }),
-                Notice::AllChanged => self.tracking.all_changed(config),
+                Notice::Changed { .. } | Notice::Expired { .. } | Notice::AllChanged => {}
                 Notice::Event { db, event } => self.publish_event(db, name, event.name, config),
                 Notice::Message { is_sharded: false } => self.publish(name, text, config),
                 Notice::Message { is_sharded: true } => {
@@ -112,9 +129,6 @@ impl Listener for Announcer {
                     );
                 }
             }
-        }
-        if !changed.is_empty() {
-            self.tracking.keys_changed(changed, author, config);
         }
     }
 }

@@ -5,11 +5,8 @@ use std::collections::VecDeque;
 use parking_lot::Mutex;
 
 use super::Client;
+use crate::config::Config;
 use crate::resp::{Args, OwnedArgs, Writer};
-
-/// An entry keeps this many arguments, and this many bytes of each, as in Redis.
-const ARGUMENTS: usize = 32;
-const ARGUMENT_BYTES: usize = 128;
 
 pub struct SlowCommand {
     id: u64,
@@ -30,9 +27,10 @@ struct Entries {
 #[derive(Default)]
 pub struct Slowlog(Mutex<Entries>);
 
-fn shortened(args: Args) -> OwnedArgs {
-    let kept = if args.len() > ARGUMENTS { ARGUMENTS - 1 } else { args.len() };
-    let shorten = |arg: &[u8]| match arg.split_at_checked(ARGUMENT_BYTES) {
+fn shortened(args: Args, config: &Config) -> OwnedArgs {
+    let most = config.slowlog_arguments;
+    let kept = if args.len() > most { most - 1 } else { args.len() };
+    let shorten = |arg: &[u8]| match arg.split_at_checked(config.slowlog_argument_bytes) {
         Some((start, rest)) if !rest.is_empty() => {
             [start, format!("... ({} more bytes)", rest.len()).as_bytes()].concat()
         }
@@ -43,8 +41,8 @@ fn shortened(args: Args) -> OwnedArgs {
 }
 
 impl SlowCommand {
-    pub fn new(unix_seconds: u64, micros: u64, args: Args, by: &Client) -> Self {
-        let (args, address) = (shortened(args), by.peer.address.clone());
+    pub fn new(unix_seconds: u64, micros: u64, args: Args, by: &Client, config: &Config) -> Self {
+        let (args, address) = (shortened(args, config), by.peer.address.clone());
         let name = by.status.lock().name.clone();
         Self { id: 0, unix_seconds, micros, args, address, name }
     }

@@ -84,7 +84,7 @@ pub struct Stats {
     pub misses: Counter,
     /// By the first word of the error.
     pub errors: Mutex<BTreeMap<String, u64>>,
-    pub peak_memory: AtomicU64,
+    peak_memory: AtomicU64,
     pub per_second: AtomicU64,
     last_sample: Mutex<(Instant, u64)>,
 }
@@ -135,12 +135,12 @@ impl Stats {
         tally.latest.1 = 0;
     }
 
-    pub fn count_error(&self, text: &str) {
+    pub fn count_errors(&self, text: &str, count: u64) {
         let code =
             text.split_once(' ').map(|(code, _)| code).filter(|code| code.len() <= MAX_CODE_BYTES);
         let mut errors = self.errors.lock();
         let code = code.filter(|&code| errors.len() < MAX_ERROR_CODES || errors.contains_key(code));
-        *errors.entry(code.unwrap_or("ERR").into()).or_default() += 1;
+        *errors.entry(code.unwrap_or("ERR").into()).or_default() += count;
     }
 
     pub fn total_calls(&self) -> u64 {
@@ -148,9 +148,14 @@ impl Stats {
         self.threads.iter().map(|commands| calls(&commands.lock())).sum()
     }
 
+    /// Gives the most memory that was seen in use, `used` included.
+    pub fn raise_peak(&self, used: usize) -> usize {
+        used.max(self.peak_memory.fetch_max(used as u64, Relaxed) as usize)
+    }
+
     /// Updates the figures that are sampled.
     pub fn sample(&self) {
-        self.peak_memory.fetch_max(memory::used() as u64, Relaxed);
+        self.raise_peak(memory::used());
         let (now, calls) = (Instant::now(), self.total_calls());
         let (then, before) = std::mem::replace(&mut *self.last_sample.lock(), (now, calls));
         let rate = calls.saturating_sub(before) as f64 / (now - then).as_secs_f64().max(0.001);

@@ -43,10 +43,11 @@ pub struct Tracker {
 }
 
 impl Tracker {
-    fn covers(&self, key: &[u8]) -> bool {
+    fn prefix_of(&self, key: &[u8]) -> Option<&[u8]> {
         // No prefix starts another, so only the last one up to the key can start it.
         let up_to_key = (std::ops::Bound::Unbounded, std::ops::Bound::Included(key));
-        self.prefixes.range::<[u8], _>(up_to_key).next_back().is_some_and(|it| key.starts_with(it))
+        let last = self.prefixes.range::<[u8], _>(up_to_key).next_back();
+        last.map(|it| &**it).filter(|it| key.starts_with(it))
     }
 
     /// `None` stands for every key.
@@ -235,12 +236,22 @@ impl Tracking {
         keys.dedup_by_key(|key| key.bytes);
         keys.iter().for_each(|&key| self.forget(&trackers, key, author, config));
         for tracker in trackers.broadcasting.iter().filter_map(|id| trackers.by_id.get(id)) {
-            let covered: Vec<_> =
-                keys.iter().map(|key| key.bytes).filter(|key| tracker.covers(key)).collect();
-            let is_ignored = tracker.ignores_own_writes && tracker.client.id == author;
-            if !covered.is_empty() && !is_ignored {
-                tracker.invalidate(Some(&covered), config);
+            if tracker.ignores_own_writes && tracker.client.id == author {
+                continue;
             }
+            let names = keys.iter().map(|key| key.bytes);
+            let covered: Vec<_> = names.filter(|key| tracker.prefix_of(key).is_some()).collect();
+            for alike in covered.chunk_by(|a, b| tracker.prefix_of(a) == tracker.prefix_of(b)) {
+                tracker.invalidate(Some(alike), config);
+            }
+        }
+    }
+
+    /// For a flush, which holds every shard and will invalidate everything.
+    pub fn forget_all(&self, keyspace: &Keyspace) {
+        let trackers = self.trackers.write();
+        if !trackers.by_id.is_empty() {
+            keyspace.workers.free_later(self.take_table());
         }
     }
 

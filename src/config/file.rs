@@ -196,7 +196,8 @@ impl Reader {
             }
             return Ok(());
         };
-        if words.is_empty() || (words.len() > 1 && !(setting.is_list)()) {
+        let lacks_value = words.is_empty() && name != "save";
+        if lacks_value || (words.len() > 1 && !(setting.is_list)()) {
             return Err(Problem::Count(setting.name));
         }
         if name == "save" && std::mem::replace(&mut self.has_saves, true) && !value.is_empty() {

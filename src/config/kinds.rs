@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fmt;
+use std::net::IpAddr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
@@ -253,6 +254,24 @@ impl Kind<String> for Host {
 
     fn show(&self, value: &String) -> Vec<u8> {
         value.as_bytes().into()
+    }
+}
+
+/// An IP address, or nothing.
+pub struct Address;
+
+impl Kind<Option<IpAddr>> for Address {
+    fn read(&self, text: &[u8], value: &mut Option<IpAddr>) -> Result<(), Invalid> {
+        let address = str::from_utf8(text).ok().and_then(|text| text.parse().ok());
+        if address.is_none() && !text.is_empty() {
+            return Err(Invalid::Other("argument must be an IP address"));
+        }
+        *value = address;
+        Ok(())
+    }
+
+    fn show(&self, value: &Option<IpAddr>) -> Vec<u8> {
+        value.map(|address| address.to_string().into()).unwrap_or_default()
     }
 }
 

@@ -17,6 +17,7 @@ use parking_lot::{Mutex, MutexGuard, RwLock};
 
 pub use self::events::EventClasses;
 pub use self::file::{ConfigError, Reader, read_lines};
+pub(crate) use self::foreign::defaults as foreign_defaults;
 pub use self::foreign::{Verdict, judge};
 pub use self::kinds::{Bind, Endpoint, Invalid, OutputLimit, Stop};
 pub use self::rewrite::{forgive_folder_sync, replace_file, rewrite};

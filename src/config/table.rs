@@ -1,5 +1,6 @@
 //! Every setting: its field, names, kind, default, and whether it can change while running.
 
+use std::net::IpAddr;
 use std::path::PathBuf;
 
 use super::Origin;
@@ -88,6 +89,7 @@ const MB: i64 = 1 << 20;
 settings! {
     Fixed "port" => port: u16 = Int(0, 65535), "6379";
     Fixed "bind" => bind: Vec<Bind> = Addresses, "127.0.0.1 -::1";
+    Live "bind-source-addr" => source_address: Option<IpAddr> = Address, "";
     Fixed "unixsocket" => unixsocket: PathBuf = Text, "";
     Fixed "unixsocketperm" => unixsocketperm: u32 = Mode, "0";
     Fixed "tcp-backlog" => tcp_backlog: i32 = Int(0, INT), "511";
@@ -113,6 +115,10 @@ settings! {
     Fixed "cluster-enabled" => is_cluster: bool = ClusterMode, "no";
     Live "cluster-announce-ip" => cluster_ip: String = Host, "";
     Live "cluster-announce-port" => cluster_port: u16 = Int(0, 65535), "0";
+    Live "cluster-announce-tls-port" => cluster_tls_port: u16 = Int(0, 65535), "0";
+    Live "cluster-announce-hostname" => cluster_hostname: String = Host, "";
+    Live "cluster-preferred-endpoint-type" => cluster_endpoint: &'static str = OneOf(&["ip", "hostname", "unknown-endpoint"]), "ip";
+    Live "availability-zone" => availability_zone: Vec<u8> = Text, "";
 
     Live "loglevel" => loglevel: &'static str = OneOf(&["debug", "verbose", "notice", "warning", "nothing"]), "notice";
     Fixed "logfile" => logfile: PathBuf = Text, "";
@@ -123,6 +129,8 @@ settings! {
     Live "shutdown-on-sigterm" => on_sigterm: Stop = StopWords, "default";
     Live "slowlog-log-slower-than" => slowlog_slower_than: i64 = Int(-1, LONG), "10000";
     Live "slowlog-max-len" => slowlog_max_len: usize = Int(0, LONG), "128";
+    Live "slowlog-entry-max-argc" => slowlog_arguments: usize = Int(2, INT), "32";
+    Live "slowlog-entry-max-string-len" => slowlog_argument_bytes: usize = Size(1, LONG), "128";
 
     Live "maxclients" => maxclients: usize = Int(1, u32::MAX as i64), "10000";
     Live "maxmemory" => maxmemory: usize = Size(0, LONG), "0";
@@ -148,6 +156,10 @@ settings! {
     Live "tls-ciphers" => tls_ciphers: Vec<u8> = Text, "";
     Live "tls-ciphersuites" => tls_ciphersuites: Vec<u8> = Text, "";
     Live "tls-prefer-server-ciphers" => tls_prefer_own_ciphers: bool = Flag, "no";
+    Live "tls-dh-params-file" => tls_dh_params_file: PathBuf = Text, "";
+    Live "tls-session-caching" => tls_caches_sessions: bool = Flag, "yes";
+    Live "tls-session-cache-size" => tls_session_cache_size: i32 = Int(0, INT), "20480";
+    Live "tls-session-cache-timeout" => tls_session_seconds: i32 = Int(0, INT), "300";
     Live "tls-key-file-pass" => tls_key_pass: Vec<u8> = Text, "";
     Live "tls-client-key-file-pass" => tls_client_key_pass: Vec<u8> = Text, "";
     Live "tls-client-cert-file" => tls_client_cert_file: PathBuf = Text, "";
@@ -176,6 +188,7 @@ settings! {
     Live "replica-announce-ip" | "slave-announce-ip" => announce_ip: String = Host, "";
     Live "replica-announce-port" | "slave-announce-port" => announce_port: u16 = Int(0, 65535), "0";
     Live "repl-backlog-size" => repl_backlog_size: usize = Size(1, LONG), "1mb";
+    Live "repl-backlog-ttl" => repl_backlog_ttl: u64 = Int(0, LONG), "3600";
     Live "repl-timeout" => repl_timeout: u64 = Int(1, INT), "60";
     Live "repl-ping-replica-period" | "repl-ping-slave-period" => repl_ping_period: u64 = Int(1, INT), "10";
     Live "min-replicas-to-write" | "min-slaves-to-write" => min_replicas: usize = Int(0, INT), "0";

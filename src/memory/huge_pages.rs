@@ -4,7 +4,9 @@
 //! resident for a single byte, and fills in again what the allocator has given back. So the process
 //! forbids them, and asks for one wherever the small pages are nearly all in use.
 
+use std::fs::File;
 use std::ops::Range;
+use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
@@ -63,11 +65,14 @@ impl HugePages {
             self.faults_at_start = system::faults();
             self.arenas = arenas(&std::fs::read_to_string("/proc/self/maps").unwrap_or_default());
         }
+        let Ok(page_map) = File::open("/proc/self/pagemap") else {
+            return MAY_COLLAPSE.store(false, Ordering::Relaxed);
+        };
         let started = Instant::now();
         while let Some(arena) = self.arenas.last_mut()
             && started.elapsed() < STEP_TIME
         {
-            if system::missing_pages(arena.start) <= MOST_MISSING {
+            if missing_pages(&page_map, arena.start) <= MOST_MISSING {
                 let collapsing = Instant::now();
                 system::collapse(arena.start);
                 if collapsing.elapsed() > REST / 20 {
@@ -78,6 +83,15 @@ impl HugePages {
             self.arenas.pop_if(|arena| arena.start == arena.end);
         }
     }
+}
+
+/// How many small pages of the huge one at `start` are not resident. `mincore` would tell, but
+/// systemd's usual filter kills for it.
+fn missing_pages(page_map: &File, start: usize) -> usize {
+    const PRESENT: u64 = 1 << 63;
+    let mut entries = [[0u8; 8]; SMALL_PER_HUGE];
+    _ = page_map.read_exact_at(entries.as_flattened_mut(), (start / SMALL_BYTES * 8) as u64);
+    entries.iter().filter(|&&entry| u64::from_ne_bytes(entry) & PRESENT == 0).count()
 }
 
 /// The large anonymous mappings, cut to whole huge pages.
@@ -96,7 +110,7 @@ fn arenas(maps: &str) -> Vec<Range<usize>> {
 
 #[cfg(target_os = "linux")]
 mod system {
-    use super::{HUGE_BYTES, SMALL_PER_HUGE};
+    use super::HUGE_BYTES;
 
     /// Linux 6.1 and later. Not every C library names it.
     const MADV_COLLAPSE: i32 = 25;
@@ -122,14 +136,6 @@ mod system {
         }
     }
 
-    /// How many small pages of the huge one at `start` are not resident.
-    pub fn missing_pages(start: usize) -> usize {
-        let mut pages = [0u8; SMALL_PER_HUGE];
-        // SAFETY: it writes a byte for each page, or nothing if the range is no longer mapped.
-        unsafe { libc::mincore(start as *mut _, HUGE_BYTES, pages.as_mut_ptr()) };
-        pages.iter().filter(|&page| page & 1 == 0).count()
-    }
-
     /// A failure leaves the small pages, which serve as well.
     pub fn collapse(start: usize) {
         forbid(false);
@@ -149,10 +155,6 @@ mod system {
 
     pub fn faults() -> usize {
         0
-    }
-
-    pub fn missing_pages(_: usize) -> usize {
-        usize::MAX
     }
 
     pub fn collapse(_: usize) {}

@@ -59,6 +59,14 @@ unsafe impl GlobalAlloc for Allocator {
     }
 }
 
+/// The machine's.
+pub fn installed() -> usize {
+    // SAFETY: `sysconf` only reads.
+    let (pages, page) =
+        unsafe { (libc::sysconf(libc::_SC_PHYS_PAGES), libc::sysconf(libc::_SC_PAGESIZE)) };
+    usize::try_from(pages.saturating_mul(page)).unwrap_or(0)
+}
+
 pub fn resident() -> usize {
     let pages = || {
         std::fs::read_to_string("/proc/self/statm").ok()?.split(' ').nth(1)?.parse::<usize>().ok()

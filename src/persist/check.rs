@@ -72,8 +72,8 @@ pub fn check(config: &Config, salvage: Option<&Path>, out: &mut dyn Write) -> io
         Ok(())
     };
     let base = read_snapshot(&files, &progress, &mut Visitor(config.databases, count));
-    let (mut history, mut counter, path) =
-        (History::default(), Counter::default(), files.snapshot());
+    let (mut history, mut counter) = (History::default(), Counter::default());
+    let path = files.snapshot_to_load().unwrap_or_else(|| files.snapshot());
     let is_snapshot_whole = base.is_ok();
     match &base {
         Ok(Some(_)) => {

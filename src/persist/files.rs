@@ -13,16 +13,17 @@ use crate::config::Config;
 pub struct Files {
     pub folder: PathBuf,
     stem: OsString,
+    dbfilename: PathBuf,
 }
 
 impl Files {
     pub fn of(config: &Config) -> Self {
         let name = config.dbfilename.as_os_str().as_bytes();
         let stem = OsStr::from_bytes(name.strip_suffix(b".rdb").unwrap_or(name)).into();
-        Self { folder: config.dir.clone(), stem }
+        Self { folder: config.dir.clone(), stem, dbfilename: config.dbfilename.clone() }
     }
 
-    fn named(&self, ending: &str) -> PathBuf {
+    pub(super) fn named(&self, ending: &str) -> PathBuf {
         let mut name = self.stem.clone();
         name.push(ending);
         self.folder.join(name)
@@ -30,6 +31,15 @@ impl Files {
 
     pub fn snapshot(&self) -> PathBuf {
         self.named(".rset")
+    }
+
+    /// The file that `dbfilename` names: the snapshot again, or a dump of Redis.
+    pub fn dump(&self) -> PathBuf {
+        self.folder.join(&self.dbfilename)
+    }
+
+    pub(super) fn lock_file(&self) -> PathBuf {
+        self.named(".lock")
     }
 
     pub fn log(&self, generation: u64) -> PathBuf {
@@ -52,7 +62,7 @@ impl Files {
 
     /// Whether there is a snapshot or a log.
     pub fn exist(&self) -> io::Result<bool> {
-        Ok(self.snapshot().exists() || !self.logs()?.is_empty())
+        Ok(self.snapshot_to_load().is_some() || !self.logs()?.is_empty())
     }
 
     /// Removes the logs that `is_void` picks. One that stays does no harm.
@@ -64,17 +74,17 @@ impl Files {
 
     /// The lock never outlasts the process.
     pub fn lock(&self) -> io::Result<Lock> {
-        let path = self.named(".lock");
-        let failed =
-            |why: String| io::Error::other(format!("cannot lock {}: {why}", path.display()));
-        let file = File::options().append(true).create(true).open(&path);
-        let file = file.map_err(|error| failed(error.to_string()))?;
+        let path = self.lock_file();
+        let failed = |error: io::Error| {
+            io::Error::new(error.kind(), format!("cannot lock {}: {error}", path.display()))
+        };
+        let file = File::options().append(true).create(true).open(&path).map_err(failed)?;
         match file.try_lock() {
             Ok(()) => Ok(Lock(file)),
-            Err(TryLockError::WouldBlock) => Err(failed(
-                "another server uses these data files; give this one its own dir".into(),
-            )),
-            Err(TryLockError::Error(error)) => Err(failed(error.to_string())),
+            Err(TryLockError::WouldBlock) => Err(failed(io::Error::other(
+                "another server uses these data files; give this one its own dir",
+            ))),
+            Err(TryLockError::Error(error)) => Err(failed(error)),
         }
     }
 }

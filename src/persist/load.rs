@@ -112,10 +112,7 @@ pub fn read_snapshot(
     progress: &Progress,
     sink: &mut impl Sink,
 ) -> Result<Option<Header>, LoadError> {
-    let path = files.snapshot();
-    if !path.try_exists().map_err(|error| LoadError::at_start(&path, error))? {
-        return Ok(None);
-    }
+    let Some(path) = files.snapshot_to_load() else { return Ok(None) };
     let mut records = Records::new(progress.open(&path)?);
     let mut read = || {
         let header = records.header(Kind::Snapshot)?;

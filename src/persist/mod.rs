@@ -3,6 +3,7 @@
 mod check;
 mod disk;
 mod drill;
+mod dump_name;
 mod files;
 mod load;
 mod log;

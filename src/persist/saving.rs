@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
 
+use super::load;
 use super::load::read_snapshot;
 use super::log::{LogFile, Plan};
 use super::record::Header;
@@ -96,6 +97,9 @@ impl Persistence {
         let is_old = config.save.iter().any(|&(seconds, _)| age >= seconds);
         let changes = if is_old { self.keyspace.changes() } else { 0 };
         let needs_snapshot = self.log.needs_snapshot();
+        let is_idle = !self.store.is_locked();
+        let snapshot_bytes =
+            (is_idle && self.log.is_on()).then(|| load::size_of(&self.files.snapshot()));
         let pause = if self.refusal(&config).is_some() { URGENT_RETRY } else { RETRY };
         let status = self.status.lock();
         if status.failed_at.is_some_and(|at| at.elapsed() < pause) {
@@ -109,7 +113,9 @@ impl Persistence {
         let has_grown = config.rewrite_percentage > 0
             && log_bytes >= (config.rewrite_min_size as u64).max(1024)
             && log_bytes >= (status.snapshot_bytes / 100).saturating_mul(config.rewrite_percentage);
-        let wants_rewrite = needs_snapshot || (self.log.is_on() && has_grown);
+        // A program that writes to `dbfilename` destroys the snapshot on which the log builds.
+        let was_overwritten = snapshot_bytes.is_some_and(|bytes| bytes != status.snapshot_bytes);
+        let wants_rewrite = needs_snapshot || was_overwritten || (self.log.is_on() && has_grown);
         status
             .scheduled
             .or(wants_save.then_some(Job::Save))
@@ -296,8 +302,10 @@ impl Persistence {
         let write = |out: &mut dyn Write| {
             snapshot::write(Interruptible(out, self), &frozen, header, 0, snapshot::Strings::Once)
         };
-        let bytes =
-            disk::replace(&*self.disk, &self.files.snapshot(), write).inspect_err(|_| {
+        let path = self.files.snapshot();
+        let bytes = disk::replace(&*self.disk, &path, write)
+            .and_then(|bytes| self.files.give_both_names(&path, &*self.disk).map(|()| bytes))
+            .inspect_err(|_| {
                 let is_provisional = plan == Some(Plan::StartAfresh);
                 self.files
                     .remove_logs(|generation| generation == header.generation && is_provisional);

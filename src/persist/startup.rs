@@ -1,6 +1,7 @@
 //! Loads the data at the start: our own files, or else a dump of Redis.
 
 use std::error::Error;
+use std::io::ErrorKind::{PermissionDenied, ReadOnlyFilesystem};
 use std::path::PathBuf;
 use std::sync::atomic::Ordering;
 use std::time::Instant;
@@ -39,7 +40,7 @@ impl Persistence {
     /// Whether `load` has anything to read.
     pub fn has_files(&self) -> bool {
         let config = self.settings.get();
-        let has_dump = || config.dir.join(&config.dbfilename).exists();
+        let has_dump = || self.files.dump().exists();
         !config.origin.diskless && (self.files.exist().unwrap_or(true) || has_dump())
     }
 
@@ -55,10 +56,17 @@ impl Persistence {
         replay: &mut dyn Replay,
     ) -> Result<(), Failure> {
         let (files, started) = (&self.files, Instant::now());
-        if config.appendonly || !config.save.is_empty() || files.exist()? {
+        if config.appendonly || !config.save.is_empty() {
             store.lock = Some(files.lock()?);
+        } else if files.exist()? {
+            // A server that is to write nothing can serve from a read-only folder.
+            store.lock = match files.lock() {
+                Err(error) if matches!(error.kind(), PermissionDenied | ReadOnlyFilesystem) => None,
+                outcome => Some(outcome?),
+            };
         }
-        let paths = files.logs()?.into_iter().map(|it| files.log(it)).chain([files.snapshot()]);
+        let snapshot = files.snapshot_to_load();
+        let paths = files.logs()?.into_iter().map(|it| files.log(it)).chain(snapshot.clone());
         self.progress.total.store(paths.map(|path| size_of(&path)).sum(), Ordering::Relaxed);
         let (mut dataset, mut history) = (Dataset::new(&self.keyspace), History::default());
         let base = read_snapshot(files, &self.progress, &mut dataset)?;
@@ -95,6 +103,9 @@ impl Persistence {
                 history.logs.iter().all(|log| log.generation != generation)
             });
             _ = std::fs::remove_file(disk::temporary(&files.snapshot()));
+            if let Some(Err(error)) = snapshot.map(|it| files.give_both_names(&it, &*self.disk)) {
+                tracing::warn!("Cannot bring {} up to date: {error}", files.dump().display());
+            }
         }
         if let Some(log) = history.logs.last().filter(|log| log.is_torn) {
             let path = files.log(log.generation);
@@ -124,9 +135,9 @@ impl Persistence {
 
     /// Says whether it found a dump of Redis and loaded it.
     fn import(&self, config: &Config, has_own_data: bool) -> Result<bool, Failure> {
-        let (dump, log) = (config.dir.join(&config.dbfilename), redis_log(config));
+        let (dump, log) = (self.files.dump(), redis_log(config));
         if has_own_data {
-            for path in log.into_iter().chain(dump.exists().then_some(dump)) {
+            for path in log.into_iter().chain(self.files.has_foreign_dump().then_some(dump)) {
                 tracing::warn!("Not reading {}: this server has data of its own", path.display());
             }
             return Ok(false);

@@ -2,12 +2,13 @@
 //!
 //! It keeps the members and drops their deadlines: the primary's `SREM` ends them there too.
 
-use super::steps::Steps;
 use std::collections::VecDeque;
 use std::io;
 
 use parking_lot::Mutex;
 
+use super::plain_sets::PlainSets;
+use super::steps::Steps;
 use crate::persist::rdb;
 use crate::resp::{Args, Limits, OwnedArgs, Parser, push_request};
 use crate::set::algebra::{self, Expr};
@@ -124,8 +125,16 @@ impl<'a> Downgrade<'a> {
         if request.keyword("simport") {
             return tokio::task::block_in_place(|| self.import(request, out)).map(|()| true);
         }
-        if request.keyword("restore") {
+        if request.keyword("restore") || request.keyword("restore-asking") {
             return Ok(tokio::task::block_in_place(|| restore(request, out)).is_some());
+        }
+        // A newer Redis, whose stream this server relays, sends these as its clients did.
+        if let Some(sets) = PlainSets::of(request) {
+            return self.set(&sets, out).map(|()| true);
+        }
+        if request.keyword("delex") || request.keyword("delifeq") {
+            push_request(out, &[b"DEL", request.get(0).unwrap_or_default()]);
+            return Ok(true);
         }
         if request.keyword("multi") {
             self.is_in_transaction = true;
@@ -147,6 +156,14 @@ impl<'a> Downgrade<'a> {
         write(out)?;
         push_request(out, &[b"EXEC"]);
         Ok(())
+    }
+
+    fn set(&self, sets: &PlainSets, out: &mut Vec<u8>) -> io::Result<()> {
+        let write = |out: &mut Vec<u8>| {
+            sets.pairs().for_each(|(key, value)| push_request(out, &sets.request(key, value)));
+            Ok(())
+        };
+        if sets.pairs().count() > 1 { self.atomically(out, write) } else { write(out) }
     }
 
     fn store_expression(&self, mut args: Args, out: &mut Vec<u8>) -> io::Result<()> {

@@ -224,6 +224,7 @@ impl Replication {
         let mut offset = self.offset();
         if !request.wants_only_copy {
             state.replicas.push(replica.clone());
+            state.last_linked = Instant::now();
             if let Some(&(_, from)) = resume
                 && self.backlog(|backlog| backlog.attach(reader, from)) == Some(true)
             {

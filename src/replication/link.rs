@@ -21,6 +21,7 @@ use crate::remote::Remote;
 use crate::resp::{Limits, Parser};
 
 const REPORT_EVERY: Duration = Duration::from_secs(1);
+const PAUSE_POLL: Duration = Duration::from_millis(5);
 /// The pause before reconnecting starts here, and doubles up to a second.
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 /// After a copy that failed, up to this. Each costs the primary a snapshot, and Redis a fork.
@@ -292,6 +293,8 @@ impl Follower {
         let (mut input, mut parsed, mut parser) = (BytesMut::new(), 0, Parser::default());
         let mut reported: Option<Instant> = None;
         let mut synced = Synced::default();
+        // `input` waits for the end of a `CLIENT PAUSE`. The primary keeps the rest meanwhile.
+        let mut is_held = false;
         primary.wire().polls = true;
         loop {
             let config = replication.settings.get();
@@ -309,17 +312,26 @@ impl Follower {
                 reported = Some(Instant::now());
             }
             primary.wire().patience = Duration::from_secs(config.repl_timeout);
-            let arrived = match primary.0.fill_buf() {
-                Err(error) if error.kind() == ErrorKind::WouldBlock => continue,
-                Ok([]) => return Err(Break::Retry("the primary closed the connection".into())),
-                outcome => outcome?,
-            };
-            input.extend_from_slice(arrived);
-            let count = arrived.len();
-            primary.0.consume(count);
-            replication.clients.traffic.bytes_in.add(count as u64);
+            if !is_held {
+                let arrived = match primary.0.fill_buf() {
+                    Err(error) if error.kind() == ErrorKind::WouldBlock => continue,
+                    Ok([]) => return Err(Break::Retry("the primary closed the connection".into())),
+                    outcome => outcome?,
+                };
+                input.extend_from_slice(arrived);
+                let count = arrived.len();
+                primary.0.consume(count);
+                replication.clients.traffic.bytes_in.add(count as u64);
+            }
             self.status()?.heard = Some(Instant::now());
             client.status.lock().active = client.connected.elapsed();
+            is_held = replication.keyspace.pause.current().is_some();
+            if is_held && client.is_killed() {
+                return Err(Break::Retry("its connection was killed".into()));
+            } else if is_held {
+                std::thread::sleep(PAUSE_POLL);
+                continue;
+            }
 
             let (in_step, mut whole) = (self.applying()?, 0);
             let mut apply_all = || {

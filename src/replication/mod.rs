@@ -7,6 +7,7 @@ mod handshake;
 mod link;
 mod older_replica;
 mod oracle;
+mod plain_sets;
 mod steps;
 mod translate;
 mod verdict;
@@ -49,6 +50,8 @@ pub struct State {
     pub replicas: Vec<Arc<Replica>>,
     pub failover: Option<failover::Failover>,
     last_ping: Instant,
+    /// When it last had a replica or a primary.
+    last_linked: Instant,
     /// The history and the offset before which a replica of format 1 may not resume.
     older_replica_limit: Option<(String, u64)>,
 }
@@ -100,6 +103,7 @@ impl Replication {
             replicas,
             failover: None,
             last_ping: Instant::now(),
+            last_linked: Instant::now(),
             older_replica_limit: None,
         });
         let (applying, stream_db, syncs, acknowledged, good_replicas, is_link_up) =
@@ -247,12 +251,24 @@ impl Replication {
             }
         }
         self.good_replicas.store(good, Ordering::Relaxed);
+        self.free_idle_backlog(&mut state, config.repl_backlog_ttl);
         let may_ping = !state.replicas.is_empty() && state.failover.is_none();
         if may_ping && state.last_ping.elapsed().as_secs() >= config.repl_ping_period {
             state.last_ping = Instant::now();
             self.keyspace.journal.announce(&[b"PING"]);
         }
         self.keyspace.journal.wake_readers();
+    }
+
+    fn free_idle_backlog(&self, state: &mut State, seconds: u64) {
+        if !state.replicas.is_empty() || self.keyspace.follows_primary() {
+            state.last_linked = Instant::now();
+        }
+        let is_due = seconds > 0 && state.last_linked.elapsed().as_secs() >= seconds;
+        if is_due && self.keyspace.journal.with(|feeds| feeds.backlog.take()).is_some() {
+            // Writes go uncounted from now on, so nobody may resume this history.
+            state.branch(random_id(), None);
+        }
     }
 
     /// Ends the link to the primary, and waits for its thread.

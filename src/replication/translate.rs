@@ -8,6 +8,7 @@ use std::sync::Arc;
 use super::Replication;
 use super::link::Break;
 use super::oracle::Oracle;
+use super::plain_sets::PlainSets;
 use super::verdict::{self, Verdict};
 use crate::config::Endpoint;
 use crate::keyspace::{Claim, Key, Keyspace};
@@ -55,8 +56,8 @@ impl Translator {
             self.db = request.get(1).and_then(parse_int).unwrap_or(0) as usize;
         } else if is_any(name, &["restore", "restore-asking"]) {
             return self.restore(request, skips_foreign);
-        } else if skips_foreign && is_any(name, &["set", "msetex"]) {
-            return self.set(request);
+        } else if skips_foreign && let Some(sets) = PlainSets::of(request) {
+            return self.set(&sets);
         } else if skips_foreign && is_any(name, &["pexpireat"]) {
             return self.run_words(request.take(3));
         } else if is_any(name, &["sort"]) || !self.replay.knows(name) {
@@ -75,27 +76,9 @@ impl Translator {
         self.run_words([&b"RESTORE"[..]].into_iter().chain(request.from(1)))
     }
 
-    /// `SET` or `MSETEX`, as a plain `SET` of each key.
-    fn set(&mut self, request: Args) -> Result<(), Break> {
-        let mut options = request.from(1);
-        let is_single = request.get(0).is_some_and(|name| is_any(name, &["set"]));
-        let count = if is_single { Some(1) } else { options.next().and_then(parse_int) };
-        let Some(pairs) =
-            count.and_then(|count| options.split_off(usize::try_from(count).ok()?.checked_mul(2)?))
-        else {
-            return self.run(request);
-        };
-        let mut lifetime = Vec::new();
-        while let Some(option) = options.next() {
-            if is_any(option, &["ifeq", "ifne", "ifdeq", "ifdne"]) {
-                options.next();
-            } else if !is_any(option, &["nx", "xx", "get"]) {
-                lifetime.push(option);
-            }
-        }
-        let keeps_deadline = lifetime.iter().any(|option| is_any(option, &["keepttl"]));
-        for (key, value) in pairs.step_by(2).zip(pairs.from(1).step_by(2)) {
-            let inherited = if keeps_deadline && self.may_lack(key) {
+    fn set(&mut self, sets: &PlainSets) -> Result<(), Break> {
+        for (key, value) in sets.pairs() {
+            let inherited = if sets.keeps_deadline() && self.may_lack(key) {
                 self.oracle.deadline(self.db, key)?
             } else {
                 None
@@ -104,8 +87,7 @@ impl Translator {
                 Some(at) => {
                     self.run_words([b"SET", key, value, b"PXAT", at.to_string().as_bytes()])?
                 }
-                None => self
-                    .run_words([b"SET", key, value].into_iter().chain(lifetime.iter().copied()))?,
+                None => self.run_words(sets.request(key, value))?,
             }
         }
         Ok(())

@@ -131,6 +131,14 @@ impl Output {
         self.front.is_empty() && matches!(self.parts.front(), Some(Part::Later(_) | Part::Muted(_)))
     }
 
+    /// Sends something before the reply that `is_waiting` for.
+    pub fn write_ahead(&mut self, write: impl FnOnce(&mut Writer)) {
+        debug_assert!(self.is_waiting());
+        let mut ahead = Writer::new(self.tail.protocol);
+        write(&mut ahead);
+        self.front = ahead.bytes;
+    }
+
     /// What its streams keep by now. That takes a while for a large one.
     pub fn kept(&self) -> usize {
         let kept = |part: &Part| if let Part::Stream(stream) = part { stream.kept() } else { 0 };

@@ -166,6 +166,10 @@ impl Cache {
         Box::new(std::mem::replace(scripts, empty))
     }
 
+    pub fn reset_evictions(&self) {
+        self.scripts.write().evictions = 0;
+    }
+
     /// How many scripts there are, their bytes, and how many have been evicted.
     pub fn census(&self) -> (usize, usize, u64) {
         let scripts = self.scripts.read();

@@ -5,11 +5,11 @@
 //! | file | job |
 //! | --- | --- |
 //! | `machine`, `sandbox.luau` | each thread's interpreter, and what a script sees in it |
-//! | `library` | `redis`, `cjson`, `cmsgpack` and `struct` |
+//! | `library` | `redis`, `cjson`, `cmsgpack` and `struct`; Lua 5.1's forms of Luau's functions |
 //! | `launcher` | the way into the interpreter |
 //! | `stack`, `convert`, `number` | between replies and Lua's values |
 //! | `current`, `json_options` | the running script, as callbacks find it |
-//! | `cache`, `source` | keeping a script, and compiling it |
+//! | `cache`, `source`, `zeros` | keeping a script, and compiling it |
 //! | `running` | the scripts that run long, for `BUSY` and `SCRIPT KILL` |
 //! | `host` | what a script needs from the server |
 
@@ -25,9 +25,10 @@ mod number;
 mod running;
 mod source;
 mod stack;
+mod zeros;
 
 pub use self::cache::{Cache, Found, Keep};
 pub use self::host::{Host, REDIS_VERSION, Stop};
 pub use self::machine::{Ending, Invocation, run};
 pub use self::running::{Kill, LongRun, Running};
-pub use self::source::{QUICK_SOURCE, Script, ScriptError};
+pub use self::source::{QUICK_SOURCE, Script, ScriptError, declared_in};

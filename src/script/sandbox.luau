@@ -136,7 +136,12 @@ local function bit_library(): Library
 			local got = if value == nil then "no value" else type(value)
 			raise(`bad argument #{position} to '{name}' (number expected, got {got})`)
 		end
-		return ((number :: number) + ROUNDER - ROUNDER) % 2 ^ 32
+		local sum = (number :: number) + ROUNDER
+		if sum >= 2 ^ 52 and sum < 2 ^ 53 then
+			return (sum - ROUNDER) % 2 ^ 32
+		end
+		-- It takes the low bits of that sum, even where they are no longer those of the integer.
+		return (string.unpack("<I4", string.pack("<d", sum)))
 	end
 
 	local function signed(bits: number): number
@@ -232,7 +237,7 @@ local function split(text: string, separator: string?): { string }
 	end
 	local pieces, start = {}, 1
 	while true do
-		local first, last = native.find(text, separator, start, true)
+		local first, last = native.string.find(text, separator, start, true)
 		table.insert(pieces, string.sub(text, start, if first then first - 1 else -1))
 		if not first then
 			return pieces
@@ -265,11 +270,11 @@ globals.pcall = protected_call
 globals.xpcall = handled_call
 globals.loadstring = load_text
 globals.load = load_pieces
-globals.string = with(string, { gfind = string.gmatch, find = native.find, split = split })
-globals.table = table
+globals.string = with(with(string, native.string), { split = split })
+globals.table = with(table, native.table)
 globals.os = { clock = os.clock }
 globals.coroutine = with(coroutine, { resume = resume, wrap = wrap })
-globals.math = with(math, with(library_of(native.math), { mod = math.fmod }))
+globals.math = with(math, with(library_of(native.math), { mod = math.fmod, log = native.log }))
 globals.redis = redis_library()
 globals.server = globals.redis
 globals.bit = bit_library()

@@ -6,6 +6,7 @@ use mlua::chunk::{ChunkMode, Compiler};
 use mlua::{Function, Lua, Table};
 use sha1::{Digest, Sha1};
 
+use super::zeros;
 use crate::resp::{Args, split_words};
 
 /// Compiling cannot be interrupted.
@@ -99,6 +100,21 @@ fn parse_flags(mut words: Args) -> Result<ScriptFlags, ScriptError> {
     Ok(flags)
 }
 
+/// What the `#!` line declares, if there is a valid one.
+pub fn declared_in(source: &[u8]) -> Option<ScriptFlags> {
+    split_off_flags(source).ok()?.0
+}
+
+/// The line's end stays with the code, so that errors count it.
+fn split_off_flags(source: &[u8]) -> Result<(Option<ScriptFlags>, &[u8]), ScriptError> {
+    if !source.starts_with(b"#!") {
+        return Ok((None, source));
+    }
+    let (line, code) = source.split_at(memchr::memchr(b'\n', source).ok_or(ScriptError::Shebang)?);
+    let flags = parse_flags(split_words(line).ok_or(ScriptError::Quotes)?.args())?;
+    Ok((Some(flags), code))
+}
+
 /// No fewer than the code has. Those inside strings and comments count too.
 fn count_tokens(code: &[u8]) -> usize {
     let is_sign = |byte: &u8| byte.is_ascii_punctuation() && *byte != b'_';
@@ -113,8 +129,9 @@ pub(super) fn compile(code: &[u8], memory_limit: usize) -> Result<Vec<u8>, Scrip
     if count_tokens(code) * TOKEN_BYTES > memory_limit.max(LEAST_COMPILING) {
         return Err(ScriptError::TooComplex);
     }
+    let code = zeros::spell_out(code).map_err(ScriptError::Syntax)?;
     let compiler = Compiler::new().set_mutable_globals(OWN_GLOBALS.iter().copied());
-    compiler.compile(code).map_err(|error| match error {
+    compiler.add_disabled_builtin("math.log").compile(code).map_err(|error| match error {
         mlua::Error::SyntaxError { message, .. } => ScriptError::Syntax(message),
         other => ScriptError::Syntax(other.to_string()),
     })
@@ -127,15 +144,7 @@ impl Script {
         memory_limit: usize,
     ) -> Result<Self, ScriptError> {
         static LAST_ID: AtomicU64 = AtomicU64::new(0);
-        let mut flags = None;
-        let mut code = source;
-        if source.starts_with(b"#!") {
-            let line;
-            // The line's end stays, so that errors count it.
-            (line, code) =
-                source.split_at(memchr::memchr(b'\n', source).ok_or(ScriptError::Shebang)?);
-            flags = Some(parse_flags(split_words(line).ok_or(ScriptError::Quotes)?.args())?);
-        }
+        let (flags, code) = split_off_flags(source)?;
         let bytecode = compile(code, memory_limit)?;
         Ok(Self { sha, flags, id: LAST_ID.fetch_add(1, Ordering::Relaxed), bytecode })
     }

@@ -94,6 +94,10 @@ impl Stack {
                 b'$' => self.push_string(take(input, len)),
                 b'+' => self.push_tagged(c"ok", || self.push_string(text)),
                 b'-' => self.push_tagged(c"err", || self.push_string(text)),
+                b',' => self.push_tagged(c"double", || {
+                    let number = crate::float::leading_double(text).map_or(0.0, |it| it.0);
+                    ffi::lua_pushnumber(self.0, number);
+                }),
                 b'*' | b'>' => self.push_list(len, || self.push_reply(input)),
                 b'~' => self.push_tagged(c"set", || self.push_entries(input, len, false)),
                 b'%' => self.push_tagged(c"map", || self.push_entries(input, len, true)),

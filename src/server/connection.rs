@@ -52,6 +52,8 @@ pub struct Connection<S> {
     out: Output,
     /// `input` may hold a complete request.
     has_requests: bool,
+    /// Ends with the `CLIENT PAUSE` that holds the first of them.
+    pause: Option<Pin<Box<dyn Future<Output = ()> + Send>>>,
     /// The client has stopped sending, or receiving. What it sent still runs.
     input_ended: bool,
     output_ended: bool,
@@ -76,6 +78,7 @@ impl<S: Socket> Connection<S> {
             input_capacity: 0,
             out: Output::default(),
             has_requests: false,
+            pause: None,
             input_ended: false,
             output_ended: false,
             has_sent: false,
@@ -132,6 +135,7 @@ impl<S: Socket> Connection<S> {
         let started = session.timer.clock;
         session.timer.turn_ends = started + TIME_SLICE;
         session.pending.waits_for_replicas = false;
+        session.pending.lets_mail_pass = false;
         session.refresh_config(node);
         out.prepare();
         // An invalidation that was due before these requests came goes out before their replies.
@@ -155,8 +159,13 @@ impl<S: Socket> Connection<S> {
                     let Ok(Some(length)) = parser.parse(input, Limits::TRUSTED) else { break };
                     dispatcher.session.update_charge(node, dispatcher.out);
                     let args = parser.args(input);
-                    Box::pin(dispatcher.wait_and_run((&args).into())).await;
+                    let has_run = Box::pin(dispatcher.wait_and_run((&args).into())).await;
                     dispatcher.session.timer.lap(node);
+                    if !has_run {
+                        let keyspace = node.keyspace.clone();
+                        self.pause = Some(Box::pin(async move { keyspace.pause.wait().await }));
+                        break;
+                    }
                     batches.used = length;
                 }
             }
@@ -226,6 +235,14 @@ impl<S: Socket> Connection<S> {
         if matches!(sent, Poll::Ready(Next::Yield)) || self.busy > TIME_SLICE {
             return Poll::Ready(Next::Yield);
         }
+        if self.pause.is_some() {
+            return self.poll_paused(cx);
+        }
+        let Session { client, pending, .. } = &self.session;
+        if pending.lets_mail_pass && self.out.is_waiting() && client.has_mail() {
+            self.out.write_ahead(|out| client.collect_mail(out));
+            return Poll::Ready(Next::Yield);
+        }
         let has_room = self.out.has_room() && self.session.pending.grant.is_none();
         if has_room && (can_run || self.session.client.has_mail()) {
             return Poll::Ready(if can_run { Next::Run } else { Next::Yield });
@@ -237,6 +254,20 @@ impl<S: Socket> Connection<S> {
         }
         // Reading goes on while replies wait: clients send a whole pipeline before they read.
         self.poll_receive(cx).map(|()| if has_room { Next::Run } else { Next::Yield })
+    }
+
+    /// What a client has sent never runs if it leaves during a pause.
+    fn poll_paused(&mut self, cx: &mut Context) -> Poll<Next> {
+        if self.input_ended {
+            return Poll::Ready(Next::Close);
+        }
+        let may_read = self.session.login.is_trusted() || self.input.len() < UNAUTHENTICATED_BUFFER;
+        if may_read && self.poll_receive(cx).is_ready() {
+            return Poll::Ready(Next::Yield);
+        }
+        self.pause.take_if(|pause| pause.as_mut().poll(cx).is_ready());
+        let has_mail = self.session.client.has_mail() && self.out.has_room();
+        if self.pause.is_none() || has_mail { Poll::Ready(Next::Yield) } else { Poll::Pending }
     }
 
     /// Ready with `Run` once everything is sent.
@@ -275,7 +306,7 @@ impl<S: Socket> Connection<S> {
         }
         let (session, held) = (&mut self.session, self.out.held() + self.kept);
         session.client.output_bytes.store(held, Relaxed);
-        session.client.is_waiting.store(self.out.is_waiting(), Relaxed);
+        session.client.is_waiting.store(self.out.is_waiting() || self.pause.is_some(), Relaxed);
         // A client that has waited for its reply, or takes a long one slowly, is not idle.
         if has_sent && session.config.timeout > 0 {
             session.client.status.lock().active = session.client.connected.elapsed();

@@ -228,6 +228,8 @@ async fn run(
             "redis-set {} is ready to accept connections on {names}",
             env!("CARGO_PKG_VERSION")
         );
+        // Tools that start Redis wait for these very words.
+        tracing::info!("Ready to accept connections");
     }
     start_accepting(&mut tasks);
     _ = report.send(Ok((address, Arc::downgrade(&node))));

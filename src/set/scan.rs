@@ -1,8 +1,15 @@
 //! Incremental iteration with no state but a cursor.
 //!
 //! A cursor is a position, so splits and merges cannot disturb it. Strings come first, by hash;
-//! then integers, in order. Cursors stay below 2^53, for clients that hold them in a double.
+//! then integers, in order.
+//!
+//! | cursors | stand for |
+//! | --- | --- |
+//! | below 2^29 | a string's hash |
+//! | below 2^31 | an integer, rounded as a floating-point number would be |
+//! | from 2^32, and below 2^53 | an integer, where too many are rounded alike |
 
+use super::large::Large;
 use super::large::ints::value_at;
 use super::member::Member;
 use super::{Form, Set};
@@ -10,69 +17,188 @@ use super::{Form, Set};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Cursor(pub u64);
 
-/// The cursors below this one are string hashes.
-pub(super) const FIRST_INT: u64 = 1 << 32;
-/// Integers within ±2^50 have a cursor each.
+/// So many low bits of a hash are left out of its cursor.
+const HASH_GRAIN: u32 = 3;
+const FIRST_SHORT: u64 = 1 << (32 - HASH_GRAIN);
+/// A short cursor keeps so many bits of an integer after its highest.
+const FRACTION: u32 = 24;
+/// The short cursors of either sign.
+const SHORT_HALF: u64 = (64 - FRACTION as u64) << FRACTION;
+/// The position of the integer zero.
+const ZERO: u64 = 1 << 63;
+/// A page takes this many more members, if it can then end at a short cursor.
+const SLACK: usize = 512;
+
+const FIRST_LONG: u64 = 1 << 32;
+/// Integers within ±2^50 have a long cursor each.
 const EXACT_START: u64 = (1 << 63) - (1 << 50);
 const EXACT_END: u64 = (1 << 63) + (1 << 50);
 /// Those beyond share one with up to 2^12 neighbours.
 const COARSE: u32 = 12;
 
-pub(super) fn cursor_at(position: u64) -> u64 {
-    FIRST_INT
-        + (position.min(EXACT_START) >> COARSE)
-        + (position.clamp(EXACT_START, EXACT_END) - EXACT_START)
-        + (position.saturating_sub(EXACT_END) >> COARSE)
+fn rounded(magnitude: u64) -> u64 {
+    let shift = (magnitude | 1).ilog2().saturating_sub(FRACTION);
+    (u64::from(shift) << FRACTION) + (magnitude >> shift)
 }
 
-/// The first position of an integer cursor; `None` past the last.
-pub(super) fn position_at(cursor: u64) -> Option<u64> {
-    if let Some(above) = cursor.checked_sub(cursor_at(EXACT_END)) {
-        above.checked_mul(1 << COARSE)?.checked_add(EXACT_END)
-    } else if let Some(inside) = cursor.checked_sub(cursor_at(EXACT_START)) {
-        Some(EXACT_START + inside)
-    } else {
-        Some(cursor.saturating_sub(FIRST_INT) << COARSE)
+/// The least magnitude that is rounded to `rounded`.
+fn unrounded(rounded: u64) -> u64 {
+    let shift = (rounded >> FRACTION).saturating_sub(1);
+    (rounded - (shift << FRACTION)) << shift
+}
+
+impl Cursor {
+    /// The one that covers a string's hash. Just past the last hash, the integers start.
+    pub(super) fn of_hash(position: u64) -> Self {
+        Self(position >> HASH_GRAIN)
+    }
+
+    /// The first hash that it covers; `None` past the strings.
+    pub(super) fn first_hash(self) -> Option<u64> {
+        (self.0 < FIRST_SHORT).then_some(self.0 << HASH_GRAIN)
+    }
+
+    /// The last hash that has the same cursor as `position`.
+    pub(super) fn last_hash_like(position: u64) -> u64 {
+        position | ((1 << HASH_GRAIN) - 1)
+    }
+
+    fn short(position: u64) -> Self {
+        let middle = FIRST_SHORT + SHORT_HALF;
+        Self(match position.checked_sub(ZERO) {
+            Some(magnitude) => middle + rounded(magnitude),
+            None => middle - 1 - rounded(ZERO - 1 - position),
+        })
+    }
+
+    fn long(position: u64) -> Self {
+        Self(
+            FIRST_LONG
+                + (position.min(EXACT_START) >> COARSE)
+                + (position.clamp(EXACT_START, EXACT_END) - EXACT_START)
+                + (position.saturating_sub(EXACT_END) >> COARSE),
+        )
+    }
+
+    /// The one for the integers from `position` on, short if that loses nothing.
+    pub(super) fn of_int(position: u64) -> Self {
+        let short = Self::short(position);
+        if short.first_int() == Some(position) { short } else { Self::long(position) }
+    }
+
+    /// The first position of an integer that it covers; `None` past the last.
+    pub(super) fn first_int(self) -> Option<u64> {
+        if let Some(above) = self.0.checked_sub(Self::long(EXACT_END).0) {
+            return above.checked_mul(1 << COARSE)?.checked_add(EXACT_END);
+        }
+        if let Some(inside) = self.0.checked_sub(Self::long(EXACT_START).0) {
+            return Some(EXACT_START + inside);
+        }
+        if let Some(below) = self.0.checked_sub(FIRST_LONG) {
+            return Some(below << COARSE);
+        }
+        let index = self.0.saturating_sub(FIRST_SHORT);
+        match index.checked_sub(SHORT_HALF) {
+            Some(positive) => (positive < SHORT_HALF).then(|| ZERO + unrounded(positive)),
+            None => Some(ZERO - unrounded(SHORT_HALF - index)),
+        }
+    }
+}
+
+/// Whether few integers from `position` on share its short cursor.
+fn is_near_short_cursor(large: &Large, position: u64) -> bool {
+    let mut alike = 0;
+    large.ints.visit(position, |next| {
+        let is_alike = Cursor::short(next) == Cursor::short(position);
+        alike += usize::from(is_alike);
+        is_alike && alike <= SLACK
+    });
+    alike <= SLACK
+}
+
+/// One call's members. Those that share a cursor go out together.
+struct Page<F> {
+    /// How many more it wants.
+    room: usize,
+    visit: F,
+}
+
+impl<'a, F: FnMut(Member<'a>)> Page<F> {
+    #[inline(always)]
+    fn add(&mut self, member: Member<'a>) {
+        self.room = self.room.saturating_sub(1);
+        (self.visit)(member);
+    }
+
+    /// Gives where to go on, unless that was all of them.
+    fn add_strings(&mut self, large: &'a Large, start: u64) -> Option<Cursor> {
+        let mut last = Cursor(0);
+        let mut offer = |hash: u64, bytes: &'a [u8]| {
+            let before = std::mem::replace(&mut last, Cursor::of_hash(hash));
+            let is_wanted = self.room > 0 || last == before;
+            if is_wanted {
+                self.add(Member::Bytes(bytes));
+            }
+            is_wanted
+        };
+        let is_done = if large.numbered.is_some() {
+            large.strings_from(start).all(|string| offer(string.position(), string.bytes))
+        } else {
+            let mut segments = large.texts.walk(start);
+            segments.all(|(segment, span)| segment.visit(segment.rank(start, span), &mut offer))
+        };
+        (!is_done).then_some(last)
+    }
+
+    /// The same.
+    fn add_ints(&mut self, large: &Large, start: u64) -> Option<Cursor> {
+        let (mut last, mut next, mut ends_short) = (None, None, None);
+        large.ints.visit(start, |at| {
+            if self.room == 0 {
+                let differs = |form: fn(u64) -> Cursor| last.map(form) != Some(form(at));
+                if differs(Cursor::short) {
+                    next = Some(Cursor::short(at));
+                } else if !*ends_short.get_or_insert_with(|| is_near_short_cursor(large, at)) {
+                    next = differs(Cursor::long).then(|| Cursor::long(at));
+                }
+            }
+            if next.is_none() {
+                self.add(Member::Int(value_at(at)));
+                last = Some(at);
+            }
+            next.is_none()
+        });
+        next
     }
 }
 
 impl Set {
     /// Visits about `count` members from `from` on. Returns where to go on, or zero at the end.
-    pub fn scan<'a>(
-        &'a self,
-        from: Cursor,
-        count: usize,
-        mut visit: impl FnMut(Member<'a>),
-    ) -> Cursor {
+    pub fn scan<'a>(&'a self, from: Cursor, count: usize, visit: impl FnMut(Member<'a>)) -> Cursor {
         let Form::Large(large) = &self.0 else {
             self.for_each(visit);
             return Cursor(0);
         };
-        let (mut seen, mut last) = (0, 0);
-        // Members that share a cursor go out together.
-        let mut offer = |cursor: u64, member| {
-            let wanted = seen < count.max(1) || cursor == last;
-            (seen, last) = (seen + 1, cursor);
-            if wanted {
-                visit(member);
-            }
-            wanted
-        };
-        let strings_done = if from.0 >= FIRST_INT {
-            true
-        } else if large.numbered.is_some() {
-            let mut strings = large.strings_from(from.0);
-            strings.all(|string| offer(string.position(), Member::Bytes(string.bytes)))
-        } else {
-            large.texts.walk(from.0).all(|(segment, span)| {
-                let start = segment.rank(from.0, span);
-                segment.visit(start, |hash, bytes| offer(hash, Member::Bytes(bytes)))
-            })
-        };
-        let done = strings_done
-            && position_at(from.0).is_none_or(|start| {
-                large.ints.visit(start, |at| offer(cursor_at(at), Member::Int(value_at(at))))
-            });
-        Cursor(if done { 0 } else { last })
+        let mut page = Page { room: count.max(1), visit };
+        let next = from.first_hash().and_then(|start| page.add_strings(large, start));
+        next.or_else(|| page.add_ints(large, from.first_int()?)).unwrap_or(Cursor(0))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_short_cursor_starts_at_the_first_position_that_has_it() {
+        let powers = (0..63).flat_map(|bit| [ZERO + (1 << bit), ZERO - (1 << bit)]);
+        let near = powers.flat_map(|it| [it - 1, it, it + 1, it + 12_345_678]);
+        for position in near.chain([0, 1, u64::MAX]) {
+            let cursor = Cursor::short(position);
+            let start = cursor.first_int().unwrap();
+            assert!(cursor.0 < 1 << 31 && cursor.first_hash().is_none());
+            assert!(start <= position && Cursor::short(start) == cursor);
+            assert!(start == 0 || Cursor::short(start - 1).0 == cursor.0 - 1);
+        }
     }
 }

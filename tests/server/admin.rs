@@ -230,3 +230,16 @@ fn a_client_that_waits_for_the_server_is_not_idle() {
     redis.expect("WAIT 1 2500", 0);
     redis.expect("PING", status("PONG"));
 }
+
+#[test]
+fn memory_stats_and_doctor_report_on_what_is_there() {
+    let server = Program::Ours.start(&[]);
+    let mut redis = server.connect();
+    redis.pipeline(&["SETRANGE a 5000000 x", "SELECT 1", "SADD b 1"]);
+    let stats = redis.run("MEMORY STATS").items();
+    let field = |name: &str| stats.chunks(2).find(|it| it[0] == name.into()).unwrap()[1].int();
+    assert_eq!(field("keys.count"), 2);
+    assert!((5_000_000..=field("total.allocated")).contains(&field("dataset.bytes")));
+    redis.expect("CONFIG SET maxmemory 1mb", OK);
+    assert!(redis.run("MEMORY DOCTOR").text().contains("reached maxmemory"));
+}

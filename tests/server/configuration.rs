@@ -143,3 +143,36 @@ fn config_rewrite_keeps_the_rest_of_the_file_and_survives_a_restart() {
     );
     assert_eq!(start().connect().run("CONFIG GET *").items(), settings.items());
 }
+
+#[test]
+fn a_directive_is_honoured_or_refused_or_means_nothing() {
+    assert!(values(&read(b"save 900 1\nsave").unwrap()).contains(&("save", String::new())));
+    let mut redis = connect();
+    redis.expect("CONFIG GET hz", array(["hz", "10"]));
+    redis.expect("CONFIG SET hz 50 bind 127.0.0.1 oom-score-adj no", OK);
+    redis.expect("CONFIG GET hz", array(["hz", "50"]));
+    let refused = "bind 0.0.0.0; oom-score-adj yes; replica-ignore-maxmemory no; socket-mark-id 1; \
+        cluster-announce-client-ipv4 192.0.2.1; cluster-announce-tls-prot 7443";
+    for setting in refused.split("; ") {
+        redis.expect(&format!("CONFIG SET {setting}"), error("ERR"));
+    }
+    redis.expect("CONFIG SET availability-zone north", OK);
+    assert_eq!(redis.info("availability_zone"), "north");
+}
+
+#[test]
+fn cluster_clients_are_sent_to_the_announced_name() {
+    let server =
+        Server::with(&[("cluster-enabled", "single"), ("cluster-announce-hostname", "sets")]);
+    let mut redis = server.connect();
+    let cases = [
+        ("ip", Reply::from("127.0.0.1"), vec!["hostname", "sets"]),
+        ("hostname", "sets".into(), vec!["ip", "127.0.0.1"]),
+        ("unknown-endpoint", NIL, vec!["ip", "127.0.0.1", "hostname", "sets"]),
+    ];
+    for (preferred, endpoint, others) in cases {
+        redis.expect(&format!("CONFIG SET cluster-preferred-endpoint-type {preferred}"), OK);
+        let node = redis.run("CLUSTER SLOTS").items().remove(0).items().remove(2).items();
+        assert_eq!((&node[0], &node[3]), (&endpoint, &array(others)));
+    }
+}

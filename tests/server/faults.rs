@@ -224,7 +224,7 @@ fn a_failed_compaction_leaves_logs_that_still_hold_everything() {
     assert_eq!((files_in(path).len(), members_in(&folder_of(&files_in(path))).len()), (4, 4));
     disk.set(None);
     redis.expect("SAVE", OK);
-    assert_eq!((files_in(path).len(), members_in(&disk.survivors()).len()), (2, 4));
+    assert_eq!((files_in(path).len(), members_in(&disk.survivors()).len()), (3, 4));
 }
 
 /// Fails one step of a snapshot, or all from there on, and notes what a crash before each would leave.

@@ -2,6 +2,7 @@
 
 mod admin;
 mod audiences;
+mod backups;
 mod configuration;
 mod crashes;
 mod dictionary;
@@ -13,6 +14,7 @@ mod failover;
 mod faults;
 mod harness;
 mod keys;
+mod like_redis;
 mod limits;
 mod linearizable;
 mod manual;

@@ -201,7 +201,7 @@ fn the_log_is_compacted_once_it_has_grown() {
         redis.number("aof_rewrites") > 0 && redis.number("aof_current_size") < 50_000
     });
     drop(server);
-    assert_eq!(files_in(data.path()).len(), 2);
+    assert_eq!(files_in(data.path()).len(), 3);
     Server::in_folder(data.path(), &[]).connect().expect("GET n", "5000");
 }
 
@@ -292,6 +292,7 @@ fn damage_to_any_byte_before_the_last_record_stops_the_start_and_changes_nothing
 fn files_that_do_not_belong_together_stop_the_start() {
     let ((mut files, _), (strangers, _)) = (small_files(), small_files());
     files.insert("dump.rset".into(), strangers["dump.rset"].clone());
+    files.remove("dump.rdb");
     assert!(
         Server::try_in_folder(folder_of(&files).path(), &[])
             .err()
@@ -299,6 +300,7 @@ fn files_that_do_not_belong_together_stop_the_start() {
             .contains("does not belong")
     );
     files.remove("dump.rset");
+    files.remove("dump.rdb");
     assert!(
         Server::try_in_folder(folder_of(&files).path(), &[]).err().unwrap().contains("is missing")
     );
@@ -309,7 +311,9 @@ fn a_log_that_was_turned_on_live_stops_the_start_if_its_snapshot_is_gone() {
     let data = folder();
     let writes = ["SADD s a", "CONFIG SET appendonly yes", "SADD s b"];
     Server::in_folder(data.path(), &[]).connect().pipeline(&writes);
-    std::fs::remove_file(data.path().join("dump.rset")).unwrap();
+    for name in ["dump.rset", "dump.rdb"] {
+        std::fs::remove_file(data.path().join(name)).unwrap();
+    }
     assert!(Server::try_in_folder(data.path(), &[]).err().unwrap().contains("is missing"));
 }
 

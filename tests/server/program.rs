@@ -13,7 +13,9 @@ fn run(args: &[&str]) -> (bool, String) {
 
 #[test]
 fn help_and_version_print_and_exit() {
-    assert_eq!(run(&["--version"]), (true, format!("redis-set {}\n", env!("CARGO_PKG_VERSION"))));
+    let version =
+        format!("redis-set server v=8.8.0 from redis-set {}\n", env!("CARGO_PKG_VERSION"));
+    assert_eq!(run(&["--version"]), (true, version));
     let (succeeded, help) = run(&["--help"]);
     assert!(
         succeeded
@@ -54,6 +56,7 @@ fn it_listens_on_loopback_by_default_and_a_signal_stops_it_with_its_data_saved()
         redis.expect("CONFIG GET bind", array(["bind", "127.0.0.1 -::1"]));
         eventually("the ready line", || {
             server.output().contains(&format!("ready to accept connections on 127.0.0.1:{port}"))
+                && server.output().contains("Ready to accept connections")
         });
         server.signal(signal);
         redis.expect_closed();

@@ -261,3 +261,22 @@ fn a_broken_copy_leaves_the_old_data_and_a_write_that_cannot_be_applied_halts() 
     );
     replica.expect("SMEMBERS new", set(["a", "b", "d"]));
 }
+
+#[test]
+fn a_replica_connects_from_its_source_address() {
+    let (primary, replica) = (Server::start(), Server::with(&[("bind-source-addr", "127.0.0.7")]));
+    follow(&mut replica.connect(), primary.port());
+    let listed = primary.connect().run("CLIENT LIST TYPE replica").text();
+    assert!(listed.contains(" addr=127.0.0.7:"), "{listed}");
+}
+
+#[test]
+fn a_backlog_is_freed_without_replicas_and_nobody_resumes_from_it() {
+    let (source, copy) = pair(&[("repl-backlog-ttl", "1")]);
+    let (mut primary, mut replica) = (source.connect(), copy.connect());
+    replica.expect(&format!("REPLICAOF 127.0.0.1 {}", free_port()), OK);
+    eventually("the backlog to go", || primary.number("repl_backlog_active") == 0);
+    primary.expect("SET unrecorded v", OK);
+    follow(&mut replica, source.port());
+    replica.expect("GET unrecorded", "v");
+}

@@ -285,3 +285,20 @@ fn effects_reach_the_log_and_a_replica() {
     drop(server);
     assert_same(&contents, &Server::in_folder(folder.path(), &[]).connect().contents());
 }
+
+#[test]
+fn a_double_reaches_a_script_as_a_table() {
+    let mut redis = connect();
+    redis.pipeline(&["SADD a 1 2", "SADD b 2 3 4"]);
+    let script = "redis.setresp(3) \
+        return tostring(redis.call('SOVERLAP', 2, 'a', 'b', '$1')[1][4].double)";
+    assert_eq!(redis.eval(script, "0"), "0.25".into());
+}
+
+#[test]
+fn a_zero_byte_never_ends_a_script_unnoticed() {
+    let mut redis = connect();
+    assert_eq!(redis.eval("local n = 1 -- \0\nreturn #'a\0b'", "0"), 3.into());
+    let error = redis.eval("\nreturn [[a\0b]]", "0").text();
+    assert!(error.contains("user_script:2: a zero byte"), "{error}");
+}

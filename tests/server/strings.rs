@@ -65,3 +65,26 @@ fn one_node_answers_as_a_cluster() {
     let refusal = redis_set::Config::default().with("cluster-enabled", "yes").err().unwrap();
     assert!(refusal.to_string().contains("cluster-enabled single"));
 }
+
+#[test]
+fn counters_with_bounds_and_conditional_deletes_reach_the_log() {
+    let data = folder();
+    let server = Server::in_folder(data.path(), &[("appendonly", "yes"), ("save", "")]);
+    let mut redis = server.connect();
+    redis.expect("INCREX tries BYINT 3 EX 9000", array([3, 3]));
+    redis.expect("INCREX tries BYINT 3 UBOUND 5", array([3, 0]));
+    redis.expect("INCREX tries BYINT 3 UBOUND 5 SATURATE", array([5, 2]));
+    redis.expect("MSET a harbour b arbiter lock mine", OK);
+    redis.expect("LCS a b", "arbr");
+    assert_eq!(redis.transaction(&["DELIFEQ lock yours", "DELIFEQ lock mine"]), array([0, 1]));
+    let before = redis.contents();
+    drop(server);
+    assert_same(&Server::in_folder(data.path(), &[]).connect().contents(), &before);
+}
+
+#[test]
+fn a_common_subsequence_is_bounded() {
+    let mut redis = connect();
+    redis.pipeline(&["SETRANGE a 20000 x", "SETRANGE b 20000 y"]);
+    redis.expect("LCS a b LEN", error("ERR Insufficient memory"));
+}

@@ -8,7 +8,10 @@ use openssl::ec::{EcGroup, EcKey};
 use openssl::hash::MessageDigest;
 use openssl::nid::Nid;
 use openssl::pkey::{PKey, Private};
-use openssl::ssl::{SslConnector, SslMethod};
+use openssl::ssl::{
+    SslConnector, SslMethod, SslOptions, SslSession, SslStream, SslVerifyMode, SslVersion,
+};
+use openssl::symm::Cipher;
 use openssl::x509::extension::{BasicConstraints, SubjectAlternativeName};
 use openssl::x509::{X509, X509Name};
 
@@ -192,4 +195,97 @@ fn replication_runs_over_tls_and_each_side_checks_the_other() {
 fn a_missing_certificate_stops_the_start() {
     let error = Server::try_start(config(&[("tls-port", "1")]), Default::default()).err().unwrap();
     assert_eq!(error, "cannot set up TLS: tls-cert-file: it is not set");
+}
+
+/// A client of TLS 1.2 that has no tickets and no certificate, and checks none.
+fn old_client() -> SslConnector {
+    let mut connector = SslConnector::builder(SslMethod::tls()).unwrap();
+    connector.set_max_proto_version(Some(SslVersion::TLS1_2)).unwrap();
+    connector.set_options(SslOptions::NO_TICKET);
+    connector.set_verify(SslVerifyMode::NONE);
+    connector.build()
+}
+
+fn shake_hands(
+    client: &SslConnector,
+    port: &str,
+    earlier: Option<&SslSession>,
+) -> Option<SslStream<TcpStream>> {
+    let mut session = client.configure().unwrap();
+    // SAFETY: the session is of the same client.
+    earlier.inspect(|earlier| unsafe { session.set_session(earlier) }.unwrap());
+    session.connect("any", TcpStream::connect(format!("127.0.0.1:{port}")).unwrap()).ok()
+}
+
+#[test]
+fn sessions_are_resumed_only_while_caching_is_on() {
+    let (files, port, client) = (certificates(), free_port().to_string(), old_client());
+    let server = start_with_tls(&files, &files, &[("tls-port", &port), ("tls-auth-clients", "no")]);
+    for caching in ["yes", "no"] {
+        server.connect().expect(&format!("CONFIG SET tls-session-caching {caching}"), OK);
+        let mut first = shake_hands(&client, &port, None).unwrap();
+        first.write_all(b"PING\r\n").and_then(|()| first.read_exact(&mut [0; 7])).unwrap();
+        let session = first.ssl().session().unwrap().to_owned();
+        let second = shake_hands(&client, &port, Some(&session)).unwrap();
+        assert_eq!(second.ssl().session_reused(), caching == "yes");
+    }
+}
+
+#[test]
+fn the_systems_policy_holds() {
+    let files = certificates();
+    for (least, is_served) in [("TLSv1.2", true), ("TLSv1.3", false)] {
+        let policy = format!(
+            "openssl_conf = a\n[a]\nssl_conf = b\n[b]\nsystem_default = c\n[c]\nMinProtocol = {least}\n"
+        );
+        std::fs::write(files.path().join("policy"), policy).unwrap();
+        let (port, tls_port) = (free_port(), free_port().to_string());
+        let flags = format!(
+            "--port {port} --bind 127.0.0.1 --tls-port {tls_port} --tls-auth-clients no \
+             --tls-cert-file node.crt --tls-key-file node.key"
+        );
+        let mut command = Program::Ours.command();
+        command.args(flags.split_whitespace()).current_dir(files.path());
+        let _server = Process::spawn(command.env("OPENSSL_CONF", "policy"), port).ready();
+        assert_eq!(shake_hands(&old_client(), &tls_port, None).is_some(), is_served);
+    }
+}
+
+#[test]
+fn trusted_certificates_camellia_keys_and_dh_parameters_are_read() {
+    let (files, root, port) = (folder(), issue(Kind::Authority, None), free_port().to_string());
+    let node = issue(Kind::Node, Some(&root));
+    write_files(&files, &[&root], &node);
+    let write = |name: &str, bytes: &[u8]| std::fs::write(files.path().join(name), bytes).unwrap();
+    let trusted = String::from_utf8(pem(&[&root])).unwrap().replace(" CERT", " TRUSTED CERT");
+    write("ca.crt", trusted.as_bytes());
+    let cipher = Cipher::camellia_256_cbc();
+    write("node.key", &node.1.private_key_to_pem_pkcs8_passphrase(cipher, b"secret").unwrap());
+    write("dh.pem", &openssl::dh::Dh::get_2048_256().unwrap().params_to_pem().unwrap());
+    let server =
+        start_with_tls(&files, &files, &[("tls-port", &port), ("tls-key-file-pass", "secret")]);
+    assert!(is_served(&port, &node, &root));
+    let use_parameters = |name: &str| {
+        let path = files.path().join(name);
+        server.connect().run(&format!("CONFIG SET tls-dh-params-file {}", path.display()))
+    };
+    assert!(use_parameters("ca.crt").text().contains("it holds no parameters in PEM"));
+    assert_eq!(use_parameters("dh.pem"), OK);
+}
+
+#[test]
+fn cluster_clients_over_tls_are_sent_to_the_announced_port() {
+    let (files, port) = (certificates(), free_port().to_string());
+    let settings = [
+        ("tls-port", &*port),
+        ("tls-auth-clients", "no"),
+        ("cluster-enabled", "single"),
+        ("cluster-announce-tls-port", "7443"),
+    ];
+    let server = start_with_tls(&files, &files, &settings);
+    let port_in = |slots: Reply| slots.items().remove(0).items().remove(2).items()[1].int();
+    let mut stream = shake_hands(&old_client(), &port, None).unwrap();
+    stream.write_all(b"CLUSTER SLOTS\r\n").unwrap();
+    assert_eq!(port_in(Reply::read(&mut std::io::BufReader::new(stream)).unwrap()), 7443);
+    assert_eq!(port_in(server.connect().run("CLUSTER SLOTS")), i64::from(server.port()));
 }

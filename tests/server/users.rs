@@ -101,3 +101,12 @@ fn a_replica_logs_in_as_a_user_and_applies_everything() {
     redis.transaction(&["SET k v", "SADD s m"]);
     eventually("the write", || copy.run("GET k") == "v".into());
 }
+
+#[test]
+fn via_is_taken_away_only_by_a_rule_that_names_it() {
+    let mut redis = connect();
+    log_in(&mut redis, "~* +sadd").expect("VIA t SADD {t}k x", 1);
+    let mut ann = log_in(&mut redis, "~* +@all -via");
+    ann.expect("VIA t SADD {t}k y", error("NOPERM User ann has no permissions to run the 'via'"));
+    ann.expect("SADD {t}k y", 1);
+}

@@ -402,6 +402,24 @@ pub enum CommandError {
     NotFloat,
     #[error("ERR increment would produce NaN or Infinity")]
     FloatOverflow,
+    #[error("ERR {0} is not an integer or out of range")]
+    NamedNotInteger(&'static str),
+    #[error("ERR {0} is not a valid float")]
+    NamedNotFloat(&'static str),
+    #[error("ERR {0} cannot be Infinity")]
+    Infinite(&'static str),
+    #[error("ERR LBOUND can't be greater than UBOUND")]
+    CrossedBounds,
+    #[error("ERR applied increment would {0}")]
+    AppliedIncrement(&'static str),
+    #[error("ERR ENX flag requires an expiration")]
+    EnxWithoutDeadline,
+    #[error("ERR The specified keys must contain string values")]
+    NotStrings,
+    #[error("ERR If you want both the length and indexes, please just use IDX.")]
+    LengthAndIndexes,
+    #[error("ERR Insufficient memory, transient memory for LCS exceeds proto-max-bulk-len")]
+    SubsequenceTooLarge,
     #[error("ERR invalid numkeys value")]
     PairCount,
     #[error("ERR wrong number of key-value pairs")]

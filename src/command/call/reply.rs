@@ -138,7 +138,7 @@ impl Call<'_, '_> {
         Later(async move {
             Counted(outcome.await.inspect_err(|error| {
                 node.stats.add(index, Counts::FAILURE);
-                node.stats.count_error(&error.to_string());
+                node.stats.count_errors(&error.to_string(), 1);
             }))
         })
     }

@@ -11,6 +11,7 @@ pub struct Report {
     pub counters: Counters,
     /// Number, keys, keys with a deadline, and mean time left.
     pub databases: Vec<(usize, usize, usize, u64)>,
+    pub watched_keys: usize,
 }
 
 impl Report {

@@ -7,6 +7,7 @@ use super::invoke::redacted;
 use crate::clients::{Counts, SlowCommand};
 use crate::command::session::Session;
 use crate::command::table::{Command, flags};
+use crate::config::Config;
 use crate::node::Node;
 use crate::resp::{Args, OwnedArgs};
 
@@ -14,6 +15,11 @@ use crate::resp::{Args, OwnedArgs};
 const BRIEF: usize = 5000;
 /// So is every command while `slowlog-log-slower-than` is under this many microseconds.
 const FINE_SLOWLOG: u64 = 1000;
+
+#[inline(always)]
+pub fn times_everything(config: &Config) -> bool {
+    (config.slowlog_slower_than as u64) < FINE_SLOWLOG
+}
 
 /// Whether a command is timed by itself.
 #[derive(Clone, Copy, Default)]
@@ -24,8 +30,7 @@ impl Timing {
     /// Call it just before the command runs.
     #[inline(always)]
     pub fn start(node: &Node, session: &mut Session, is_brief: bool, cost: usize) -> Self {
-        let is_alone =
-            !is_brief || cost > BRIEF || (session.config.slowlog_slower_than as u64) < FINE_SLOWLOG;
+        let is_alone = !is_brief || cost > BRIEF || times_everything(&session.config);
         if is_alone && !session.timer.tally.is_empty() {
             session.timer.lap(node);
         }
@@ -73,15 +78,28 @@ fn finish_alone(node: &Node, session: &mut Session, command: &'static Command, r
     if let Some(rehearsal) = session.rehearsing() {
         rehearsal.count(command.index, Counts { nanos, ..Counts::CALL });
     }
-    let config = &session.config;
-    if nanos / 1000 >= config.slowlog_slower_than as u64
-        && !command.flags.has(flags::ENDS_TRANSACTION)
-    {
-        let shown = redacted(command, request);
-        let shown = shown.as_ref().map_or(request, OwnedArgs::args);
-        let slow =
-            SlowCommand::new(node.keyspace.clock.seconds(), nanos / 1000, shown, &session.client);
-        let keep = config.slowlog_max_len;
-        session.when_final(node, slow.heap_bytes(), move |node| node.slowlog.record(slow, keep));
+    // Its own change of a setting or a user holds at once, inside a transaction too.
+    if command.flags.has(flags::ADMIN) {
+        session.refresh_config(node);
     }
+    log_if_slow(node, session, command, request, nanos);
+}
+
+pub fn log_if_slow(
+    node: &Node,
+    session: &mut Session,
+    command: &Command,
+    request: Args,
+    nanos: u64,
+) {
+    let (config, micros) = (&session.config, nanos / 1000);
+    if micros < config.slowlog_slower_than as u64 || command.flags.has(flags::ENDS_TRANSACTION) {
+        return;
+    }
+    let shown = redacted(command, request);
+    let shown = shown.as_ref().map_or(request, OwnedArgs::args);
+    let now = node.keyspace.clock.seconds();
+    let slow = SlowCommand::new(now, micros, shown, &session.client, config);
+    let keep = config.slowlog_max_len;
+    session.when_final(node, slow.heap_bytes(), move |node| node.slowlog.record(slow, keep));
 }

@@ -95,7 +95,9 @@ pub fn admit(
         }
     };
     if !session.login.is_all_powerful && !session.is_replaying() {
-        session.authorize(node, command, args(), context).map_err(|denial| match origin {
+        let verdict = authorize_via(node, session, via, context)
+            .and_then(|()| session.authorize(node, command, args(), context));
+        verdict.map_err(|denial| match origin {
             Origin::Client(_) => denial,
             Origin::Queued => CommandError::rights_changed(&denial),
             Origin::Script(_) => CommandError::ScriptDenied(Box::new(denial)),
@@ -127,6 +129,20 @@ pub fn admit(
             }
             Ok(())
         }
+    }
+}
+
+/// `VIA` adds nothing to what its command may do, so only a rule that names it takes it away.
+fn authorize_via(
+    node: &Node,
+    session: &mut Session,
+    tag: Option<&[u8]>,
+    context: Context,
+) -> Result<(), CommandError> {
+    let is_named = tag.is_some() && session.login.user.has_rule("-via");
+    match is_named.then(|| TABLE.find(b"via")).flatten() {
+        Some(via) => session.authorize(node, via, Args::default(), context),
+        None => Ok(()),
     }
 }
 

@@ -18,12 +18,12 @@ mod replay;
 mod retry;
 mod run;
 mod script;
+mod script_errors;
 mod single;
 mod streak;
 mod transaction;
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use self::admit::{Origin, Resolved, admit, resolve};
 pub use self::batch::{Batches, Halt};
@@ -86,21 +86,24 @@ impl<'a> Dispatcher<'a> {
             && !session.client.is_killed()
     }
 
-    /// Runs a request that has had to wait, unless the client is killed first.
-    pub async fn wait_and_run(&mut self, request: Request<'_>) {
+    /// Runs a request that has had to wait, unless the client is killed first. False if a pause holds
+    /// it: the connection waits for that itself, since it has to go on listening and sending.
+    pub async fn wait_and_run(&mut self, request: Request<'_>) -> bool {
         let (node, client) = (self.node, self.session.client.clone());
         let may_be_killed = !self.session.is_replaying();
         let retries = retry::retry_until_run(&node.keyspace, |retry| {
             self.session.timer.restart();
-            let outcome = self.attempt(request, retry);
-            client.is_waiting.store(matches!(outcome, Err(Wait::Pause)), Ordering::Relaxed);
-            outcome
+            self.attempt(request, retry)
         });
-        tokio::select! {
+        let has_run = tokio::select! {
             biased;
-            () = client.killed(), if may_be_killed => {}
-            () = retries => {}
+            () = client.killed(), if may_be_killed => true,
+            has_run = retries => has_run,
+        };
+        if let Some(rehearsal) = self.session.rehearsal.as_mut().filter(|_| !has_run) {
+            rehearsal.reset();
         }
+        has_run
     }
 
     /// Runs any request that has a name, unless it would have to wait.
@@ -119,13 +122,15 @@ impl<'a> Dispatcher<'a> {
         if memory::has_uncommitted() {
             self.settle_memory(retry);
         }
-        let Session { interests, modes, transaction, .. } = &mut *self.session;
+        let Session { interests, modes, transaction, pending, timer, .. } = &mut *self.session;
         if let Some(tracked) = interests.tracking.as_mut().filter(|_| transaction.is_none()) {
-            tracked.exception = tracked.exception.saturating_sub(1);
+            tracked.has_exception &= timer.tally.name.is_some_and(|it| it.starts_with("client|"));
         }
         let is_muted = modes.replies != Replies::On;
         if is_muted {
-            self.out.rewind(start);
+            if !std::mem::take(&mut pending.has_pushed) {
+                self.out.rewind(start);
+            }
             modes.replies = match modes.replies {
                 Replies::SkipNext => Replies::Skip,
                 Replies::Skip => Replies::On,
@@ -209,6 +214,10 @@ impl<'a> Dispatcher<'a> {
             return Ok(false);
         }
         job.timing.finish(self.node, self.session, job.command, job.request);
+        if !self.out.is_complete() {
+            let uses_keys = needs.flags.has(flags::READ | flags::WRITE | flags::RELAYED);
+            self.session.pending.lets_mail_pass = !uses_keys;
+        }
         Ok(needs.flags.has(flags::WRITE))
     }
 
@@ -222,10 +231,14 @@ impl<'a> Dispatcher<'a> {
     }
 
     fn queue(&mut self, command: &'static Command, request: Args) -> Result<(), Wait> {
-        if self.is_paused(command.flags) {
+        let flags = match command.flags.has(flags::SCRIPT) {
+            true => script::declared_flags(self.node, command, request),
+            false => command.flags,
+        };
+        if self.is_paused(flags) {
             return Err(Wait::Pause);
         }
-        match self.session.queue(command, request) {
+        match self.session.queue(command, flags, request) {
             Ok(()) => self.out.status("QUEUED"),
             Err(error) => self.refuse(command, error),
         }
@@ -276,13 +289,18 @@ impl<'a> Dispatcher<'a> {
     fn run_script(
         &mut self,
         mut job: Single,
-        needs: Needs,
+        mut needs: Needs,
         retry: &mut RetryState<'a>,
     ) -> Result<bool, Wait> {
+        if self.node.keyspace.pause.may_be_on() {
+            needs.flags = script::declared_flags(self.node, job.command, *job.request);
+        }
         let outcome = self.rehearse(&mut job, needs, retry)?;
         let cost = self.session.rehearsal.as_ref().map_or(0, |rehearsal| rehearsal.cost());
         job.timing.found_to_cost(cost).finish(self.node, self.session, job.command, job.request);
         Ok(outcome.unwrap_or_else(|error| {
+            // It was taken back, with the line that it had left.
+            invoke::show_monitors(self.node, self.session, job.command, *job.request);
             self.fail(error);
             false
         }))

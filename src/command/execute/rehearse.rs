@@ -99,6 +99,7 @@ impl<'a> Dispatcher<'a> {
         let has_script = needs.flags.has(flags::SCRIPT);
         let rehearsal = self.session.rehearsal.get_or_insert_default();
         let stage = if has_script { rehearsal.stage } else { Stage::Declared };
+        let clock = rehearsal.clock.filter(|_| stage == Stage::Exclusive);
         let learned = rehearsal.learned.clone();
         let mut claims = merge(needs.claims, learned.iter().map(|key| key.claim()));
         let may_write = needs.flags.has(flags::WRITE | flags::RELAYED) && !rehearsal.is_read_only;
@@ -112,6 +113,7 @@ impl<'a> Dispatcher<'a> {
         }
         needs.scope = if stage == Stage::Exclusive { Scope::Exclusive } else { Scope::Claims };
         let mut job = Rehearsed { job, has_script, placement: Placement::Pool };
+        self.session.timer.now = clock.or(self.session.timer.now);
         let outcome = self.run(&mut job, Needs { claims: &claims, ..needs }, retry)?;
 
         let rehearsal = self.session.rehearsal.get_or_insert_default();
@@ -136,6 +138,7 @@ impl Call<'_, '_> {
         if rehearsal.setback.is_some() {
             return Err(Stop);
         }
+        let known = rehearsal.learned.len();
         let declared = self.keys.claims().iter().take(4).map(|claim| claim.key);
         let hash = |bytes: &'r [u8]| match declared.clone().find(|key| key.bytes == bytes) {
             Some(key) if !bytes.is_empty() => Key { bytes, hash: key.hash },
@@ -143,6 +146,11 @@ impl Call<'_, '_> {
         };
         self.command.claim_hashing(args, self.keys.db, self.keys.databases(), hash, claims);
         rehearsal.claim(self.keys, self.command, args, claims)?;
+        // Others could use a key that it has only now locked, after they were told of its death.
+        if rehearsal.learned.len() > known && self.session.is_killed() {
+            let rehearsal = self.session.rehearsal.get_or_insert_default();
+            return Err(rehearsal.start_over(Stage::Declared));
+        }
         if self.command.flags.has(flags::READ) && !self.command.flags.has(flags::SCRIPT) {
             self.session.track(self.node, claims);
         }

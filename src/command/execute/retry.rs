@@ -27,6 +27,7 @@ pub enum Wait {
     Freed,
     /// Until a pass of the dictionary ends.
     Dictionary,
+    /// The connection waits for the end of this one.
     Pause,
 }
 
@@ -64,7 +65,7 @@ impl<'a> RetryState<'a> {
 
     async fn wait(&mut self, keyspace: &'a Keyspace, wait: Wait, moved: Notified<'_>) {
         match wait {
-            Wait::Moment => tokio::task::yield_now().await,
+            Wait::Moment | Wait::Pause => tokio::task::yield_now().await,
             Wait::Keys | Wait::Dictionary => moved.await,
             Wait::Freed => keyspace.workers.freed().await,
             Wait::Keyspace if self.times_blocked <= PATIENCE => moved.await,
@@ -73,22 +74,25 @@ impl<'a> RetryState<'a> {
             Wait::Overdraft { writes } => {
                 self.grant = Some(keyspace.budget.overdraft(writes).await);
             }
-            Wait::Pause => keyspace.pause.wait().await,
         }
     }
 }
 
-/// Repeats `attempt` until it has run.
+/// Repeats `attempt` until it has run. False if it meets a pause.
 pub async fn retry_until_run<'a>(
     keyspace: &'a Keyspace,
     mut attempt: impl FnMut(&mut RetryState<'a>) -> Result<(), Wait>,
-) {
+) -> bool {
     let mut retry = RetryState::default();
     loop {
         // Before the attempt, so that no signal falls between it and the wait.
         let moved = keyspace.waiters.moved.notified();
         let interrupted = keyspace.waiters.interrupted.notified();
-        let Err(wait) = attempt(&mut retry) else { return };
+        let wait = match attempt(&mut retry) {
+            Ok(()) => return true,
+            Err(Wait::Pause) => return false,
+            Err(wait) => wait,
+        };
         retry.release_for(wait);
         tokio::select! {
             biased;

@@ -188,8 +188,7 @@ impl<'a> Dispatcher<'a> {
     /// Whether what admitted the job still holds, now that it has its shards.
     #[inline(always)]
     fn check_admission(&self, keys: &Locked, needs: Needs) -> Result<(), Wait> {
-        let is_killed = self.session.client.is_killed() && !self.session.is_replaying();
-        if is_killed || keys.keyspace().follows_primary() != needs.as_replica {
+        if self.session.is_killed() || keys.keyspace().follows_primary() != needs.as_replica {
             return Err(Wait::Moment);
         }
         if keys.keyspace().pause.may_be_on() && self.is_paused(needs.flags) {

@@ -3,18 +3,21 @@
 use std::future::poll_fn;
 use std::time::{Duration, Instant};
 
+use super::account::{log_if_slow, times_everything};
 use super::admit::{
     Origin, Resolved, ScriptRights, admit, check_write, is_cut_off, is_out_of_memory, resolve,
 };
+use super::script_errors::ScriptErrors;
 use crate::acl::Renamed;
 use crate::clients::Counts;
 use crate::command::call::{Call, CommandError, Echo};
 use crate::command::session::Nesting;
 use crate::command::session::rehearsal::Rehearsal;
 use crate::command::table::tags::OneTag;
-use crate::command::table::{Claims, Command, flags};
+use crate::command::table::{Claims, Command, Flags, flags};
 use crate::keyspace::Reach;
 use crate::memory;
+use crate::node::Node;
 use crate::resp::{Args, Chunk, Output, Protocol};
 use crate::script::{self, Ending, Host, Invocation, LongRun, Script, Stop};
 
@@ -37,6 +40,23 @@ struct ScriptHost<'c, 'a, 'k> {
     /// Only away from the locks.
     long_run: Option<(LongRun<'a>, Instant)>,
     replies: Output,
+    errors: ScriptErrors,
+}
+
+/// The flags of `EVAL` or one of its forms, with what the script's `#!` line says about writing.
+pub fn declared_flags(node: &Node, command: &Command, request: Args) -> Flags {
+    let text = request.get(1).unwrap_or_default();
+    let declared = match command.name {
+        "eval" => script::declared_in(text),
+        "evalsha" => node.scripts.find(text).and_then(|script| script.flags),
+        _ => None,
+    };
+    match declared {
+        None => command.flags,
+        Some(declared) if declared.no_writes => command.flags.without(flags::RELAYED),
+        Some(declared) if declared.allow_oom => command.flags | flags::WRITE,
+        Some(_) => command.flags | flags::WRITE | flags::DENY_OOM,
+    }
 }
 
 /// Checks what a `#!` line has declared. Says whether the script may write.
@@ -96,11 +116,21 @@ pub fn run_script(
         grown: 0,
         long_run,
         replies,
+        errors: ScriptErrors::default(),
     };
+    let start = answer.bytes.len();
     let ending =
         script::run(&Invocation { script, keys, args, memory_limit }, &mut host, &mut answer);
 
-    let ScriptHost { mut replies, is_cut_short, .. } = host;
+    let ScriptHost { mut replies, is_cut_short, mut errors, .. } = host;
+    let returned = answer.bytes[start..].strip_prefix(b"-");
+    match (&ending, returned) {
+        (Ending::Failed(text, _), _) => errors.note_raised(text),
+        (Ending::Replied, Some(text)) => errors.note_returned(text.trim_ascii_end()),
+        _ => {}
+    }
+    let has_failed = returned.is_some();
+    errors.count(call.node, call.session);
     **call.out = answer;
     replies.clear();
     replies.bytes.shrink_to(KEPT_BYTES);
@@ -109,6 +139,9 @@ pub fn run_script(
     let rehearsal = call.session.rehearsal.get_or_insert_default();
     rehearsal.replies = replies;
     rehearsal.is_in_script = false;
+    if has_failed {
+        rehearsal.count(call.command.index, Counts::FAILURE);
+    }
     let (text, line) = match ending {
         Ending::Replied => return Ok(()),
         _ if is_cut_short => return Err(CommandError::ScriptCutShort),
@@ -193,6 +226,7 @@ impl Host for ScriptHost<'_, '_, '_> {
             Ok(resolved) => resolved,
             Err(error) => {
                 error.write(&mut self.replies);
+                self.errors.note_reply(&self.replies.bytes);
                 return Ok(&self.replies.bytes);
             }
         };
@@ -212,13 +246,23 @@ impl Host for ScriptHost<'_, '_, '_> {
         inner.keys.set_reach(self.reach);
         let is_measured = self.long_run.is_some() && command.flags.has(flags::WRITE);
         let before = is_measured.then(memory::grown_here);
+        // Under the locks no command is slow by the usual setting.
+        let is_timed = self.long_run.is_some() || times_everything(&inner.session.config);
+        let started = is_timed.then(Instant::now);
         inner.invoke(&request, request.from(command.words));
+        if let Some(started) = started {
+            let nanos = started.elapsed().as_nanos() as u64;
+            log_if_slow(inner.node, inner.session, command, request, nanos);
+        }
         if let Some(before) = before {
             self.grown += memory::grown_here() - before;
         }
         inner.keys.set_reach(Reach::All);
         self.rehearsal().count(command.index, Counts::CALL);
-        if !self.replies.is_complete() {
+        if self.replies.is_complete() {
+            self.errors.note_reply(&self.replies.bytes);
+        } else {
+            // It counts its own error.
             self.complete_reply()?;
         }
         Ok(&self.replies.bytes)

@@ -6,6 +6,7 @@ use super::admit::{Origin, Resolved, admit};
 use super::invoke::show_monitors;
 use super::retry::{RetryState, Wait};
 use super::run::{Job, Needs, Placement};
+use crate::clients::Counts;
 use crate::command::call::CommandError;
 use crate::command::session::{Nesting, Session, Transaction};
 use crate::command::table::{Claims, Command, Scope, flags};
@@ -37,6 +38,8 @@ impl<'a> Dispatcher<'a> {
         let Some(transaction) = self.session.transaction.take().filter(|it| !it.doomed) else {
             self.session.unwatch(self.node);
             self.fail(CommandError::ExecAbort);
+            show_monitors(self.node, self.session, exec, request);
+            self.node.stats.add(exec.index, Counts { calls: 1, ..Counts::FAILURE });
             return Ok(false);
         };
         // An `UNWATCH` among the steps is to find none.
@@ -52,6 +55,7 @@ impl<'a> Dispatcher<'a> {
                 Ok(wrote)
             }
             Ok(Err(refusal)) => {
+                show_monitors(self.node, self.session, exec, request);
                 self.refuse(exec, refusal);
                 Ok(false)
             }
@@ -122,7 +126,7 @@ fn track_reads(transaction: &Transaction, node: &Node, session: &mut Session) {
         if let Some(tracked) =
             session.interests.tracking.as_mut().filter(|_| step.command.name == "client|caching")
         {
-            tracked.exception = 1;
+            tracked.has_exception = true;
         } else if step.command.flags.has(flags::READ) {
             let mut claims = Claims::new();
             step.command.claim(step.args(), step.db, databases, &mut claims);
@@ -172,6 +176,8 @@ impl Job for Exec<'_> {
         let (node, session) = (dispatcher.node, &mut *dispatcher.session);
         let limit = session.class().output_limit(&session.config).hard;
         let is_rehearsed = session.rehearsing().is_some();
+        // Only a step that is timed by itself is counted in a way that can be taken back.
+        let step_cost = if is_rehearsed { usize::MAX } else { step_cost };
         let mut start = dispatcher.out.mark();
         dispatcher.out.array(transaction.count());
         session.nesting = self.nesting;

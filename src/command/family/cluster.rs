@@ -59,8 +59,25 @@ fn slot_of(key: &[u8]) -> usize {
 
 struct OwnNode {
     id: String,
-    host: String,
+    ip: String,
+    /// It may be empty.
+    hostname: String,
+    /// `cluster-preferred-endpoint-type`.
+    preferred: &'static str,
     port: u16,
+    is_tls: bool,
+}
+
+impl OwnNode {
+    /// `None` tells a client to keep to the address that it has.
+    fn endpoint(&self) -> Option<&str> {
+        match self.preferred {
+            "ip" => Some(&self.ip),
+            "hostname" if self.hostname.is_empty() => Some("?"),
+            "hostname" => Some(&self.hostname),
+            _ => None,
+        }
+    }
 }
 
 /// Unless another is announced, its address is the one that this client has reached.
@@ -73,14 +90,16 @@ fn own_node(call: &Call) -> Result<OwnNode> {
         .local_address
         .parse()
         .unwrap_or(std::net::SocketAddr::from(([127, 0, 0, 1], config.port)));
+    let is_tls = config.tls_port != 0 && reached.port() == config.tls_port;
+    let ports = [if is_tls { config.cluster_tls_port } else { 0 }, config.cluster_port];
+    let ip = Some(config.cluster_ip.clone()).filter(|ip| !ip.is_empty());
     Ok(OwnNode {
         id: call.node.run_id.clone(),
-        host: if config.cluster_ip.is_empty() {
-            reached.ip().to_string()
-        } else {
-            config.cluster_ip.clone()
-        },
-        port: if config.cluster_port == 0 { reached.port() } else { config.cluster_port },
+        ip: ip.unwrap_or_else(|| reached.ip().to_string()),
+        hostname: config.cluster_hostname.clone(),
+        preferred: config.cluster_endpoint,
+        port: ports.into_iter().find(|&port| port != 0).unwrap_or(reached.port()),
+        is_tls,
     })
 }
 
@@ -107,8 +126,10 @@ fn id(call: &mut Call, (): ()) -> Result<String> {
 }
 
 fn nodes(call: &mut Call, (): ()) -> Result<Verbatim> {
-    let OwnNode { id, host, port } = own_node(call)?;
-    Ok(Verbatim(format!("{id} {host}:{port}@0 myself,master - 0 0 0 connected 0-{}\n", SLOTS - 1)))
+    let OwnNode { id, ip, hostname, port, .. } = own_node(call)?;
+    let comma = if hostname.is_empty() { "" } else { "," };
+    let address = format!("{ip}:{port}@0{comma}{hostname}");
+    Ok(Verbatim(format!("{id} {address} myself,master - 0 0 0 connected 0-{}\n", SLOTS - 1)))
 }
 
 fn write_range(out: &mut Writer) {
@@ -122,10 +143,16 @@ fn slots(call: &mut Call, (): ()) -> Result<()> {
     out.array(3);
     write_range(out);
     out.array(4);
-    out.bulk(node.host);
+    node.endpoint().map(String::from).write(out);
     out.int(node.port.into());
-    out.bulk(node.id);
-    out.map(0);
+    out.bulk(&node.id);
+    let mut others = vec![("ip", &node.ip), ("hostname", &node.hostname)];
+    others.retain(|&(kind, name)| kind != node.preferred && !name.is_empty());
+    out.map(others.len());
+    for (kind, name) in others {
+        out.bulk(kind);
+        out.bulk(name);
+    }
     Ok(())
 }
 
@@ -138,12 +165,16 @@ fn shards(call: &mut Call, (): ()) -> Result<()> {
     write_range(out);
     out.bulk("nodes");
     out.array(1);
-    out.map(7);
+    out.map(7 + usize::from(!node.hostname.is_empty()));
     out.bulk("id");
-    out.bulk(node.id);
-    out.bulk(if node.port == call.session.config.tls_port { "tls-port" } else { "port" });
+    out.bulk(&node.id);
+    out.bulk(if node.is_tls { "tls-port" } else { "port" });
     out.int(node.port.into());
-    ["ip", &node.host, "endpoint", &node.host, "role", "master"].iter().for_each(|it| out.bulk(it));
+    ["ip", &node.ip, "endpoint", node.endpoint().unwrap_or("")].iter().for_each(|it| out.bulk(it));
+    if !node.hostname.is_empty() {
+        ["hostname", &node.hostname].iter().for_each(|it| out.bulk(it));
+    }
+    ["role", "master"].iter().for_each(|it| out.bulk(it));
     out.bulk("replication-offset");
     call.node.replication.offset().write(out);
     ["health", "online"].iter().for_each(|it| out.bulk(it));

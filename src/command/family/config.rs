@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::prelude::*;
 use crate::command::call::matching::retain_matching;
-use crate::config::{self, Change, SETTINGS, Setting, Verdict};
+use crate::config::{self, Change, Config, SETTINGS, Setting, Verdict};
 
 commands! {
     /// Reads and changes settings.
@@ -25,20 +25,32 @@ commands! {
 /// Any name that starts with `cluster-` is one, so their number needs a bound.
 const MAX_IGNORED: usize = 1024;
 
+/// Redis can move its listeners. Here these may only be set to what they are.
+const LISTENING: &[&str] = &["bind", "port", "tls-port"];
+
+fn all_values(config: &Config) -> BTreeMap<String, Vec<u8>> {
+    let defaults = config::foreign_defaults().map(|(name, value)| (name.into(), value.into()));
+    let mut values: BTreeMap<String, Vec<u8>> = defaults.collect();
+    values.extend(config.origin.ignored.clone());
+    for setting in SETTINGS {
+        values.extend(setting.names().map(|name| (name.into(), (setting.get)(config))));
+    }
+    values
+}
+
+fn is_in_force(setting: &Setting, value: &[u8], config: &Config) -> bool {
+    let mut changed = config.clone();
+    (setting.set)(&mut changed, value).is_ok() && (setting.get)(&changed) == (setting.get)(config)
+}
+
 fn get(call: &mut Call, patterns: Args) -> Result<()> {
     let patterns: Vec<_> = patterns.map(<[u8]>::to_ascii_lowercase).collect();
-    let config = call.node.settings.get();
+    let values = all_values(&call.node.settings.get());
     call.reply_matching(move |matcher, out| {
         let mut found = BTreeMap::new();
         for pattern in &patterns {
-            let own = SETTINGS.iter().flat_map(|it| it.names().map(move |name| (name, Some(it))));
-            let ignored = config.origin.ignored.keys().map(|name| (&**name, None));
-            let is_match = |(name, _): &(&str, _)| matcher.matches(pattern, name.as_bytes());
-            for (name, setting) in retain_matching(own.chain(ignored), is_match)? {
-                let value = setting
-                    .map_or_else(|| config.origin.ignored[name].clone(), |it| (it.get)(&config));
-                found.insert(name, value);
-            }
+            let is_match = |(name, _): &(&String, _)| matcher.matches(pattern, name.as_bytes());
+            found.extend(retain_matching(&values, is_match)?);
         }
         out.map(found.len());
         for (name, value) in found {
@@ -68,6 +80,9 @@ fn set(call: &mut Call, mut args: Args) -> Result<impl Reply + use<>> {
             }
             continue;
         };
+        if LISTENING.contains(&setting.name) && is_in_force(setting, value, &call.session.config) {
+            continue;
+        }
         match setting.change {
             Change::Fixed => return Err(failed(name, "can't set immutable config")),
             Change::Protected => return Err(failed(name, "can't set protected config")),
@@ -132,6 +147,13 @@ fn set(call: &mut Call, mut args: Args) -> Result<impl Reply + use<>> {
 fn resetstat(call: &mut Call, (): ()) -> Result<Done> {
     call.keys.reset_counters();
     call.node.stats.reset();
+    if let Some(rehearsal) = call.session.rehearsing() {
+        rehearsal.forget_counts();
+    }
+    // A rehearsed transaction's errors so far are still to be counted.
+    call.session.when_final(call.node, 0, |node| node.stats.errors.lock().clear());
+    call.node.scripts.reset_evictions();
+    call.node.keyspace.workers.reset_freed();
     call.node.acl.log.reset_denials();
     call.node.clients.traffic.reset();
     let syncs = &call.node.replication.syncs;

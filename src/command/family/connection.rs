@@ -113,14 +113,19 @@ fn hello(call: &mut Call, mut input: Input) -> Result<()> {
     set_protocol(call, protocol);
     let role = if call.node.keyspace.follows_primary() { "replica" } else { "master" };
     let mode = if call.session.config.is_cluster { "cluster" } else { "standalone" };
+    let zone = &call.session.config.availability_zone;
     let out = &mut *call.out;
-    out.map(7);
+    out.map(7 + usize::from(!zone.is_empty()));
     ["server", "redis", "version", REDIS_VERSION, "proto"].iter().for_each(|text| out.bulk(text));
     out.int(protocol as i64);
     out.bulk("id");
     call.session.client.id.write(out);
     ["mode", mode, "role", role, "modules"].iter().for_each(|text| out.bulk(text));
     out.array(0);
+    if !zone.is_empty() {
+        out.bulk("availability_zone");
+        out.bulk(zone);
+    }
     Ok(())
 }
 

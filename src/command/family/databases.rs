@@ -21,16 +21,29 @@ fn flush(call: &mut Call, mut options: Input, all: bool) -> Result<()> {
     let waits = options.keyword("sync") || !options.keyword("async");
     options.finish()?;
     call.keys.flush((!all).then_some(call.keys.db));
-    if waits {
-        let freed = call.node.keyspace.workers.freed();
-        Later(async {
-            freed.await;
-            Done
-        })
-        .write(call.out);
-    } else {
-        Done.write(call.out);
+    // A script may yet be taken back, and then nobody would hear of those keys again.
+    if call.session.rehearsing().is_none() {
+        call.node.tracking.forget_all(&call.node.keyspace);
     }
+    let session = &*call.session;
+    let is_by_itself = session.nesting == Nesting::TopLevel && !session.is_replaying();
+    let saves = all && is_by_itself && !session.config.save.is_empty();
+    if !waits && !saves {
+        Done.write(call.out);
+        return Ok(());
+    }
+    let (node, freed) = (call.node.clone(), call.node.keyspace.workers.freed());
+    Later(async move {
+        // Or else a crash would bring the keys back.
+        if saves {
+            node.save_soon().await;
+        }
+        if waits {
+            freed.await;
+        }
+        Done
+    })
+    .write(call.out);
     Ok(())
 }
 

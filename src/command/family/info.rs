@@ -41,8 +41,9 @@ fn info(call: &mut Call, names: Args) -> Result<impl Reply + use<>> {
     let is_wanted = |title| all || asks(title) || (usual && title != "Commandstats");
     let wanted: Vec<_> = SECTIONS.iter().filter(|section| is_wanted(section.0)).collect();
     let (counters, databases) = (call.keys.counters(), call.keys.census());
+    let watched_keys = call.keys.watched_keys();
     let (mut report, node) = (
-        Report { text: String::new(), catalog: call.catalog, counters, databases },
+        Report { text: String::new(), catalog: call.catalog, counters, databases, watched_keys },
         call.node.clone(),
     );
     // The rest needs no shard.
@@ -75,6 +76,7 @@ fn server(node: &Node, report: &mut Report) {
     report.field("executable", std::env::current_exe().unwrap_or_default().display());
     report.field("config_file", config.origin.file.clone().unwrap_or_default().display());
     report.field("threads", config.thread_count());
+    report.field("availability_zone", String::from_utf8_lossy(&config.availability_zone));
 }
 
 fn clients(node: &Node, report: &mut Report) {
@@ -97,16 +99,15 @@ fn clients(node: &Node, report: &mut Report) {
     report.field("tracking_clients", node.tracking.census()[0]);
     report.field("pubsub_clients", subscribed);
     report.field("watching_clients", watching);
+    report.field("total_watched_keys", report.watched_keys);
 }
 
 fn memory(node: &Node, report: &mut Report) {
     let (used, resident) = (memory::used(), memory::resident());
     report.size("used_memory", used);
     report.size("used_memory_rss", resident);
-    report.size(
-        "used_memory_peak",
-        used.max(node.stats.peak_memory.fetch_max(used as u64, Relaxed) as usize),
-    );
+    report.size("used_memory_peak", node.stats.raise_peak(used));
+    report.size("total_system_memory", memory::installed());
     let accounts = [
         ("data", Account::Data),
         ("work", Account::Work),
@@ -132,6 +133,9 @@ fn memory(node: &Node, report: &mut Report) {
     report.field("mem_fragmentation_ratio", format!("{:.2}", resident as f64 / used.max(1) as f64));
     report.field("mem_fragmentation_bytes", resident as i64 - used as i64);
     report.field("mem_allocator", if memory::is_counted() { "mimalloc" } else { "host" });
+    let (unfreed, freed) = node.keyspace.workers.freeing_census();
+    report.field("lazyfree_pending_objects", unfreed);
+    report.field("lazyfreed_objects", freed);
 }
 
 fn stats(node: &Node, report: &mut Report) {
@@ -155,6 +159,7 @@ fn stats(node: &Node, report: &mut Report) {
     report.field("pubsub_channels", node.pubsub.count(Topic::Channel));
     report.field("pubsub_patterns", node.pubsub.count(Topic::Pattern));
     report.field("pubsubshard_channels", node.pubsub.count(Topic::Shard));
+    report.field("migrate_cached_sockets", node.targets.count());
     let [_, keys, items, prefixes] = node.tracking.census();
     report.field("tracking_total_keys", keys);
     report.field("tracking_total_items", items);

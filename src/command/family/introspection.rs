@@ -61,7 +61,8 @@ fn flag_names(command: &Command) -> Vec<&'static str> {
         (flags::WHILE_BUSY, "allow_busy"),
     ];
     let movable = key_specs(command).iter().any(|spec| matches!(spec, KeySpec::Counted(..)));
-    let movable = (movable || command.keys == KeyPositions::Migrated).then_some("movablekeys");
+    let names_more = matches!(command.name, "migrate" | "sort" | "sort_ro");
+    let movable = (movable || names_more).then_some("movablekeys");
     names.iter().filter(|it| command.flags.has(it.0)).map(|it| it.1).chain(movable).collect()
 }
 

@@ -9,11 +9,13 @@ mod connection;
 mod counters;
 mod databases;
 mod import;
+mod increx;
 mod info;
 mod introspection;
 mod key_expiry;
 mod keys;
 mod member_expiry;
+mod memory;
 mod migrate;
 mod multi;
 mod persistence;
@@ -27,6 +29,7 @@ mod server;
 mod sets;
 mod sort;
 mod strings;
+mod subsequence;
 mod substrings;
 mod syntax;
 mod tracking;
@@ -44,7 +47,9 @@ pub const FAMILIES: &[(&str, &[Row])] = &[
     ("set", sort::ROWS),
     ("string", strings::ROWS),
     ("string", substrings::ROWS),
+    ("string", subsequence::ROWS),
     ("string", counters::ROWS),
+    ("string", increx::ROWS),
     ("scripting", scripting::ROWS),
     ("generic", keys::ROWS),
     ("generic", key_expiry::ROWS),
@@ -60,6 +65,7 @@ pub const FAMILIES: &[(&str, &[Row])] = &[
     ("server", acl::ROWS),
     ("server", databases::ROWS),
     ("server", server::ROWS),
+    ("server", memory::ROWS),
     ("server", persistence::ROWS),
     ("server", replication::ROWS),
     ("server", config::ROWS),

@@ -35,6 +35,10 @@ commands! {
     "restore" "key ttl serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]", -4,
         WRITE | DENY_OOM, First(Replace) in ["keyspace", "dangerous"] => direct!(restore),
         cost |_, args| args.extent() * RESTORE_COST;
+    /// The same as RESTORE, as a node of Redis Cluster sends it.
+    "restore-asking" "key ttl serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]", -4,
+        WRITE | DENY_OOM, First(Replace) in ["keyspace", "dangerous"] => direct!(restore),
+        cost |_, args| args.extent() * RESTORE_COST;
 }
 
 /// Nanoseconds for a member that is dumped, and for a byte that is restored.
@@ -59,19 +63,21 @@ fn save(call: &mut Call, (): ()) -> Result<impl Reply + use<>> {
 }
 
 /// Answers `started` at the snapshot's instant, so that the client's next write stays out of it.
-/// If another is running, it answers `scheduled` or, without that, fails.
+/// If another is running, it answers `scheduled`, or fails unless it `may_follow`.
 fn start_job(
-    node: &Node,
+    call: &Call,
     job: Job,
-    started: &'static str,
-    scheduled: Option<&'static str>,
+    [started, scheduled]: [&'static str; 2],
+    may_follow: bool,
 ) -> Result<impl Reply + use<>> {
-    let instant = node.start_job(job);
-    let mut text = started;
+    // In a transaction it starts only after the last step.
+    let is_nested = call.session.nesting != Nesting::TopLevel;
+    let instant = call.node.start_job(job);
     if instant.is_none() {
-        text = scheduled.ok_or(CommandError::Saving)?;
-        node.persistence.status.lock().scheduled = Some(job);
+        may_follow.then_some(()).ok_or(CommandError::Saving)?;
+        call.node.persistence.status.lock().scheduled = Some(job);
     }
+    let text = if instant.is_none() || is_nested { scheduled } else { started };
     Ok(Later(async move {
         if let Some(instant) = instant {
             instant.await;
@@ -81,12 +87,11 @@ fn start_job(
 }
 
 fn bgsave(call: &mut Call, option: Option<&[u8]>) -> Result<impl Reply + use<>> {
-    let scheduled = match option {
-        None => None,
-        Some(word) if word.eq_ignore_ascii_case(b"schedule") => Some("Background saving scheduled"),
-        Some(_) => return Err(CommandError::Syntax),
-    };
-    start_job(call.node, Job::Save, "Background saving started", scheduled)
+    if option.is_some_and(|word| !word.eq_ignore_ascii_case(b"schedule")) {
+        return Err(CommandError::Syntax);
+    }
+    let texts = ["Background saving started", "Background saving scheduled"];
+    start_job(call, Job::Save, texts, option.is_some())
 }
 
 fn bgrewriteaof(call: &mut Call, (): ()) -> Result<impl Reply + use<>> {
@@ -95,7 +100,7 @@ fn bgrewriteaof(call: &mut Call, (): ()) -> Result<impl Reply + use<>> {
     }
     let started = "Background append only file rewriting started";
     let scheduled = "Background append only file rewriting scheduled";
-    start_job(call.node, Job::Rewrite, started, Some(scheduled))
+    start_job(call, Job::Rewrite, [started, scheduled], true)
 }
 
 fn debug_disk(call: &mut Call, word: &[u8]) -> Result<Done> {
@@ -172,7 +177,8 @@ fn restore(
             PayloadError::Foreign(name) => CommandError::PayloadType(name),
         })?;
     if !at.is_some_and(|at| keys.has_passed(at)) {
-        keys.put_anew(key, Entry { value, deadline: at.map(|at| Deadline(at as u64)) });
+        keys.named("restore")
+            .put_anew(key, Entry { value, deadline: at.map(|at| Deadline(at as u64)) });
         keys.set_usage(key, idle_seconds, frequency);
         let at = at.unwrap_or(0).to_string();
         keys.emit(

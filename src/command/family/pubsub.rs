@@ -6,6 +6,7 @@ use tokio::sync::oneshot::{self};
 use super::prelude::*;
 use crate::clients::{Class, Topic};
 use crate::command::call::matching::{patiently, retain_matching};
+use crate::command::session::{Replies, Session};
 use crate::glob::Matcher;
 
 commands! {
@@ -59,6 +60,8 @@ commands! {
 fn confirm(call: &mut Call, topic: Topic, command: &str, name: Option<&[u8]>) {
     let [channels, patterns, shards] =
         call.session.interests.subscriptions.each_ref().map(|it| it.len());
+    let Session { modes, nesting, pending, .. } = call.session;
+    pending.has_pushed = modes.replies != Replies::On && *nesting == Nesting::TopLevel;
     call.out.push(3);
     call.out.bulk(command);
     name.write(call.out);
@@ -95,7 +98,7 @@ fn unsubscribe(call: &mut Call, names: Args, topic: Topic, command: &str) -> Res
 
 fn publish(call: &mut Call, (channel, message): (&[u8], &[u8])) -> Result<()> {
     call.keys.announce(&[b"PUBLISH", channel, message]);
-    if call.session.rehearsing().is_some() {
+    if must_wait(call) {
         publish_at_end(call, channel, message);
         return Ok(());
     }
@@ -125,7 +128,12 @@ fn publish(call: &mut Call, (channel, message): (&[u8], &[u8])) -> Result<()> {
     Ok(())
 }
 
-/// For a script, which may yet start over. It counts those who listen now.
+/// A script may yet start over, and no message may pass the notices of earlier steps.
+fn must_wait(call: &mut Call) -> bool {
+    call.session.rehearsing().is_some() || call.keys.has_notices()
+}
+
+/// It counts those who listen now.
 fn publish_at_end(call: &mut Call, channel: &[u8], message: &[u8]) {
     call.keys.publish_at_end(channel, message, false);
     let (pubsub, channel) = (call.node.pubsub.clone(), channel.to_vec());
@@ -139,7 +147,7 @@ fn publish_at_end(call: &mut Call, channel: &[u8], message: &[u8]) {
 
 fn spublish(call: &mut Call, (channel, message): (&[u8], &[u8])) -> Result<usize> {
     call.keys.announce(&[b"SPUBLISH", channel, message]);
-    if call.session.rehearsing().is_some() {
+    if must_wait(call) {
         call.keys.publish_at_end(channel, message, true);
         return Ok(call.node.pubsub.subscribers(Topic::Shard, channel));
     }

@@ -1,10 +1,12 @@
 //! Commands for whoever runs the server.
 
+use std::sync::atomic::Ordering::SeqCst;
+
 use super::keys::encoding_of;
+use super::memory::measuring_cost;
 use super::prelude::*;
 use crate::config::Stop;
-use crate::keyspace::{Urgency, Value, entry_bytes};
-use crate::memory;
+use crate::keyspace::Value;
 use crate::node::Unsaved;
 use crate::resp::Writer;
 use crate::set::parse_int;
@@ -49,15 +51,6 @@ commands! {
     "module|list" "", 2, ADMIN | ANYTIME | NO_SCRIPT, None => direct!(nothing, Writer::array);
     /// Lists the subcommands.
     "module|help" "", 2, ANYTIME, None => direct!(help, "module");
-    /// Measures and frees memory.
-    "memory" "", -2, FAMILY, None => direct!(help, "memory");
-    /// Counts the bytes that a key takes. It never samples.
-    "memory|usage" "key [SAMPLES count]", -3,
-        READ, First(Look) => keyed!(memory_usage), cost measuring_cost;
-    /// Brings the dictionary up to date, and returns free memory to the operating system.
-    "memory|purge" "", 2, ANYTIME, None => direct!(memory_purge);
-    /// Lists the subcommands.
-    "memory|help" "", 2, ANYTIME, None => direct!(help, "memory");
     /// Tools for finding faults, behind enable-debug-command.
     "debug" "", -2, FAMILY | ADMIN | DEBUG | NO_SCRIPT, None => direct!(help, "debug");
     /// Shows how a value is really laid out.
@@ -72,11 +65,11 @@ commands! {
     "debug|help" "", 2, ADMIN | DEBUG | ANYTIME | NO_SCRIPT, None => direct!(help, "debug");
 }
 
-/// Nanoseconds to measure one of a set's allocations.
-const MEASURE_COST: usize = 10;
-
 fn time(call: &mut Call, (): ()) -> Result<Vec<String>> {
-    let micros = call.node.keyspace.clock.micros();
+    let now = call.node.keyspace.clock.micros();
+    let told = &call.node.latest_time_told;
+    let micros = call.session.rehearsing().map_or(now, |it| it.time(now, told.load(SeqCst)));
+    told.fetch_max(micros, SeqCst);
     Ok(vec![(micros / 1_000_000).to_string(), (micros % 1_000_000).to_string()])
 }
 
@@ -134,34 +127,6 @@ fn slowlog_reset(call: &mut Call, (): ()) -> Result<Done> {
 fn nothing(call: &mut Call, (): (), header: fn(&mut Writer, usize)) -> Result<()> {
     header(call.out, 0);
     Ok(())
-}
-
-fn measuring_cost(keys: &Locked, args: Args) -> usize {
-    match keys.peek_first(args) {
-        Some(Value::Set(set)) => set.allocations() * MEASURE_COST,
-        _ => 0,
-    }
-}
-
-fn memory_usage(keys: &mut Locked, (key, mut options): (Key, Input)) -> Result<Option<usize>> {
-    while let Some(samples) = options.option("samples") {
-        integer(samples)?;
-        at_least(0, samples).ok_or(CommandError::Syntax)?;
-    }
-    options.finish()?;
-    Ok(keys.peek(key).map(|value| entry_bytes(key) + value.heap_bytes()))
-}
-
-fn memory_purge(call: &mut Call, (): ()) -> Result<impl Reply + use<>> {
-    let node = call.node.clone();
-    Ok(Later(async move {
-        let tender = node.clone();
-        _ = tokio::task::spawn_blocking(move || tender.tend_dictionary(Urgency::Now)).await;
-        node.keyspace.workers.freed().await;
-        node.keyspace.workers.release_memory();
-        memory::release();
-        Done
-    }))
 }
 
 fn debug_object(call: &mut Call, key: Key) -> Result<()> {

@@ -227,7 +227,7 @@ impl Stream for Sorting {
             match self.sorted_on_pool() {
                 Ok(ranks) => self.start(ranks, out),
                 Err(error) => {
-                    self.node.stats.count_error(&error.to_string());
+                    self.node.stats.count_errors(&error.to_string(), 1);
                     error.write(out);
                     return true;
                 }

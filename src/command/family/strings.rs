@@ -40,6 +40,8 @@ commands! {
     /// Deletes a key, if its string passes the test.
     "delex" "key [IFEQ value|IFNE value|IFDEQ digest|IFDNE digest]",
         -2, WRITE | FAST, First(Varies(delex_use)) => keyed!(delex), cost hashing_cost;
+    /// Deletes a key, if it holds this string.
+    "delifeq" "key value", 3, WRITE | FAST, First(Trim) => keyed!(delifeq);
     /// Gives the XXH3 hash of a string, in hex.
     "digest" "key", 2, READ | FAST, First => keyed!(digest), cost hashing_cost;
 }
@@ -65,8 +67,9 @@ impl<'a> Lifetime<'a> {
     }
 }
 
+/// In Unix milliseconds.
 #[inline(always)]
-fn deadline(keys: &Locked, time: Time, amount: &[u8], command: &'static str) -> Result<i64> {
+pub fn deadline(keys: &Locked, time: Time, amount: &[u8], command: &'static str) -> Result<i64> {
     let amount = Some(integer(amount)?).filter(|&amount| amount > 0);
     match amount.and_then(|amount| time.to_unix_millis(amount, keys.now())) {
         Some(at) => Ok(at),
@@ -336,6 +339,14 @@ fn delex(keys: &mut Locked, (key, mut input): (Key, Input)) -> Result<bool> {
     }
     expire_now(keys, key);
     Ok(true)
+}
+
+fn delifeq(keys: &mut Locked, (key, operand): (Key, &[u8])) -> Result<bool> {
+    let is_equal = Test { wants_equal: true, is_digest: false, operand }.passes(keys.peek(key))?;
+    if is_equal {
+        expire_now(keys, key);
+    }
+    Ok(is_equal)
 }
 
 fn digest(keys: &mut Locked, key: Key) -> Result<Option<String>> {

@@ -2,7 +2,7 @@
 
 use crate::resp::Writer;
 
-const KEYS: &[&str] = &["key", "newkey", "source", "destination"];
+const KEYS: &[&str] = &["key", "key1", "key2", "newkey", "source", "destination"];
 const INTEGERS: &str = "client-id count cursor db decrement increment index index1 index2 limit \
     milliseconds numkeys nummembers numreplicas offset port protover seconds timeout ttl";
 

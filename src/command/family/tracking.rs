@@ -120,7 +120,8 @@ fn tracking(call: &mut Call, (state, options): (&[u8], Input)) -> Result<Done> {
     options.add_prefixes(&mut prefixes)?;
     let Options { redirect, ignores_own_writes, .. } = options;
     let target = redirect.as_ref().map_or(0, |target| target.id);
-    call.session.interests.tracking = Some(Tracked { mode, exception: 0, redirect: target });
+    call.session.interests.tracking =
+        Some(Tracked { mode, has_exception: false, redirect: target });
     node.tracking
         .start(Tracker { client, mode, redirect, ignores_own_writes, prefixes }, &node.keyspace);
     Ok(Done)
@@ -130,7 +131,7 @@ fn caching(call: &mut Call, answer: &[u8]) -> Result<Done> {
     let tracked =
         call.session.interests.tracking.as_mut().ok_or(TrackingError::CachingWithoutTracking)?;
     match (&answer.to_ascii_lowercase()[..], tracked.mode) {
-        (b"yes", Mode::OptIn) | (b"no", Mode::OptOut) => tracked.exception = 2,
+        (b"yes", Mode::OptIn) | (b"no", Mode::OptOut) => tracked.has_exception = true,
         (b"yes", _) => return Err(TrackingError::Caching("YES", "OPTIN").into()),
         (b"no", _) => return Err(TrackingError::Caching("NO", "OPTOUT").into()),
         _ => return Err(CommandError::Syntax),
@@ -159,7 +160,7 @@ fn flags(tracker: &Tracker, has_exception: bool) -> Vec<&'static str> {
 fn trackinginfo(call: &mut Call, (): ()) -> Result<()> {
     let tracker = call.node.tracking.tracker(call.session.client.id);
     let has_exception =
-        call.session.interests.tracking.is_some_and(|tracked| tracked.exception > 0);
+        call.session.interests.tracking.is_some_and(|tracked| tracked.has_exception);
     let flags = tracker.as_ref().map_or(vec!["off"], |tracker| flags(tracker, has_exception));
     let redirect = redirect(call);
     let out = &mut *call.out;

@@ -15,8 +15,8 @@ const INTEREST_OVERHEAD: usize = 128;
 #[derive(Clone, Copy)]
 pub struct Tracked {
     pub mode: Mode,
-    /// `CLIENT CACHING` holds for so many more commands, itself included.
-    pub exception: u8,
+    /// `CLIENT CACHING` holds, until a command other than `CLIENT` has run.
+    pub has_exception: bool,
     pub redirect: u64,
 }
 
@@ -51,8 +51,8 @@ impl Session {
     fn remember(&self, node: &Node, tracked: &Tracked, claims: &[Claim]) {
         let may_cache = match tracked.mode {
             Mode::Reads => true,
-            Mode::OptIn => tracked.exception > 0,
-            Mode::OptOut => tracked.exception == 0,
+            Mode::OptIn => tracked.has_exception,
+            Mode::OptOut => !tracked.has_exception,
             Mode::Broadcast => false,
         };
         for claim in claims.iter().filter(|_| may_cache) {

@@ -59,6 +59,7 @@ impl Session {
 
     pub fn log_denial(&mut self, node: &Node, incident: Incident) {
         let mut client = String::new();
+        self.client.status.lock().command = self.timer.tally.name;
         self.client.describe(&mut client);
         let keep = self.config.acllog_max_len;
         self.when_final(node, client.len(), move |node| {

@@ -83,6 +83,10 @@ pub struct Pending {
     pub publishing: Option<oneshot::Receiver<()>>,
     /// The reply being waited for is `WAIT`'s, which is dropped if the client leaves.
     pub waits_for_replicas: bool,
+    /// The reply being waited for is whole and concerns no key, so messages may go before it.
+    pub lets_mail_pass: bool,
+    /// The muted command has written no reply, but what `CLIENT REPLY` does not silence.
+    pub has_pushed: bool,
     /// The first error since it was last taken; kept only while replaying.
     pub failure: Option<Box<CommandError>>,
 }
@@ -164,6 +168,12 @@ impl Session {
     #[inline]
     pub fn is_replaying(&self) -> bool {
         self.state == State::Replaying
+    }
+
+    /// Whether its commands may no longer start. Those of a primary always do.
+    #[inline]
+    pub fn is_killed(&self) -> bool {
+        self.client.is_killed() && !self.is_replaying()
     }
 
     /// Whether it runs no more commands.
@@ -251,7 +261,7 @@ impl Session {
     #[cold]
     pub fn fail(&mut self, node: &Node, error: CommandError, out: &mut Writer) {
         let text = error.to_string();
-        self.when_final(node, text.len(), move |node| node.stats.count_error(&text));
+        self.when_final(node, text.len(), move |node| node.stats.count_errors(&text, 1));
         error.write(out);
         if self.is_replaying() {
             self.pending.failure.get_or_insert(Box::new(error));

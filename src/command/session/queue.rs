@@ -108,8 +108,7 @@ impl Transaction {
         self.late_steps > 0 && is_large()
     }
 
-    fn push(&mut self, command: &'static Command, request: Args) {
-        let own = command.flags;
+    fn push(&mut self, command: &'static Command, own: Flags, request: Args) {
         if self.flags.has(flags::WRITE) && command.cost.is_some() {
             self.late_steps += usize::from(own.has(flags::READ | flags::BUILDS));
         }
@@ -140,7 +139,13 @@ impl Session {
         }
     }
 
-    pub fn queue(&mut self, command: &'static Command, request: Args) -> Result<(), CommandError> {
+    /// `flags` are the command's, or what its script declares.
+    pub fn queue(
+        &mut self,
+        command: &'static Command,
+        flags: Flags,
+        request: Args,
+    ) -> Result<(), CommandError> {
         let Some(transaction) = self.transaction.as_mut().filter(|it| !it.doomed) else {
             return Ok(());
         };
@@ -148,7 +153,7 @@ impl Session {
         if bytes > self.config.query_buffer_limit && self.state != State::Replaying {
             return Err(CommandError::TransactionLimit);
         }
-        transaction.push(command, request);
+        transaction.push(command, flags, request);
         Ok(())
     }
 

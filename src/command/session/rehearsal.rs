@@ -66,6 +66,9 @@ pub struct Rehearsal {
     pub draws: Draws,
     /// The script has declared that it does not write.
     pub is_read_only: bool,
+    /// The Unix milliseconds at which its first long attempt began. The next one keeps them, so that
+    /// nothing expires by its starting over.
+    pub clock: Option<u64>,
 
     // These belong to one attempt.
     pub is_on: bool,
@@ -78,6 +81,8 @@ pub struct Rehearsal {
     pub estimated_nanos: usize,
     /// From the first time that it was asked for, which short scripts never do.
     started: Option<Instant>,
+    /// What `TIME` answers, once it has been asked.
+    time: Option<u64>,
     /// Each with its command's index.
     counts: Vec<(usize, Counts)>,
     deferred: Vec<Deferred>,
@@ -114,7 +119,17 @@ impl Rehearsal {
         self.is_on = true;
         self.estimated_nanos = 0;
         self.started = None;
+        self.time = None;
+        if self.stage == Stage::Offloaded {
+            self.clock = Some(keys.now());
+        }
         keys.begin(&mut self.undo);
+    }
+
+    /// Unix microseconds, which stand still. They are never before those that anyone has been `told`.
+    pub fn time(&mut self, now: u64, told: u64) -> u64 {
+        let kept = self.clock.filter(|_| self.stage == Stage::Exclusive);
+        *self.time.get_or_insert(kept.map_or(now, |millis| told.max(millis * 1000)))
     }
 
     pub fn end(&mut self, keys: &mut Locked) {
@@ -142,6 +157,7 @@ impl Rehearsal {
         self.learned = Vec::new();
         self.draws = Draws::default();
         self.is_read_only = false;
+        self.clock = None;
         self.is_final = false;
         self.has_written = false;
         self.deferred_bytes = 0;
@@ -242,6 +258,10 @@ impl Rehearsal {
             Some((_, counts)) => counts.add(more),
             None => self.counts.push((index, more)),
         }
+    }
+
+    pub fn forget_counts(&mut self) {
+        self.counts.clear();
     }
 
     pub fn deferred_bytes(&self) -> usize {

@@ -10,6 +10,10 @@ impl Flags {
     pub fn has(self, flags: Flags) -> bool {
         self.0 & flags.0 != 0
     }
+
+    pub fn without(self, flags: Flags) -> Self {
+        Self(self.0 & !flags.0)
+    }
 }
 
 impl BitOr for Flags {

@@ -202,6 +202,12 @@ impl Effects {
         }
     }
 
+    pub(crate) fn note_expiry(&mut self, key: &[u8]) {
+        if self.interest.wants_changes() {
+            self.notices().push(Notice::Expired { hash: Key::new(key).hash }, key, b"");
+        }
+    }
+
     pub(crate) fn note_all_changed(&mut self) {
         if self.interest.wants_changes() {
             self.notices().push(Notice::AllChanged, b"", b"");

@@ -64,13 +64,17 @@ pub enum Notice {
     Changed {
         hash: u64,
     },
+    /// It has changed by the clock, whoever came upon that.
+    Expired {
+        hash: u64,
+    },
     /// Any key may have changed.
     AllChanged,
     Event {
         db: usize,
         event: Event,
     },
-    /// A message that waited for its script to be sure of ending. It has its text as a second name.
+    /// A message that waited for the end of its script or transaction. It has its text as a second name.
     Message {
         is_sharded: bool,
     },

@@ -39,7 +39,7 @@ impl Reaper<'_> {
     fn note(&mut self, db: usize, key: &[u8], event: Event) {
         self.watches.touch(db, key);
         if self.effects.interest.is_any() {
-            self.effects.note_change(Key::new(key));
+            self.effects.note_expiry(key);
             self.effects.note_event(db, key, event);
         }
     }

@@ -41,6 +41,8 @@ pub struct Workers {
     garbage: Sender<Box<dyn Send>>,
     /// How many values wait to be freed.
     unfreed: Arc<AtomicUsize>,
+    /// How many have been handed over for that.
+    discarded: AtomicUsize,
 }
 
 /// Goes to the freeing thread, and acts when that drops it.
@@ -64,11 +66,14 @@ impl Heritage {
     fn adopt(&self) {
         set::cap_instruction_set(self.instruction_set);
         self.alarm.watch_thread();
-        // SAFETY: `nice` takes no pointer. On Linux it affects only the calling thread.
+        // A filter of system calls may kill for this one, and cannot be asked whether it would.
+        // SAFETY: neither takes a pointer. On Linux `nice` affects only the calling thread.
         #[cfg(target_os = "linux")]
         unsafe {
-            libc::nice(NICENESS)
-        };
+            if libc::prctl(libc::PR_GET_SECCOMP, 0usize, 0usize, 0usize, 0usize) == 0 {
+                libc::nice(NICENESS);
+            }
+        }
     }
 }
 
@@ -82,7 +87,8 @@ impl Workers {
             of_freeing.adopt();
             arrivals.into_iter().for_each(drop);
         })?;
-        Ok(Self { pools: Mutex::default(), threads, heritage, garbage, unfreed: Arc::default() })
+        let (pools, unfreed, discarded) = Default::default();
+        Ok(Self { pools, threads, heritage, garbage, unfreed, discarded })
     }
 
     fn start_pool(&self, index: usize) -> Option<Pool> {
@@ -152,12 +158,23 @@ impl Workers {
     pub fn free_later(&self, garbage: Box<dyn Send>) {
         let unfreed = self.unfreed.clone();
         unfreed.fetch_add(1, SeqCst);
+        self.discarded.fetch_add(1, SeqCst);
         let count_down = OnDrop(move || {
             memory::report();
             unfreed.fetch_sub(1, SeqCst);
         });
         // If the thread is gone, the value comes back in the error and is freed here.
         _ = self.garbage.send(Box::new((garbage, count_down)));
+    }
+
+    /// How many values wait to be freed, and how many have been.
+    pub fn freeing_census(&self) -> (usize, usize) {
+        let unfreed = self.unfreed.load(SeqCst);
+        (unfreed, self.discarded.load(SeqCst).saturating_sub(unfreed))
+    }
+
+    pub fn reset_freed(&self) {
+        self.discarded.store(self.unfreed.load(SeqCst), SeqCst);
     }
 
     pub fn is_freeing(&self) -> bool {

@@ -42,14 +42,17 @@ impl Frozen {
 
     /// The keys of `db` from `cursor` on, each with the cursor that would return it.
     fn slots(&self, db: usize, cursor: Cursor) -> impl Iterator<Item = (Cursor, &[u8], &Slot)> {
-        let first = (cursor.0 >> 32) as usize;
+        // A shard's index and a position, less the low bits that do not fit in 31.
+        let grain = self.shards.len().ilog2() + 1;
+        let from = cursor.0.saturating_mul(1 << grain);
+        let first = (from >> 32) as usize;
         let shards = self.shards.iter().enumerate().skip(first);
         shards.filter_map(move |(index, dbs)| Some((index, dbs.get(db)?))).flat_map(
             move |(index, db)| {
-                let start = if index == first { cursor.0 & u64::from(u32::MAX) } else { 0 };
+                let start = if index == first { from & u64::from(u32::MAX) } else { 0 };
                 let entries = db.table.iter_from(start);
                 entries.map(move |(position, key, slot)| {
-                    (Cursor((index as u64) << 32 | position), key, slot)
+                    (Cursor(((index as u64) << 32 | position) >> grain), key, slot)
                 })
             },
         )
@@ -216,6 +219,10 @@ impl Locked<'_> {
             (number, keys, timed, (sum / sampled.max(1)) as u64)
         };
         databases.into_iter().map(count).filter(|&(_, keys, ..)| keys > 0).collect()
+    }
+
+    pub fn watched_keys(&self) -> usize {
+        self.shards().flat_map(|shard| shard.watches.0.values()).map(|keys| keys.len()).sum()
     }
 
     pub fn counters(&self) -> Counters {

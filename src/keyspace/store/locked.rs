@@ -477,6 +477,11 @@ impl<'a> Locked<'a> {
         }
     }
 
+    /// Whether listeners have yet to hear of something.
+    pub fn has_notices(&self) -> bool {
+        self.effects.body.as_ref().is_some_and(|body| body.notices.len() > 0)
+    }
+
     /// Publishes a message when the command ends, and not at all if it is taken back.
     pub fn publish_at_end(&mut self, channel: &[u8], message: &[u8], is_sharded: bool) {
         self.effects.notices().push(Notice::Message { is_sharded }, channel, message);

@@ -181,7 +181,8 @@ impl Encoder {
         }
         let (mut highest, mut count) = (0, 0);
         for entry in table.pairs::<Value, Value>() {
-            let index = convert::as_number(&entry?.0).filter(|it| *it >= 1.0 && it.fract() == 0.0);
+            let index = convert::as_number(&entry?.0)
+                .filter(|it| (1.0..=i32::MAX.into()).contains(it) && it.fract() == 0.0);
             let Some(index) = index else { return Ok(None) };
             highest = highest.max(index as i64);
             count += 1;

@@ -2,6 +2,7 @@
 
 mod json;
 mod json_reader;
+mod lua51;
 mod msgpack;
 mod native;
 mod random;
@@ -24,9 +25,10 @@ fn compile(
     if code.len() > QUICK_SOURCE {
         current::with(|current| current.host.outgrew_memory())?;
     }
+    let name = name.strip_prefix(['=', '@']).unwrap_or(&name);
     let memory_limit = current::with(|current| Ok(current.memory_limit))?;
     match source::compile(&code, memory_limit) {
-        Ok(bytecode) => source::load(lua, &bytecode, &name, globals)?.into_lua_multi(lua),
+        Ok(bytecode) => source::load(lua, &bytecode, name, globals)?.into_lua_multi(lua),
         Err(ScriptError::Syntax(why)) => (Value::Nil, format!("{name}:{why}")).into_lua_multi(lua),
         Err(error) => (Value::Nil, error.to_string()).into_lua_multi(lua),
     }
@@ -38,7 +40,9 @@ pub fn natives(lua: &Lua) -> mlua::Result<Table> {
     natives.set("OUT_OF_MEMORY", OUT_OF_MEMORY)?;
     natives.set("outgrew_memory", lua.create_function(outgrew)?)?;
     natives.set("compile", lua.create_function(compile)?)?;
-    natives.set("find", search::function(lua)?)?;
+    natives.set("string", lua51::string_library(lua)?)?;
+    natives.set("table", lua51::table_library(lua)?)?;
+    natives.set("log", lua51::logarithm(lua)?)?;
     natives.set("SHORT_NEEDLE", search::SHORT_NEEDLE)?;
     natives.set("redis", redis::library(lua)?)?;
     natives.set("redis_constants", redis::constants(lua)?)?;

@@ -111,11 +111,11 @@ impl<'a> Reader<'a> {
             Marker::U8 => self.unsigned(1)? as f64,
             Marker::U16 => self.unsigned(2)? as f64,
             Marker::U32 => self.unsigned(4)? as f64,
-            Marker::U64 => self.unsigned(8)? as f64,
             Marker::I8 => self.signed(1)?,
             Marker::I16 => self.signed(2)?,
             Marker::I32 => self.signed(4)?,
-            Marker::I64 => self.signed(8)?,
+            // As in Redis, which has no integer past 2^63.
+            Marker::U64 | Marker::I64 => self.signed(8)?,
             Marker::F32 => f32::from_bits(self.unsigned(4)? as u32).into(),
             Marker::F64 => f64::from_bits(self.unsigned(8)?),
             _ => return refuse("Bad data format in input."),
@@ -134,15 +134,69 @@ impl<'a> Reader<'a> {
             return refuse("The input is nested too deeply.");
         }
         let table = self.lua.create_table()?;
-        for index in 1..=self.length(marker)? {
+        let (len, mut has_holes) = (self.length(marker)?, false);
+        for index in 1..=len {
             let key = if has_keys { self.value(depth + 1)? } else { Value::Number(index as f64) };
             if key.is_nil() || convert::as_number(&key).is_some_and(f64::is_nan) {
                 return refuse("table index is nil or NaN");
             }
-            table.raw_set(key, self.value(depth + 1)?)?;
+            let item = self.value(depth + 1)?;
+            has_holes |= item.is_nil() && !has_keys;
+            table.raw_set(key, item)?;
         }
+        let table = if has_holes { with_length_of_lua51(self.lua, &table, len)? } else { table };
         Ok(Value::Table(table))
     }
+}
+
+/// The array part of a table in Lua 5.1, once `len` indexes have been set in order. Whenever its
+/// hash part is full, that becomes the largest power of two that is more than half used.
+fn array_part_of_lua51(len: usize, has: impl Fn(usize) -> bool) -> mlua::Result<usize> {
+    let mut used_by_power = [0usize; 33];
+    let (mut array_len, mut free_nodes) = (0, 0);
+    for index in 1..=len {
+        current::tick()?;
+        let power = index.next_power_of_two().ilog2() as usize;
+        used_by_power[power] += 1;
+        if index > array_len && free_nodes > 0 {
+            free_nodes -= 1;
+        } else if index > array_len {
+            let (mut used, mut in_array) = (0, 0);
+            array_len = 0;
+            for (power, count) in used_by_power.iter().enumerate() {
+                used += count;
+                if 2 * used > 1 << power {
+                    (array_len, in_array) = (1 << power, used);
+                }
+            }
+            let hashed: usize = used - in_array;
+            free_nodes = if hashed == 0 { 0 } else { hashed.next_power_of_two() - hashed };
+        }
+        used_by_power[power] -= usize::from(!has(index));
+    }
+    Ok(array_len)
+}
+
+/// A list with holes has several lengths that `#` may give. This finds the one that Lua 5.1 does,
+/// and makes a copy whose array part ends there, for which Luau gives the same.
+fn with_length_of_lua51(lua: &Lua, list: &Table, len: usize) -> mlua::Result<Table> {
+    let has = |index: usize| list.raw_get::<Value>(index).is_ok_and(|item| !item.is_nil());
+    let array_len = array_part_of_lua51(len, has)?;
+    let (mut low, mut high) = (0, array_len);
+    if array_len == 0 || has(array_len) {
+        (low, high) = (array_len, array_len + 1);
+        while has(high) {
+            (low, high) = (high, 2 * high);
+        }
+    }
+    while high - low > 1 {
+        let middle = low.midpoint(high);
+        (low, high) = if has(middle) { (middle, high) } else { (low, middle) };
+    }
+    let copy =
+        lua.create_table_with_capacity(low, (low + 1..=len).filter(|&it| has(it)).count())?;
+    list.for_each(|index: Value, item: Value| copy.raw_set(index, item))?;
+    Ok(copy)
 }
 
 /// With no limit and no offset it gives the values. Otherwise the next offset comes first, or -1.

@@ -10,14 +10,14 @@ use mlua::{Function, Lua, Table};
 /// Up to this length, Luau's search costs about as much as reading the text.
 pub const SHORT_NEEDLE: usize = 64;
 /// A pattern without any of these is plain text.
-const SPECIAL: &[u8] = b"^$*+?.([%-";
+pub const SPECIAL: &[u8] = b"^$*+?.([%-";
 
 /// Luau's own, which is the same in every interpreter.
 static ORIGINAL: OnceLock<lua_CFunction> = OnceLock::new();
 
 /// # Safety
 /// `state` is in a call, and the result is not used after the argument has left its stack.
-unsafe fn string_argument<'a>(state: *mut lua_State, index: c_int) -> Option<&'a [u8]> {
+pub unsafe fn string_argument<'a>(state: *mut lua_State, index: c_int) -> Option<&'a [u8]> {
     // SAFETY: the caller's promise. A string is not converted, so nothing can raise an error.
     unsafe {
         (ffi::lua_type(state, index) == ffi::LUA_TSTRING).then(|| {

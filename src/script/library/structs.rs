@@ -169,7 +169,7 @@ fn unpack(arguments: &Arguments) -> Outcome<MultiValue> {
         let rest = data.get(at..);
         let len = match (field.kind, rest) {
             (Kind::Bytes, _) if field.size == 0 => {
-                match values.pop_back().as_ref().and_then(convert::as_number) {
+                match arguments.lua.coerce_number(values.pop_back().unwrap_or_default())? {
                     Some(len) => len as usize,
                     None => return refuse("format 'c0' needs a previous size"),
                 }

@@ -5,7 +5,6 @@
 use super::{Expr, Query, Scope};
 use crate::collections::Span;
 use crate::set::large::Large;
-use crate::set::scan::{FIRST_INT, cursor_at, position_at};
 use crate::set::{Cursor, Form, Set};
 
 /// A window has at least this many strings of some operand, so that few pages are empty.
@@ -31,29 +30,28 @@ impl<'a> Scan<'a> {
         if named.is_empty() {
             return Self { query: Query::new(expr, sets), then: Cursor(0), is_whole: true };
         }
-        let (scope, then) = if from.0 < FIRST_INT && may_have_strings {
-            Self::of_strings(&named, from, count.max(LEAST_STRINGS))
-        } else {
-            Self::of_ints(&named, from, count)
+        let (scope, then) = match from.first_hash().filter(|_| may_have_strings) {
+            Some(start) => Self::of_strings(&named, start, count.max(LEAST_STRINGS)),
+            None => Self::of_ints(&named, from, count),
         };
         Self { query: Query::without_translation(expr, sets, scope), then, is_whole: false }
     }
 
-    fn of_strings(named: &[&Large], from: Cursor, count: usize) -> (Scope, Cursor) {
+    fn of_strings(named: &[&Large], start: u64, count: usize) -> (Scope, Cursor) {
         // Hashes are even enough for the width to follow from the sizes.
         let most = named.iter().map(|large| large.string_count()).max().unwrap_or(0);
         let width = ((count as u64) << 33) / most.max(1) as u64;
-        let end = (from.0 + width).min(Span::HASHES.end);
-        (Scope { ints: None, strings: Some(Span { start: from.0, end }) }, Cursor(end + 1))
+        let end = Cursor::last_hash_like(start + width).min(Span::HASHES.end);
+        (Scope { ints: None, strings: Some(Span { start, end }) }, Cursor::of_hash(end + 1))
     }
 
     fn of_ints(named: &[&Large], from: Cursor, count: usize) -> (Scope, Cursor) {
-        let Some(start) = position_at(from.0) else {
+        let Some(start) = from.first_int() else {
             return (Scope { ints: None, strings: None }, Cursor(0));
         };
         let ends = named.iter().map(|large| large.ints.end_after(start, count));
         let end = ends.min().unwrap_or(u64::MAX);
-        let then = Cursor(end.checked_add(1).map_or(0, cursor_at));
+        let then = end.checked_add(1).map_or(Cursor(0), Cursor::of_int);
         (Scope::of_ints(Span { start, end }), then)
     }
 

@@ -30,7 +30,8 @@ const NEWER_COMMANDS: &str = "
     SORT key [sorting] [sorting] [sorting]; SORT_RO key ALPHA [sorting]; SPUBLISH key value;
     EVAL script 1 key value; EVAL_RO script 1 key value; EVAL script number key; SCRIPT EXISTS value;
     OBJECT REFCOUNT missing; OBJECT FREQ key; WAITAOF number number 1; CLIENT NO-TOUCH switch;
-    CLIENT UNBLOCK number [value]; PUBSUB SHARDNUMSUB [key]; LATENCY RESET";
+    CLIENT UNBLOCK number [value]; PUBSUB SHARDNUMSUB [key]; LATENCY RESET;
+    INCREX key [counting] [counting] [counting]; LCS key key [comparing] [comparing]";
 
 const TRANSACTIONS: &str = "MULTI; MULTI; EXEC; EXEC; EXEC; EXEC; DISCARD; WATCH key...; UNWATCH";
 
@@ -49,6 +50,10 @@ fn word(name: &str, rng: &mut StdRng) -> String {
         "test" => {
             "IFEQ abc|IFEQ 1|IFNE abc|IFDEQ 78af5f94892f3950|IFDNE 78AF5F94892F3950|IFDEQ x|IFEQ"
         }
+        "counting" => {
+            "BYINT 3|BYINT -9223372036854775808|BYINT x|BYFLOAT 0.25|BYFLOAT inf|SATURATE|LBOUND 2|LBOUND x|UBOUND -1|UBOUND 7.5|EXAT 4102444800|PXAT 1|EX 0|PERSIST|ENX|UBOUND"
+        }
+        "comparing" => "LEN|IDX|IDX|MINMATCHLEN 2|MINMATCHLEN x|WITHMATCHLEN|x",
         "exists" => "NX|XX",
         "lifetime" => "KEEPTTL|EX 500000",
         "switch" => "ON|OFF|x",
@@ -439,4 +444,61 @@ fn malformed_requests_get_the_errors_of_redis() {
         });
         assert_eq!(got, wanted, "{request:.40}");
     }
+}
+
+#[test]
+#[ignore = "needs Redis 8.8"]
+fn common_subsequences_match_redis() {
+    let (server, redis) = (Server::start(), Program::Redis8.start(&[]));
+    let (mut clients, mut rng) = ([server.connect(), redis.connect()], StdRng::seed_from_u64(7));
+    for round in 0..500 {
+        // The longest are heavy work.
+        let longest = if round % 100 == 0 { 2000 } else { 30 };
+        let [first, second] = [(); 2].map(|()| {
+            let len = rng.random_range(0..longest);
+            String::from_iter((0..len).map(|_| rng.random_range('a'..'e')))
+        });
+        let commands = [&format!("MSET a '{first}' b '{second}'"), "LCS a b", "LCS b a IDX"];
+        let [got, wanted] = clients.each_mut().map(|client| client.pipeline(&commands));
+        assert_eq!(got, wanted, "{first} {second}");
+    }
+}
+
+#[test]
+#[ignore = "needs Valkey 9.1"]
+fn delifeq_matches_valkey() {
+    let (server, valkey) = (Server::start(), Program::Valkey.start(&[]));
+    let commands =
+        "SET k 1; SADD s 1; DELIFEQ k 2; DELIFEQ k; DELIFEQ s 1; DELIFEQ k 1; DELIFEQ k 1; DBSIZE";
+    let commands: Vec<_> = commands.split("; ").collect();
+    assert_eq!(server.connect().pipeline(&commands), valkey.connect().pipeline(&commands));
+}
+
+#[test]
+#[ignore = "needs Redis 8.8"]
+fn config_get_lists_all_that_redis_lists() {
+    let [ours, theirs] = [Program::Ours, Program::Redis8].map(|program| {
+        let all = program.start(&[]).connect().run("CONFIG GET *").texts();
+        Vec::from_iter(all.into_iter().step_by(2))
+    });
+    let missing: Vec<_> = theirs.iter().filter(|name| !ours.contains(name)).collect();
+    assert!(missing.is_empty(), "{missing:?}");
+}
+
+#[test]
+#[ignore = "needs Redis 8.8"]
+fn lua_gives_the_answers_of_lua_5_1() {
+    let (server, redis) = (Server::start(), Program::Redis8.start(&[]));
+    let (mut clients, mut differences) = ([server.connect(), redis.connect()], Vec::new());
+    let lines = include_str!("lua.txt").lines();
+    for line in lines.filter(|line| !line.is_empty() && !line.starts_with('#')) {
+        let script = line.strip_prefix('=').map_or(line.into(), |it| format!("return{it}"));
+        let script = script.replace("NUL", "\0").replace("NEWLINE", "\n");
+        let request = [&b"EVAL"[..], include_bytes!("show.lua"), b"0", script.as_bytes()];
+        let [got, wanted] = clients.each_mut().map(|client| client.call(&request));
+        if got != wanted || wanted.is_error() {
+            differences.push(format!("{line}\n    ours: {got:?}\n  theirs: {wanted:?}"));
+        }
+    }
+    assert!(differences.is_empty(), "{}", differences.join("\n"));
 }

@@ -26,7 +26,7 @@ fn add_other_types(redis: &mut Client, peer: Program) {
 
 #[test]
 #[ignore = "needs Redis 7.0, Redis 8.8 and Valkey 9.1"]
-fn a_dump_is_imported_once_and_never_changed() {
+fn a_dump_is_imported_once_and_kept_aside() {
     for peer in Program::PEERS {
         let source = peer.start(&[
             "--maxmemory-policy",
@@ -42,7 +42,7 @@ fn a_dump_is_imported_once_and_never_changed() {
         server.connect().expect("FLUSHALL", OK);
         drop(server);
         Server::in_folder(data.path(), &[]).connect().expect("DBSIZE", 0);
-        assert!(files_in(data.path())["dump.rdb"] == dump["dump.rdb"]);
+        assert!(files_in(data.path())["dump.imported-1.rdb"] == dump["dump.rdb"]);
 
         add_other_types(&mut redis, peer);
         redis.expect("SAVE", OK);
@@ -263,4 +263,56 @@ fn the_streams_and_arrays_of_redis_8_8_are_skipped() {
     assert!(error.contains("(2 array, 1 stream)"), "{error}");
     let skipping = [("skip-unsupported-types", "yes")];
     Server::in_folder(folder_of(&dump).path(), &skipping).connect().expect("KEYS *", array(["s"]));
+}
+
+#[test]
+#[ignore = "needs Redis 8.8"]
+fn a_backup_after_a_move_from_redis_is_current() {
+    let source = Program::Redis8.start(&[]);
+    source.connect().pipeline(&["SADD s old", "SAVE"]);
+    let (data, restored) = (folder_of(&files_in(source.folder())), folder());
+    let server = Server::in_folder(data.path(), &[]);
+    crate::backups::back_up(&mut server.connect(), "new", &restored.path().join("dump.rdb"));
+    Server::in_folder(restored.path(), &[]).connect().expect("SMEMBERS s", set(["old", "new"]));
+    // The backup from before the move is copied over the file that has both names.
+    drop(server);
+    std::fs::copy(source.folder().join("dump.rdb"), data.path().join("dump.rdb")).unwrap();
+    Server::in_folder(data.path(), &[]).connect().expect("SMEMBERS s", set(["old"]));
+}
+
+#[test]
+#[ignore = "needs Redis 8.8"]
+fn a_node_of_redis_cluster_migrates_keys_here() {
+    let bus = free_port().to_string();
+    let node = Program::Redis8.start(&["--cluster-enabled", "yes", "--cluster-port", &bus]);
+    let (server, mut redis) = (Server::start(), node.connect());
+    redis.expect("CLUSTER ADDSLOTSRANGE 0 16383", OK);
+    eventually("the cluster", || redis.run("SADD s a b") == 2.into());
+    redis.expect(&format!("MIGRATE 127.0.0.1 {} s 0 5000", server.port()), OK);
+    server.connect().expect("SMEMBERS s", set(["a", "b"]));
+}
+
+#[test]
+#[ignore = "needs Redis 7.0 and Redis 8.8"]
+fn a_chained_replica_gets_only_commands_that_it_knows() {
+    let first = Program::Redis8.start(&["--repl-diskless-sync-delay", "0"]);
+    let (server, last) = (Server::start(), Program::Redis7.start(&[]));
+    let (mut newest, mut oldest) = (first.connect(), last.connect());
+    follow(&mut server.connect(), first.port);
+    follow(&mut oldest, server.port());
+    newest.pipeline(&[
+        "MSET v 1 gone 1",
+        "SET v 2 IFEQ 1 GET",
+        "MSETEX 2 a 1 b 2 NX EX 9000",
+        "MULTI",
+        "MSETEX 2 a 3 c 4 KEEPTTL",
+        "DELEX gone IFEQ 1",
+        "EXEC",
+        "INCREX n BYINT 3 EX 9000",
+        "SET end 1",
+    ]);
+    eventually("the last write", || oldest.run("EXISTS end") == 1.into());
+    for query in ["MGET v gone a b c n", "PEXPIRETIME a", "PEXPIRETIME c", "PEXPIRETIME n"] {
+        assert_eq!(oldest.run(query), newest.run(query), "{query}");
+    }
 }

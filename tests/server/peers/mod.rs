@@ -8,6 +8,7 @@ mod files;
 mod following;
 mod libraries;
 mod migration;
+mod surroundings;
 mod tools;
 
 use std::process::Command;
@@ -28,6 +29,7 @@ fn script(interpreter: &str, name: &str) -> Command {
     let (root, mut command) = (env!("CARGO_MANIFEST_DIR"), Command::new(interpreter));
     command.arg(format!("{root}/tests/clients/{name}"));
     command.env("PYTHONPATH", format!("{root}/target/clients/python"));
+    command.env("PYTHONDONTWRITEBYTECODE", "1");
     command.env("NODE_PATH", format!("{root}/target/clients/node_modules"));
     command
 }

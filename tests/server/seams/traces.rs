@@ -31,3 +31,13 @@ fn a_script_that_has_migrated_a_key_is_not_taken_back() {
     redis.expect("EXISTS moved", 0);
     target.connect().expect("GET moved", "v");
 }
+
+#[test]
+fn a_script_that_is_taken_back_is_still_shown_to_monitors() {
+    let server = Server::with(&[("lua-memory-limit", "1mb")]);
+    let mut monitor = server.connect();
+    monitor.expect("MONITOR", OK);
+    let script = "for i = 1, 300 do redis.call('PUBLISH', 'c', string.rep('x', 10000)) end";
+    assert!(server.connect().eval(script, "0").is_error());
+    assert!(monitor.read().text().contains("\"EVAL\""));
+}

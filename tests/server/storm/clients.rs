@@ -87,7 +87,8 @@ fn number(reply: Reply) -> i64 {
 pub fn list(scene: &Scene, redis: &mut Client, key: usize) -> Event {
     let called = scene.now();
     let replies = Some(vec![number(redis.run(&command(key, Step::List)))]);
-    Event { key, steps: vec![Step::List], replies, called, returned: scene.now() }
+    let text = "the last listing".into();
+    Event { key, steps: vec![Step::List], replies, called, returned: scene.now(), text }
 }
 
 /// Uses the witnessed keys, and notes everything that it sees.
@@ -150,6 +151,7 @@ fn act(scene: &Scene, redis: &mut Client, rng: &mut StdRng) -> (Option<Event>, b
     let called = scene.now();
     let outcome = redis.try_pipeline(&commands).map(|mut replies| replies.pop().unwrap());
     let is_connected = outcome.is_ok();
+    let text = format!("{} -> {outcome:?}", commands.join("; "));
     let replies = match outcome {
         Err(error) => {
             assert_no_hang(&error);
@@ -162,9 +164,9 @@ fn act(scene: &Scene, redis: &mut Client, rng: &mut StdRng) -> (Option<Event>, b
         // A script in a transaction is refused by itself, after other steps may have run.
         Ok(Reply::Array(mut replies)) if length > 1 && replies[0].is_error() => {
             let replies = replies.drain(1..length).map(number).collect();
-            let steps = steps[1..].to_vec();
+            let (steps, replies) = (steps[1..].to_vec(), Some(replies));
             return (
-                Some(Event { key, steps, replies: Some(replies), called, returned: scene.now() }),
+                Some(Event { key, steps, replies, called, returned: scene.now(), text }),
                 true,
             );
         }
@@ -173,7 +175,7 @@ fn act(scene: &Scene, redis: &mut Client, rng: &mut StdRng) -> (Option<Event>, b
         }
         Ok(reply) => Some(vec![number(reply)]),
     };
-    let event = Event { key, steps, replies, called, returned: scene.now() };
+    let event = Event { key, steps, replies, called, returned: scene.now(), text };
     if event.replies.is_none() {
         std::thread::sleep(Duration::from_millis(2));
     }
@@ -195,6 +197,7 @@ const OTHERS: &str = "
     GETDEL text#; PEXPIRE f 2#; RENAME e f; COPY a a DB 1; MOVE d 2; SWAPDB 1 2; SCAN 0 MATCH *#;
     KEYS t*; DBSIZE; RANDOMKEY; INFO; PUBLISH other #; MEMORY USAGE large#; DUMP timed; CLIENT LIST;
     APPEND text# #; SETRANGE text# # x; INCRBYFLOAT text# 0.#; MSETEX 2 text# a text# # EX 9000; DELEX text# IFEQ a;
+    INCREX text# BYINT # UBOUND 20 SATURATE EX 9000 ENX; DELIFEQ text# a; LCS text# text# IDX; MEMORY STATS;
     SET text# b IFNE b; SORT big1 ALPHA LIMIT # 3; SORT a BY text* GET text* ALPHA; SPUBLISH other #;
     SADDEX timed MNX EX 9000 MEMBERS 2 u# v#; SADDEX timed MEMBERS 1 u#; CLIENT TRACKING ON; CLIENT TRACKING OFF;
     CONFIG SET maxmemory-clients #00mb; EVAL_RO 'return string.find(string.rep([[a]], 999), string.rep([[a]], 9#))' 0;
@@ -214,6 +217,7 @@ const FORESEEN: &[&str] = &[
     "not an integer",
     "not a valid float",
     "ROARING32",
+    "must contain string values",
 ];
 
 /// Uses every family, on keys that are only compared at the end.

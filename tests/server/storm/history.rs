@@ -45,6 +45,9 @@ pub struct Event {
     pub replies: Option<Vec<i64>>,
     pub called: i64,
     pub returned: i64,
+    /// What was sent, and what cut it off. Only a failure shows it.
+    #[expect(dead_code)]
+    pub text: String,
 }
 
 #[derive(Clone)]
@@ -77,21 +80,40 @@ impl Model for Key {
     }
 }
 
-/// Each key starts empty.
-pub fn is_linearizable(events: &[Event]) -> bool {
+fn is_linearizable(events: &[Event]) -> bool {
+    let operation = |event: &Event| Operation::<Key> {
+        client_id: None,
+        call_time: event.called,
+        return_time: event.returned,
+        op: event.clone(),
+        metadata: None,
+    };
+    check_operations(&events.iter().map(operation).collect::<Vec<_>>())
+}
+
+/// What had been called by `time`. An event that was still running may or may not have happened.
+fn until(events: &[Event], time: i64) -> Vec<Event> {
+    let as_known = |event: &Event| Event {
+        replies: event.replies.clone().filter(|_| event.returned <= time),
+        ..event.clone()
+    };
+    events.iter().filter(|event| event.called <= time).map(as_known).collect()
+}
+
+/// Each key starts empty. A failure shows the events up to the first that no order explains.
+pub fn assert_linearizable(events: &[Event], failure: &str) {
     let keys = events.iter().map(|event| event.key + 1).max().unwrap_or(0);
-    (0..keys).all(|key| {
-        let operation = |event: &Event| Operation::<Key> {
-            client_id: None,
-            call_time: event.called,
-            return_time: event.returned,
-            op: event.clone(),
-            metadata: None,
-        };
-        check_operations(
-            &events.iter().filter(|it| it.key == key).map(operation).collect::<Vec<_>>(),
-        )
-    })
+    for key in 0..keys {
+        let mut own: Vec<_> = events.iter().filter(|it| it.key == key).cloned().collect();
+        if is_linearizable(&own) {
+            continue;
+        }
+        own.sort_by_key(|event| event.returned);
+        let explained = own.partition_point(|event| is_linearizable(&until(&own, event.returned)));
+        let shown = &own[explained.saturating_sub(20)..own.len().min(explained + 3)];
+        let lines: Vec<_> = shown.iter().map(|event| format!("{event:?}")).collect();
+        panic!("{failure}, at {}:\n{}", own[explained].returned, lines.join("\n"));
+    }
 }
 
 #[test]
@@ -102,6 +124,7 @@ fn a_write_of_unknown_outcome_may_happen_or_not_but_never_after_its_end() {
         replies: reply.map(|reply| vec![reply]),
         called,
         returned: called + 1,
+        text: String::new(),
     };
     let reads = |first, second| {
         is_linearizable(&[

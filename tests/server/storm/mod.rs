@@ -15,7 +15,7 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use self::clients::{Scene, WITNESSED};
-use self::history::{Event, is_linearizable};
+use self::history::{Event, assert_linearizable};
 use self::node::Node;
 use crate::harness::*;
 use crate::replication::{catch_up, follow};
@@ -213,7 +213,7 @@ impl Group {
         });
         self.primary.assert_no_panic();
         self.replica.assert_no_panic();
-        assert!(is_linearizable(&events), "a key's history is not linearizable");
+        assert_linearizable(&events, "a key's history is not linearizable");
         let bounds = [limit + DATA_EXCESS, limit + DATA_EXCESS + OTHER_ACCOUNTS];
         for (most, bound) in most.into_iter().zip(bounds) {
             assert!((1..bound).contains(&most), "{most} bytes under a limit of {limit}");
@@ -272,7 +272,7 @@ impl Group {
         // A read may have seen a write that was not safe yet.
         events.retain(|event| event.steps.iter().any(|step| step.writes()));
         events.extend((0..WITNESSED).map(|key| clients::list(&scene, &mut primary.connect(), key)));
-        assert!(is_linearizable(&events), "an acknowledged write is lost");
+        assert_linearizable(&events, "an acknowledged write is lost");
         cache::storm(&mut rng);
         Self::join(primary, replica, redis)
     }

@@ -1,15 +1,18 @@
 //! TLS from Redis's `tls-*` settings, on OpenSSL. Many of the certificates that Redis users have
 //! are ones that rustls refuses, and it does not check an authority's dates.
 
+mod bindings;
+
 use std::fmt::Display;
 use std::io;
 use std::net::{IpAddr, TcpStream};
 use std::path::Path;
 
+use openssl::dh::Dh;
 use openssl::pkey::PKey;
 use openssl::ssl::{
-    Ssl, SslContext, SslContextBuilder, SslMethod, SslMode, SslOptions, SslRef, SslStream,
-    SslVerifyMode, SslVersion,
+    Ssl, SslContext, SslContextBuilder, SslMethod, SslMode, SslOptions, SslRef,
+    SslSessionCacheMode, SslStream, SslVerifyMode, SslVersion,
 };
 use openssl::x509::store::{X509Store, X509StoreBuilder};
 use openssl::x509::verify::X509VerifyFlags;
@@ -20,6 +23,21 @@ use crate::config::Config;
 
 /// OpenSSL's verdicts on a certificate that is for another host name, or another address.
 const WRONG_NAME: [i32; 2] = [62, 64];
+
+/// Where Linux distributions keep their policy.
+const SYSTEM_POLICIES: [&str; 2] = ["/etc/ssl/openssl.cnf", "/etc/pki/tls/openssl.cnf"];
+
+/// Points the OpenSSL that is built in at the system's policy. It looks only under its own prefix.
+///
+/// # Safety
+/// The process has no other thread.
+pub unsafe fn adopt_system_policy() {
+    let policy = SYSTEM_POLICIES.iter().find(|path| Path::new(path).is_file());
+    if let Some(policy) = policy.filter(|_| std::env::var_os("OPENSSL_CONF").is_none()) {
+        // SAFETY: the caller's promise.
+        unsafe { std::env::set_var("OPENSSL_CONF", policy) };
+    }
+}
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot set up TLS: {setting}: {why}")]
@@ -51,8 +69,7 @@ impl Source<'_> {
 }
 
 fn certificates(pem: &[u8]) -> Result<Vec<X509>, &'static str> {
-    X509::stack_from_pem(pem)
-        .ok()
+    bindings::read_certificates(pem)
         .filter(|all| !all.is_empty())
         .ok_or("it holds no certificate in PEM")
 }
@@ -155,7 +172,10 @@ fn builder(config: &Config, method: SslMethod) -> Result<SslContextBuilder, TlsE
     );
     builder.set_read_ahead(true);
     builder.set_options(SslOptions::NO_COMPRESSION | SslOptions::NO_RENEGOTIATION);
-    builder.set_min_proto_version(Some(SslVersion::TLS1_2)).map_err(blame("tls-protocols"))?;
+    // The system's policy may ask for more.
+    if builder.min_proto_version() != Some(SslVersion::TLS1_3) {
+        builder.set_min_proto_version(Some(SslVersion::TLS1_2)).map_err(blame("tls-protocols"))?;
+    }
     for (name, off) in [("TLSv1.2", SslOptions::NO_TLSV1_2), ("TLSv1.3", SslOptions::NO_TLSV1_3)] {
         if !config.tls_protocols.is_empty() && !config.tls_protocols.contains(&name) {
             builder.set_options(off);
@@ -198,6 +218,18 @@ fn server(config: &Config) -> Result<SslContext, TlsError> {
     }
     if config.tls_prefer_own_ciphers {
         builder.set_options(SslOptions::CIPHER_SERVER_PREFERENCE);
+    }
+    if config.resolve(&config.tls_dh_params_file).is_some() {
+        let parse = |pem: &[u8]| Dh::params_from_pem(pem).or(Err("it holds no parameters in PEM"));
+        let source = Source("tls-dh-params-file", &config.tls_dh_params_file);
+        let parameters = source.read(config, parse)?;
+        builder.set_tmp_dh(&parameters).map_err(blame(source.0))?;
+    }
+    if config.tls_caches_sessions {
+        builder.set_session_cache_size(config.tls_session_cache_size);
+        bindings::set_session_lifetime(&mut builder, config.tls_session_seconds);
+    } else {
+        builder.set_session_cache_mode(SslSessionCacheMode::OFF);
     }
     builder.set_session_id_context(b"redis-set").map_err(blame("tls-port"))?;
     Ok(builder.build())
