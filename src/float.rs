@@ -4,7 +4,7 @@ use rustc_apfloat::ieee::X87DoubleExtended;
 use rustc_apfloat::{Float, Round, Status};
 
 /// As in Redis, no number is longer than this.
-const MAX_TEXT: usize = 5 * 1024;
+pub const MAX_TEXT: usize = 5 * 1024;
 /// The places after the point that `INCRBYFLOAT` prints.
 const PLACES: usize = 17;
 

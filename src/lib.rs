@@ -33,6 +33,7 @@
 //! | `logging`, `tls`, `file_limit` | the log, the certificates and the descriptors, from the settings |
 //! | `config` | one table of settings, for the file, the flags and `CONFIG` |
 //! | `resp` | bytes to requests, replies to bytes |
+//! | `bits`, `hyperloglog` | strings as arrays of bits, and as Redis's sketches |
 //! | `set` | the layouts of a set, the dictionary, algebra, Roaring bitmaps, and the vector kernels |
 //! | `collections` | the shared array, directory and table that sets and the keyspace build on |
 //! | `memory` | the allocator, the ledger of its bytes, and the budget that `maxmemory` sets |
@@ -42,6 +43,7 @@
 //! the benchmarks, and may change.
 
 mod acl;
+mod bits;
 #[doc(hidden)]
 pub mod cli;
 mod clients;
@@ -53,6 +55,7 @@ mod fault;
 mod file_limit;
 mod float;
 mod glob;
+mod hyperloglog;
 mod keyspace;
 mod logging;
 #[doc(hidden)]

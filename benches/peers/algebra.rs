@@ -100,7 +100,7 @@ pub fn cores(options: &Options, contender: &Contender, figures: &mut Figures) {
 }
 
 /// The sets of a collection, in the order of their names.
-fn read_collection(path: &Path) -> zip::result::ZipResult<Vec<(String, String)>> {
+pub fn read_collection(path: &Path) -> zip::result::ZipResult<Vec<(String, String)>> {
     let (mut archive, mut sets) = (zip::ZipArchive::new(std::fs::File::open(path)?)?, Vec::new());
     for index in 0..archive.len() {
         let (mut file, mut text) = (archive.by_index(index)?, String::new());

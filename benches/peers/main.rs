@@ -2,6 +2,7 @@
 
 mod algebra;
 mod audiences;
+mod bits;
 mod chart;
 mod client;
 mod cliffs;
@@ -15,6 +16,7 @@ mod memory;
 mod proxy;
 mod report;
 mod requests;
+mod rivals;
 mod server;
 mod shared;
 mod stalls;
@@ -36,7 +38,7 @@ pub struct Options {
     collection: Vec<PathBuf>,
     /// Names from the list below, or all, which leaves out only maximum
     #[arg(long, value_delimiter = ',', default_value = "algebra,collections,days,everyday,requests,memory,stalls",
-        long_help = format!("Any of: {}; or all, which leaves out only maximum", SUITES.map(|suite| suite.0).join(", ")))]
+        long_help = format!("Any of: {}, {RIVALS}; or all, which leaves out only maximum", SUITES.map(|suite| suite.0).join(", ")))]
     suite: Vec<String>,
     /// Hold this server to an instruction set, as its max-instruction-set does
     #[arg(long, default_value = "auto")]
@@ -70,13 +72,14 @@ impl Options {
 
 type Suite = fn(&Options, &Contender, &mut Figures);
 
-const SUITES: [(&str, Suite); 25] = [
+const SUITES: [(&str, Suite); 26] = [
     ("algebra", algebra::generated),
     ("collections", algebra::collections),
     ("expressions", algebra::expressions),
     ("churn", shared::algebra),
     ("days", shared::days),
     ("audiences", audiences::suite),
+    ("bits", bits::suite),
     ("cores", algebra::cores),
     ("everyday", everyday::suite),
     ("hot", everyday::hot_sets),
@@ -98,6 +101,9 @@ const SUITES: [(&str, Suite); 25] = [
     ("maximum", cliffs::maximum),
 ];
 
+/// A suite with columns of its own.
+const RIVALS: &str = "rivals";
+
 fn main() -> std::io::Result<()> {
     if std::env::args().nth(1).is_some_and(|first| first == empty::FLAG) {
         return empty::serve(std::env::args());
@@ -106,7 +112,9 @@ fn main() -> std::io::Result<()> {
     if let Some(saved) = &options.instructions {
         return instructions::compare(&options, saved);
     }
-    let is_known = |name: &&String| *name == "all" || SUITES.iter().any(|suite| suite.0 == *name);
+    let is_known = |name: &&String| {
+        ["all", RIVALS].contains(&name.as_str()) || SUITES.iter().any(|suite| suite.0 == *name)
+    };
     if let Some(name) = options.suite.iter().find(|name| !is_known(name)) {
         return Err(std::io::Error::other(format!("there is no suite called {name}; try --help")));
     }
@@ -129,6 +137,12 @@ fn main() -> std::io::Result<()> {
         rows.extend(report::medians((0..options.rounds).map(round).collect()));
     }
     println!("{}\n", contenders[0].describe_machine());
-    report::print(&contenders, &rows);
+    let names: Vec<String> = contenders.iter().map(|it| it.name.clone()).collect();
+    report::print(&names, &rows);
+    if is_wanted(RIVALS) {
+        let round = |_| rivals::round(&options, &contenders).into_iter().unzip();
+        let (names, rounds): (Vec<Vec<String>>, Vec<_>) = (0..options.rounds).map(round).unzip();
+        report::print(&names[0], &report::medians(rounds.into_iter().map(report::join).collect()));
+    }
     options.chart.map_or(Ok(()), |path| std::fs::write(path, chart::draw(&contenders, &rows)))
 }

@@ -1,7 +1,6 @@
 //! Collects figures, checks that the contenders agree, and prints the table.
 
 use crate::client::Digest;
-use crate::server::Contender;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Unit {
@@ -28,7 +27,7 @@ impl Unit {
 
 /// To three digits.
 pub fn rounded(value: f64) -> String {
-    let decimals = [10.0, 100.0].iter().filter(|&&bound| value < bound).count();
+    let decimals = [0.1, 10.0, 100.0].iter().filter(|&&bound| value < bound).count();
     format!("{value:.decimals$}")
 }
 
@@ -135,8 +134,11 @@ pub fn medians(mut rounds: Vec<Vec<Row>>) -> Vec<Row> {
     rows
 }
 
-pub fn print(contenders: &[Contender], rows: &[Row]) {
-    let names: String = contenders.iter().map(|it| format!(" {} |", it.name)).collect();
+pub fn print(contenders: &[String], rows: &[Row]) {
+    if rows.is_empty() {
+        return;
+    }
+    let names: String = contenders.iter().map(|name| format!(" {name} |")).collect();
     let has_floor = rows.iter().any(|row| row.floor.is_some());
     let (floor, columns) = if has_floor { (" empty server |", 2) } else { ("", 1) };
     println!("| workload |{names} gain |{floor}");

@@ -261,6 +261,40 @@ impl<T: Copy> Buf<T> {
     }
 }
 
+/// A new array whose items are written in order, each once.
+pub struct Filling<T: Copy> {
+    /// Only its first `filled` items are initialised, and nobody reads it.
+    buf: Buf<T>,
+    filled: usize,
+}
+
+impl<T: Copy> Buf<T> {
+    /// Spares a long array the pass that would clear it.
+    pub fn filling(len: usize) -> Filling<T> {
+        let mut buf = Self::default();
+        // SAFETY: a new array is unshared, and `Filling` gives it out only once it is initialised.
+        unsafe { buf.set_len(len) };
+        Filling { buf, filled: 0 }
+    }
+}
+
+impl<T: Copy> Filling<T> {
+    pub fn extend(&mut self, items: &[T]) {
+        assert!(items.len() <= self.buf.header().len as usize - self.filled);
+        // SAFETY: there is room for them, as was just checked.
+        unsafe {
+            let end = self.buf.data().add(self.filled);
+            ptr::copy_nonoverlapping(items.as_ptr(), end, items.len());
+        }
+        self.filled += items.len();
+    }
+
+    pub fn finish(self) -> Buf<T> {
+        assert_eq!(self.filled, self.buf.header().len as usize);
+        self.buf
+    }
+}
+
 impl<T> Default for Buf<T> {
     fn default() -> Self {
         Self { header: NonNull::from(&EMPTY), items: PhantomData }

@@ -22,7 +22,7 @@ const IGNORED: &str = "
     crash-log-enabled=yes, crash-memcheck-enabled=yes, disable-thp=yes, dynamic-hz=yes,
     enable-module-command=no, enable-protected-configs=no, hash-max-listpack-entries=512,
     hash-max-listpack-value=64, hash-max-ziplist-entries=512, hash-max-ziplist-value=64,
-    hide-user-data-from-log=no, hll-sparse-max-bytes=3000, hz=10, ignore-warnings=, io-threads=1,
+    hide-user-data-from-log=no, hz=10, ignore-warnings=, io-threads=1,
     jemalloc-bg-thread=yes, key-memory-histograms=no, latency-monitor-threshold=0,
     latency-tracking=yes, latency-tracking-info-percentiles=50 99 99.9, lazyfree-lazy-eviction=no,
     lazyfree-lazy-expire=no, lazyfree-lazy-server-del=no, lazyfree-lazy-user-del=no,

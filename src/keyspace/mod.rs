@@ -33,6 +33,7 @@ use self::store::locked::Held;
 pub use self::store::locked::{Caller, Claim, Locked, Lookups};
 pub use self::store::shard::{Counters, Watch};
 use self::store::shard::{Db, Shard};
+pub use self::store::strings::Writing;
 use self::store::value::Slot;
 pub use self::store::value::{Entry, Value, WrongType};
 use crate::collections::{Hashed, Table};

@@ -2,8 +2,8 @@
 
 use std::io::{self, Read};
 
-/// The newest format that this release reads. Only a snapshot with a dictionary needs it.
-pub const VERSION: u32 = 2;
+/// The newest format that this release reads. A file states the oldest that can hold it.
+pub const VERSION: u32 = 3;
 pub const HEADER_BYTES: usize = 36;
 pub const FRAME_BYTES: usize = 16;
 

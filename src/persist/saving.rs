@@ -300,7 +300,7 @@ impl Persistence {
 
         let header = Header { continues: false, ..header };
         let write = |out: &mut dyn Write| {
-            snapshot::write(Interruptible(out, self), &frozen, header, 0, snapshot::Strings::Once)
+            snapshot::write(Interruptible(out, self), &frozen, header, 0, super::record::VERSION)
         };
         let path = self.files.snapshot();
         let bytes = disk::replace(&*self.disk, &path, write)

@@ -7,13 +7,13 @@ use std::io;
 
 use parking_lot::Mutex;
 
+use super::bitop_steps::BitopSteps;
 use super::plain_sets::PlainSets;
 use super::steps::Steps;
 use crate::persist::rdb;
 use crate::resp::{Args, Limits, OwnedArgs, Parser, push_request};
 use crate::set::algebra::{self, Expr};
-use crate::set::roaring::{Payload, Width};
-use crate::set::{IntsetLimit, parse_int};
+use crate::set::{Format, IntsetLimit, parse_int};
 
 /// An expression can name a long key a thousand times, and a bitmap billions of members.
 /// Past this, a new copy is the cheaper way.
@@ -125,6 +125,13 @@ impl<'a> Downgrade<'a> {
         if request.keyword("simport") {
             return tokio::task::block_in_place(|| self.import(request, out)).map(|()| true);
         }
+        if let Some(steps) = BitopSteps::of(request) {
+            let write = |out: &mut Vec<u8>| {
+                steps.write(&self.scratch, out);
+                Ok(())
+            };
+            return self.atomically(out, write).map(|()| true);
+        }
         if request.keyword("restore") || request.keyword("restore-asking") {
             return Ok(tokio::task::block_in_place(|| restore(request, out)).is_some());
         }
@@ -184,10 +191,9 @@ impl<'a> Downgrade<'a> {
 
     fn import(&self, args: Args, out: &mut Vec<u8>) -> io::Result<()> {
         let too_large = || io::Error::other("a bitmap is too large to spell out for it");
-        let width = args.get(1).and_then(Width::named).unwrap_or(Width::Bits32);
-        let payload =
-            Payload::survey(args.get(2).unwrap_or_default(), width).map_err(io::Error::other)?;
-        if payload.heap_bytes > MAX_GROWTH {
+        let format = args.get(1).and_then(Format::named).ok_or(io::ErrorKind::InvalidData)?;
+        let payload = format.survey(args.get(2).unwrap_or_default()).map_err(io::Error::other)?;
+        if payload.heap_bytes() > MAX_GROWTH {
             return Err(too_large());
         }
         let members = payload.read(IntsetLimit::default()).map_err(io::Error::other)?;

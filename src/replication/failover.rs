@@ -134,7 +134,7 @@ impl Replication {
         self.keyspace.journal.announce(&[b"REPLCONF", b"GETACK", b"*"]);
         // Ours counts that request too, and then resumes here with no new copy. Redis does not.
         let is_ready = |replica: &&Arc<Replica>| {
-            let needed = if replica.request.takes_own_format { self.offset() } else { written };
+            let needed = if replica.request.takes_own_format() { self.offset() } else { written };
             replica.reached(Safety::Applied).is_some_and(|offset| offset >= needed)
                 && target
                     .map_or(replica.request.port != 0, |target| *target == endpoint_of(replica))
@@ -164,7 +164,7 @@ impl Replication {
             let _hold = self.hold_role();
             let _keys = self.keyspace.lock_all();
             // Redis has other offsets than ours, so it is asked from before the start, and sends a copy.
-            let offset = if heir.request.takes_own_format { self.offset() } else { u64::MAX };
+            let offset = if heir.request.takes_own_format() { self.offset() } else { u64::MAX };
             let request =
                 Request { history: Some((heir.history.lock().clone(), offset)), is_failover: true };
             self.state.lock().failover.iter_mut().for_each(|failover| failover.has_switched = true);

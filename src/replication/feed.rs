@@ -15,8 +15,7 @@ use super::{Replication, older_replica, random_id};
 use crate::clients::{Class, Client};
 use crate::keyspace::{Frozen, ReaderId};
 use crate::memory::{self, Account, Charge};
-use crate::persist::record::Header;
-use crate::persist::snapshot::Strings;
+use crate::persist::record::{Header, VERSION};
 use crate::persist::{rdb, snapshot};
 use crate::resp::{Limits, Parser};
 use crate::set::parse_int;
@@ -29,9 +28,8 @@ const PIECES_IN_FLIGHT: usize = 4;
 pub struct SyncRequest {
     pub host: Option<String>,
     pub port: u16,
-    pub takes_own_format: bool,
-    /// It reads format 2.
-    pub takes_dictionary: bool,
+    /// The newest of our formats that it reads; `None` if it takes Redis's.
+    pub format: Option<u32>,
     /// The copy may end with a marker, so its length need not be known.
     pub takes_marker: bool,
     pub wants_only_copy: bool,
@@ -44,8 +42,12 @@ pub struct SyncRequest {
 }
 
 impl SyncRequest {
+    pub fn takes_own_format(&self) -> bool {
+        self.format.is_some()
+    }
+
     fn is_older_release(&self) -> bool {
-        self.takes_own_format && !self.takes_dictionary
+        self.format.is_some_and(|format| format < VERSION)
     }
 }
 
@@ -104,15 +106,10 @@ struct Copy {
 
 impl Copy {
     fn encode(&self, request: &SyncRequest, out: impl Write) -> io::Result<usize> {
-        match request.takes_own_format {
-            true => {
-                let strings =
-                    if request.takes_dictionary { Strings::Once } else { Strings::InFull };
-                snapshot::write(out, &self.frozen, Header::default(), self.stream_db, strings)
-                    .map(|()| 0)
-            }
-            false => rdb::write(out, &self.frozen, self.stream_db, self.now),
-        }
+        let Some(format) = request.format else {
+            return rdb::write(out, &self.frozen, self.stream_db, self.now);
+        };
+        snapshot::write(out, &self.frozen, Header::default(), self.stream_db, format).map(|()| 0)
     }
 
     fn send(&self, request: &SyncRequest, mut out: impl Write) -> io::Result<()> {
@@ -212,14 +209,14 @@ impl Replication {
             .resume
             .as_ref()
             .filter(is_ours)
-            .filter(|_| request.takes_own_format || request.is_failover)
+            .filter(|_| request.takes_own_format() || request.is_failover)
             .filter(|(_, from)| {
                 let is_too_early = |(id, limit): &(String, u64)| *id == state.id && from < limit;
                 !(request.is_older_release()
                     && state.older_replica_limit.as_ref().is_some_and(is_too_early))
             });
         // Redis gets another stream, so if it is promoted nobody may resume from it at our offsets.
-        let id = if request.takes_own_format { state.id.clone() } else { random_id() };
+        let id = if request.takes_own_format() { state.id.clone() } else { random_id() };
         replica.history.lock().clone_from(&id);
         let mut offset = self.offset();
         if !request.wants_only_copy {
@@ -288,7 +285,7 @@ impl Replication {
             copy.as_ref().map(|copy| copy.offset).or(request.resume.as_ref().map(|it| it.1));
         let offsets = request.acknowledges.then_some(&replica.offsets);
         let mut downgrade =
-            (!request.takes_own_format).then(|| Downgrade::new(start.unwrap_or(0), offsets));
+            (!request.takes_own_format()).then(|| Downgrade::new(start.unwrap_or(0), offsets));
         if let Some(copy) = copy {
             let ((pipe, mut pieces), asked) = (mpsc::channel(PIECES_IN_FLIGHT), request.clone());
             let encode = move || memory::metered(|| copy.send(&asked, Pipe(pipe)));
@@ -301,7 +298,7 @@ impl Replication {
                 return writer.shutdown().await;
             }
             // Redis finds the marker only if nothing follows it until it has answered.
-            if request.takes_marker && !request.takes_own_format {
+            if request.takes_marker && !request.takes_own_format() {
                 replica.reported.notified().await;
             }
             if !request.acknowledges {
@@ -319,7 +316,9 @@ impl Replication {
                     // Connections that are ready add their writes, and one system call serves all.
                     tokio::task::yield_now().await;
                 }
-                Some(bytes) if request.is_older_release() && !older_replica::can_follow(&bytes) => {
+                Some(bytes)
+                    if !request.format.is_none_or(|it| older_replica::can_follow(it, &bytes)) =>
+                {
                     let mut state = self.state.lock();
                     state.older_replica_limit = Some((state.id.clone(), self.offset()));
                     return Err(io::Error::other(

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use redis_protocol::resp2::types::{OwnedFrame, Resp2Frame};
 
-use super::{OWN_FORMAT, OWN_FORMAT_2};
+use super::OWN_FORMATS;
 use crate::clients::Clients;
 use crate::config::{Config, Endpoint};
 use crate::remote::Remote;
@@ -65,17 +65,9 @@ pub fn introduce(primary: &mut Remote, config: &Config) -> io::Result<()> {
     if !config.announce_ip.is_empty() {
         _ = primary.ask(&[b"REPLCONF", b"ip-address", config.announce_ip.as_bytes()])?;
     }
-    _ = primary.ask(&[
-        b"REPLCONF",
-        b"capa",
-        b"eof",
-        b"capa",
-        b"psync2",
-        b"capa",
-        OWN_FORMAT.as_bytes(),
-        b"capa",
-        OWN_FORMAT_2.as_bytes(),
-    ])?;
+    let abilities = ["eof", "psync2"].into_iter().chain(OWN_FORMATS);
+    let words = ["REPLCONF"].into_iter().chain(abilities.flat_map(|ability| ["capa", ability]));
+    _ = primary.ask(&words.map(str::as_bytes).collect::<Vec<_>>())?;
     _ = primary.ask(&[b"REPLCONF", b"version", VALKEY_VERSION])?;
     Ok(())
 }

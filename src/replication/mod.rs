@@ -1,5 +1,6 @@
 //! Replication, in Redis's protocol: a first copy, and then the journal as a stream of commands.
 
+mod bitop_steps;
 mod downgrade;
 mod failover;
 mod feed;
@@ -26,12 +27,11 @@ pub use self::link::{Link, LinkState};
 use crate::clients::{Class, Clients};
 use crate::config::{Endpoint, Settings};
 use crate::keyspace::{Backlog, Closed, Keyspace, ReaderId};
+use crate::persist::record::VERSION;
 use crate::persist::{Persistence, Replay};
 
-/// What a replica tells its primary, to get the first copy in our format.
-pub const OWN_FORMAT: &str = "redis-set";
-/// The same for one that reads format 2.
-pub const OWN_FORMAT_2: &str = "redis-set-2";
+/// What a replica tells its primary of each format that it reads, from 1 on.
+pub const OWN_FORMATS: [&str; VERSION as usize] = ["redis-set", "redis-set-2", "redis-set-3"];
 
 /// Forty random hex digits, as Redis names a run or a history.
 pub fn random_id() -> String {
@@ -52,7 +52,7 @@ pub struct State {
     last_ping: Instant,
     /// When it last had a replica or a primary.
     last_linked: Instant,
-    /// The history and the offset before which a replica of format 1 may not resume.
+    /// The history and the offset before which a replica of an older release may not resume.
     older_replica_limit: Option<(String, u64)>,
 }
 

@@ -1,8 +1,14 @@
-//! A replica that reads only format 1 also knows only the commands of that release, and halts at
-//! any other. So it is not sent one, and takes a new copy in its place.
+//! A replica that reads only an older format also knows only the commands of that release, and halts
+//! at any other. So it is not sent one, and takes a new copy in its place.
 
+use crate::persist::record::VERSION;
 use crate::resp::{Args, Limits, Parser};
+use crate::set::algebra::parse_range;
+use crate::set::parse_int;
 
+/// The writes that came after format 2.
+const AFTER_2: &str = "setbit bitfield bitop pfadd pfmerge increx delifeq restore-asking";
+/// Those of format 1.
 const KNOWN: &str = "sadd srem spexpireat spersist del set select multi exec ping publish pexpireat \
     sinterstore sunionstore sdiffstore squerystore flushdb flushall swapdb expire pexpire expireat \
     persist unlink rename renamenx copy move saddex sexpire spexpire sexpireat restore smove spop \
@@ -10,11 +16,28 @@ const KNOWN: &str = "sadd srem spexpireat spersist del set select multi exec pin
 /// The newest payload of `RESTORE` that it reads.
 const RDB_VERSION: u16 = 13;
 
-fn is_known(mut request: Args) -> bool {
+/// What follows the keys of an `SQUERYSTORE`.
+fn after_keys(args: Args) -> Args {
+    args.from(2 + args.get(1).and_then(parse_int).unwrap_or(0) as usize)
+}
+
+fn is_known_to_2(mut request: Args) -> bool {
+    if request.keyword("squerystore") {
+        // To it, an integer above `i64::MAX` is a string, which no range holds.
+        let rest = after_keys(request);
+        let range = rest.get(2).zip(rest.get(3)).and_then(|(min, max)| parse_range(min, max));
+        return range.is_none_or(|range| *range.end() <= i64::MAX.into());
+    }
+    if request.keyword("simport") {
+        return !request.from(1).keyword("bitmap");
+    }
+    !AFTER_2.split(' ').any(|name| request.keyword(name))
+}
+
+fn is_known_to_1(mut request: Args) -> bool {
     if request.keyword("squerystore") {
         // It knows no function, and nothing after the expression.
-        let count = request.get(1).and_then(crate::set::parse_int).unwrap_or(0) as usize;
-        let rest = request.from(2 + count);
+        let rest = after_keys(request);
         return rest.len() == 1 && !rest.flatten().any(u8::is_ascii_alphabetic);
     }
     if request.keyword("restore") {
@@ -25,7 +48,12 @@ fn is_known(mut request: Args) -> bool {
 }
 
 /// `stream` is whole commands.
-pub fn can_follow(mut stream: &[u8]) -> bool {
+pub fn can_follow(format: u32, mut stream: &[u8]) -> bool {
+    let is_known = match format {
+        VERSION.. => return true,
+        2 => is_known_to_2,
+        _ => is_known_to_1,
+    };
     let mut parser = Parser::default();
     while let Ok(Some(length)) = parser.parse(stream, Limits::TRUSTED) {
         if !is_known(parser.args(stream)) {

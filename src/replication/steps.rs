@@ -51,7 +51,7 @@ impl<'a> Steps<'a> {
         Self { keys, scratch, named: 0, limit, out }
     }
 
-    pub fn keep_range(&mut self, key: &[u8], range: RangeInclusive<i64>) {
+    pub fn keep_range(&mut self, key: &[u8], range: RangeInclusive<i128>) {
         let (min, max) = (range.start().to_string(), range.end().to_string());
         push_request(
             self.out,

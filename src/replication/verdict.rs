@@ -8,10 +8,8 @@ use redis_protocol::resp2::types::{OwnedFrame, Resp2Frame};
 use super::oracle::Oracle;
 use crate::resp::Args;
 
-/// `PFCOUNT` changes only a cache inside its value, which stays marked as out of date here.
+/// `PFCOUNT` changes only a cache inside its value, which stays marked as stale here.
 const HARMLESS: &[&str] = &["script", "pfcount"];
-/// They write strings. They are listed so that a primary which cannot be asked gets a clear error.
-const UNREPEATABLE: &[&str] = &["bitfield", "bitop", "pfadd", "pfmerge", "setbit"];
 
 /// Writes that Redis replicates and that concern only other types.
 const FOREIGN: &str = "
@@ -48,7 +46,6 @@ pub enum Verdict {
 pub fn listed(name: &str, request: Args) -> Option<Verdict> {
     let replaced = match name {
         _ if HARMLESS.contains(&name) => return Some(Verdict::Harmless),
-        _ if UNREPEATABLE.contains(&name) => return Some(Verdict::Unrepeatable),
         _ if REPLACE_FIRST.contains(&name) => request.get(1),
         _ if REPLACE_STORE.contains(&name) => {
             let is_store = |word: &[u8]| {

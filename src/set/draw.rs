@@ -83,10 +83,12 @@ enum Dealt {
 
 /// A guess is retried at most this many times on average.
 const TRIES: usize = 32;
+/// Runs have far more members than bytes. So past this, bits are taken only when the deal has earned them.
+const MOST_WORDS_AT_ONCE: usize = 1 << 22;
 
 impl Deck {
     pub fn new(len: usize, wanted: usize) -> Self {
-        let dealt = if len / 64 <= wanted + 16 {
+        let dealt = if len / 64 <= wanted.min(MOST_WORDS_AT_ONCE) + 16 {
             Dealt::Bits(vec![0; len.div_ceil(64)])
         } else {
             Dealt::Few(HashSet::new())
@@ -108,6 +110,13 @@ impl Iterator for Deck {
 
     fn next(&mut self) -> Option<usize> {
         self.left = self.left.checked_sub(1)?;
+        if let Dealt::Few(dealt) = &self.dealt
+            && dealt.len() > self.len / 64
+        {
+            let mut words = vec![0; self.len.div_ceil(64)];
+            dealt.iter().for_each(|rank| words[rank / 64] |= 1 << (rank % 64));
+            self.dealt = Dealt::Bits(words);
+        }
         if let Dealt::Bits(words) = &self.dealt
             && self.left < self.len / TRIES
         {

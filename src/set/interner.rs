@@ -9,7 +9,7 @@ use super::algebra::{Expr, Op, Query, count_common};
 use super::large::ints::Ints;
 use super::large::sorted::{Sorted, directory_of};
 use super::large::text::Text;
-use super::{Form, Set};
+use super::{Form, Set, SparseBits};
 use crate::collections::{Buf, Directory, make_mut};
 
 /// A value of fewer bytes takes about as much as an entry here would.
@@ -49,9 +49,9 @@ pub struct Interner {
 }
 
 fn fingerprint<S: Sorted>(hasher: &RandomState, segment: &S) -> u64 {
-    let len = segment.len();
-    let samples: [u64; SAMPLES] = std::array::from_fn(|it| segment.position(len * it / SAMPLES));
-    hasher.hash_one((len, samples))
+    let sample = |index: usize| segment.position(segment.entries() * index / SAMPLES);
+    let samples: [u64; SAMPLES] = std::array::from_fn(sample);
+    hasher.hash_one((segment.len(), samples))
 }
 
 fn segments<S: Sorted>(directory: &Directory<S>) -> impl Iterator<Item = &S> {
@@ -94,6 +94,10 @@ impl Interner {
         }
     }
 
+    pub fn share_bits(&mut self, bits: &mut SparseBits) {
+        share_segments(&self.hasher, &mut self.int_segments, bits.ones_mut());
+    }
+
     /// A set with deadlines stays by itself, since their expiry would unshare it.
     pub fn share_set(&mut self, set: &mut Set) {
         if set.deadline_count() > 0 || set.estimated_own_bytes() < LEAST_BYTES {
@@ -106,6 +110,10 @@ impl Interner {
             share_segments(hasher, int_segments, &mut large.ints);
             share_segments(hasher, text_segments, &mut large.texts);
             print = print_of(hasher, &large.ints) ^ print_of(hasher, &large.texts);
+            if let Some(uints) = &mut large.uints {
+                share_segments(hasher, int_segments, uints);
+                print = print.rotate_left(1) ^ print_of(hasher, uints);
+            }
             if let Some(numbered) = &mut large.numbered {
                 share_segments(hasher, int_segments, &mut numbered.numbers);
                 print = print.wrapping_add(print_of(hasher, &numbered.numbers));

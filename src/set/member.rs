@@ -1,19 +1,41 @@
 //! A member: a canonical integer, or any other bytes.
 
+/// An integer above `i64::MAX` has so many digits, or one more.
+const UINT_DIGITS: usize = 19;
+
 /// A member on its way into or out of a set. `Bytes(b"7")` and `Int(7)` are the same member.
 #[derive(Clone, Copy, Debug)]
 pub enum Member<'a> {
     Int(i64),
+    /// One above `i64::MAX`.
+    Uint(u64),
     Bytes(&'a [u8]),
 }
 
 impl Member<'_> {
-    /// `Int` for every canonical integer, so that `Bytes` is never one.
+    /// `Int` or `Uint` for every canonical integer, so that `Bytes` is never one.
     #[inline(always)]
     pub fn classified(self) -> Self {
         match self {
-            Member::Bytes(bytes @ [..=b'9', ..]) => parse_int(bytes).map_or(self, Member::Int),
+            Member::Bytes(bytes @ [..=b'9', ..]) => match parse_int(bytes) {
+                Some(value) => Member::Int(value),
+                None if bytes.len() >= UINT_DIGITS => parse_uint(bytes).map_or(self, Member::Uint),
+                None => self,
+            },
             _ => self,
+        }
+    }
+
+    pub fn is_string(self) -> bool {
+        matches!(self.classified(), Member::Bytes(_))
+    }
+
+    /// `None` for a string.
+    pub fn integer(self) -> Option<i128> {
+        match self.classified() {
+            Member::Int(value) => Some(value.into()),
+            Member::Uint(value) => Some(value.into()),
+            Member::Bytes(_) => None,
         }
     }
 
@@ -22,6 +44,7 @@ impl Member<'_> {
         let mut digits = itoa::Buffer::new();
         read(match self {
             Member::Int(value) => digits.format(value).as_bytes(),
+            Member::Uint(value) => digits.format(value).as_bytes(),
             Member::Bytes(bytes) => bytes,
         })
     }
@@ -58,9 +81,33 @@ pub fn parse_int(bytes: &[u8]) -> Option<i64> {
     if negative { 0i64.checked_sub_unsigned(magnitude) } else { i64::try_from(magnitude).ok() }
 }
 
+/// The same for text that `parse_int` has refused.
+#[inline(never)]
+fn parse_uint(bytes: &[u8]) -> Option<u64> {
+    if bytes.len() > UINT_DIGITS + 1 || bytes[0] == b'0' {
+        return None;
+    }
+    bytes.iter().try_fold(0u64, |value, byte| {
+        let digit = Some(byte.wrapping_sub(b'0')).filter(|&digit| digit <= 9)?;
+        value.checked_mul(10)?.checked_add(digit.into())
+    })
+}
+
 #[cfg(test)]
 mod tests {
-    use super::parse_int;
+    use super::{Member, parse_int};
+
+    #[test]
+    fn integers_go_up_to_the_largest_unsigned_one() {
+        let integer = |text: &str| Member::from(text.as_bytes()).integer();
+        for value in [i128::from(i64::MIN), (1 << 63) - 1, 1 << 63, 10i128.pow(19), (1 << 64) - 1] {
+            assert_eq!(integer(&value.to_string()), Some(value));
+        }
+        for text in ["18446744073709551616", "09223372036854775808", "+9223372036854775808"] {
+            assert_eq!(integer(text), None, "{text}");
+        }
+        assert_eq!(integer("-9223372036854775809"), None);
+    }
 
     #[test]
     fn only_canonical_integers_parse() {

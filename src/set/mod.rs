@@ -4,6 +4,7 @@ pub mod algebra;
 mod builder;
 mod dictionary;
 mod draw;
+mod exchange;
 mod interner;
 mod kernels;
 mod large;
@@ -15,6 +16,7 @@ pub mod roaring;
 mod scan;
 mod sharing;
 mod small;
+mod sparse_bits;
 mod supervision;
 #[cfg(test)]
 mod tests;
@@ -25,18 +27,23 @@ use triomphe::Arc;
 pub use self::builder::SetBuilder;
 pub use self::dictionary::{Dictionary, Loaded, Loader, MOST_STRINGS, Ranked, Sample, Usage};
 pub use self::draw::{Deck, Draws, random_rank};
+pub use self::exchange::Format;
 pub use self::interner::Interner;
-pub use self::kernels::{INSTRUCTION_SETS, cap_instruction_set, instruction_set};
+pub use self::kernels::{
+    INSTRUCTION_SETS, cap_instruction_set, count_ones, instruction_set, vectorised,
+};
 use self::large::Large;
 pub use self::large::deadline::Deadline;
-use self::large::ints::{self, Store, value_at};
+use self::large::ints::{Ints, Store, value_at};
+use self::large::line::Line;
 pub use self::large::warm::{Intent, WARM_BATCH, warm_members};
 pub use self::member::{Member, parse_int};
-pub use self::parts::{Assembly, BLOCK_WORDS, Part};
+pub use self::parts::{Assembly, BLOCK_WORDS, Part, Parts};
 pub use self::scan::Cursor;
 use self::small::{Intset, Packed, packed};
+pub use self::sparse_bits::SparseBits;
 pub use self::supervision::Supervision;
-use crate::collections::make_mut;
+use crate::collections::{Directory, make_mut};
 use crate::memory;
 
 /// A large set packs again only this far below the packed limit, so that it cannot flip to and fro.
@@ -78,7 +85,7 @@ impl Set {
         if large.numbered.as_ref().is_some_and(|it| large.string_count() < it.dictionary.fewest()) {
             large = large.translated(None);
         }
-        if large.string_count() == 0 && large.ints.len() <= limit.0 {
+        if large.len() == large.ints.len() && large.len() <= limit.0 {
             let mut values = Vec::with_capacity(large.ints.len());
             for (segment, _) in large.ints.walk(0) {
                 segment.visit(0, |position| {
@@ -91,6 +98,11 @@ impl Set {
         let mut set = Self(Form::Large(Arc::new(large)));
         set.pack_if_within(packed::MAX_MEMBERS);
         set
+    }
+
+    /// In segments, however few they are.
+    fn of_integers(ints: Directory<Ints>) -> Self {
+        Self(Form::Large(Arc::new(Large { ints, ..Large::default() })))
     }
 
     pub fn len(&self) -> usize {
@@ -282,6 +294,7 @@ impl Set {
                 // It may be the last to hold its dictionary.
                 let volumes = self.dictionary().map_or(0, |it| it.volume_count());
                 set.ints.segment_count()
+                    + set.line(Line::Unsigned).segment_count()
                     + 3 * volumes
                     + set.texts.len() / 16
                     + self.deadline_count() / 16
@@ -297,13 +310,14 @@ impl Set {
             Form::Packed(_) => return "layout:packed".into(),
             Form::Large(set) => set,
         };
-        let is_bitmap = |(ints, _): &(&ints::Ints, _)| matches!(ints.store(), Store::Bitmap(_));
-        let bitmaps = set.ints.walk(0).filter(is_bitmap).count();
+        let is_bitmap = |ints: &&Ints| matches!(ints.store(), Store::Bitmap(_));
+        let bitmaps = set.integer_segments().filter(is_bitmap).count();
+        let runs = set.integer_segments().filter(|ints| ints.has_runs()).count();
         format!(
             "layout:segments integers:{} bitmap_segments:{bitmaps} array_segments:{} strings:{} \
-             string_segments:{} deadlines:{} numbered:{}",
-            set.ints.len(),
-            set.ints.segment_count() - bitmaps,
+             string_segments:{} run_segments:{runs} deadlines:{} numbered:{}",
+            set.integer_count(),
+            set.integer_segments().count() - bitmaps - runs,
             set.string_count(),
             set.texts.segment_count(),
             self.deadline_count(),

@@ -1,11 +1,15 @@
 //! Takes a set apart for storage, and puts it together again, without unpacking dense integers.
 
 use super::dictionary::{Loaded, Numbered, Ranked};
+use super::large::Large;
 use super::large::ints::bitmap::{Bitmap, Words};
+use super::large::ints::runs::Run;
 use super::large::ints::{Ints, Store, position_of, value_at};
-use super::large::sorted::{Sorted, directory_of};
+use super::large::line::Line;
+use super::large::sorted::{Placed, Sorted, directory_of_placed, push_segment};
 use super::small::packed;
 use super::{Form, IntsetLimit, Member, Set, SetBuilder};
+use crate::collections::{Directory, Segment};
 
 pub use super::large::ints::bitmap::WORDS as BLOCK_WORDS;
 
@@ -15,11 +19,26 @@ pub enum Part<'a> {
     Block(i64, &'a Words),
     /// Ascending.
     Ints(&'a [i64]),
+    /// The first and the last integer of each. A run stays in its block, and all in one of 2^32.
+    Runs(&'a [[i64; 2]]),
+    /// The integers that follow stand for 2^63 more, and ascend anew.
+    Unsigned,
     String(&'a [u8]),
     /// Ascending numbers in the dictionary, where only the strings that some set has are counted.
     Numbers(&'a [u32]),
 }
 
+/// Which parts the taker knows.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Parts {
+    All,
+    WithoutRuns,
+    /// Nor `Unsigned`, so those integers come as strings.
+    Basic,
+}
+
+/// With fewer members, a block of runs is spelled out as integers.
+const WORTH_A_BLOCK: usize = 4096;
 /// Numbers in one part.
 const NUMBERS: usize = 4096;
 
@@ -45,50 +64,105 @@ impl Ranked {
     }
 }
 
+fn take_segment<E>(
+    segment: &Ints,
+    parts: Parts,
+    take: &mut impl FnMut(Part) -> Result<(), E>,
+) -> Result<(), E> {
+    let base = segment.window().start;
+    let value = |low: u32| value_at(base | u64::from(low));
+    match segment.store() {
+        Store::Bitmap(bitmap) => take(Part::Block(value_at(base), bitmap.words())),
+        Store::Runs(runs) if parts == Parts::All => {
+            let ends = runs.iter().map(|run| [value(run.first()), value(run.last())]);
+            take(Part::Runs(&ends.collect::<Vec<_>>()))
+        }
+        Store::Runs(runs) => {
+            runs.chunk_by(|a, b| a.first() >> 16 == b.first() >> 16).try_for_each(|block| {
+                if block.iter().map(|run| run.len()).sum::<usize>() > WORTH_A_BLOCK {
+                    let start = value(block[0].first() >> 16 << 16);
+                    return take(Part::Block(start, Bitmap::from_runs(block).words()));
+                }
+                let values = block.iter().flat_map(|run| run.first()..=run.last()).map(value);
+                take(Part::Ints(&values.collect::<Vec<_>>()))
+            })
+        }
+        _ => {
+            let mut values = Vec::with_capacity(segment.len());
+            segment.visit(0, |position| {
+                values.push(value_at(position));
+                true
+            });
+            take(Part::Ints(&values))
+        }
+    }
+}
+
+pub(super) fn take_integers<E>(
+    integers: &Directory<Ints>,
+    parts: Parts,
+    take: &mut impl FnMut(Part) -> Result<(), E>,
+) -> Result<(), E> {
+    integers.walk(0).try_for_each(|(segment, _)| take_segment(segment, parts, take))
+}
+
+impl Large {
+    fn take_apart<E>(
+        &self,
+        ranked: Option<&Ranked>,
+        parts: Parts,
+        take: &mut impl FnMut(Part) -> Result<(), E>,
+    ) -> Result<(), E> {
+        take_integers(&self.ints, parts, take)?;
+        let (uints, mut outcome) = (self.line(Line::Unsigned), Ok(()));
+        if parts == Parts::Basic {
+            uints.visit(0, |value| {
+                outcome = Member::Uint(value).with_bytes(|bytes| take(Part::String(bytes)));
+                outcome.is_ok()
+            });
+        } else if uints.len() > 0 {
+            take(Part::Unsigned)?;
+            take_integers(uints, parts, take)?;
+        }
+        outcome?;
+        let (mut taken, mut outcome) = (self.integer_count(), Ok(()));
+        if let Some((ranked, numbered)) = ranked.zip(self.numbered.as_ref()) {
+            ranked.take_apart(numbered, take)?;
+            taken += numbered.len();
+        }
+        self.visit(taken, |member| {
+            outcome = member.with_bytes(|bytes| take(Part::String(bytes)));
+            outcome.is_ok()
+        });
+        outcome
+    }
+}
+
 impl Set {
     /// With `ranked`, which is of its dictionary, numbered strings stay numbers.
     pub fn take_apart<E>(
         &self,
         ranked: Option<&Ranked>,
+        parts: Parts,
         mut take: impl FnMut(Part) -> Result<(), E>,
     ) -> Result<(), E> {
-        let mut values = Vec::new();
         match &self.0 {
             Form::Packed(set) => {
                 set.iter().try_for_each(|it| it.with_bytes(|bytes| take(Part::String(bytes))))
             }
             Form::Intset(set) => {
-                values.extend((0..set.len()).map(|index| set.nth(index)));
-                take(Part::Ints(&values))
+                take(Part::Ints(&(0..set.len()).map(|index| set.nth(index)).collect::<Vec<_>>()))
             }
-            Form::Large(set) => {
-                for (segment, _) in set.ints.walk(0) {
-                    if let Store::Bitmap(bitmap) = segment.store() {
-                        take(Part::Block(value_at(segment.window().start), bitmap.words()))?;
-                        continue;
-                    }
-                    values.clear();
-                    segment.visit(0, |position| {
-                        values.push(value_at(position));
-                        true
-                    });
-                    if !values.is_empty() {
-                        take(Part::Ints(&values))?;
-                    }
-                }
-                let mut taken = set.ints.len();
-                if let Some((ranked, numbered)) = ranked.zip(set.numbered.as_ref()) {
-                    ranked.take_apart(numbered, &mut take)?;
-                    taken += numbered.len();
-                }
-                let mut outcome = Ok(());
-                set.visit(taken, |member| {
-                    outcome = member.with_bytes(|bytes| take(Part::String(bytes)));
-                    outcome.is_ok()
-                });
-                outcome
-            }
+            Form::Large(set) => set.take_apart(ranked, parts, &mut take),
         }
+    }
+
+    /// Whether `Parts::Basic` would spell it out as `Parts::All` does.
+    pub fn has_only_basic_parts(&self) -> bool {
+        let is_basic = |large: &Large| {
+            large.uint_count() == 0 && !large.integer_segments().any(Ints::has_runs)
+        };
+        self.large().is_none_or(is_basic)
     }
 }
 
@@ -103,7 +177,9 @@ enum Strings {
 }
 
 pub struct Assembly {
-    segments: Vec<Ints>,
+    /// On each line.
+    segments: [Vec<Placed<Ints>>; 2],
+    line: Line,
     /// The last block that holds an integer.
     last_block: Option<i64>,
     strings: Strings,
@@ -117,12 +193,40 @@ impl Assembly {
             true => Strings::Few(Set::default()),
             false => Strings::Many(SetBuilder::new(expected)),
         };
-        Self { segments: Vec::new(), last_block: None, strings, limit }
+        Self { segments: Default::default(), line: Line::Signed, last_block: None, strings, limit }
     }
 
     fn advance(&mut self, first: i64, last: i64) -> Result<(), Disordered> {
         let follows = self.last_block.replace(last >> 16).is_none_or(|block| block < first >> 16);
-        follows.then_some(()).ok_or(Disordered)
+        let is_on_line = self.line == Line::Signed || first >= 0;
+        (follows && is_on_line).then_some(()).ok_or(Disordered)
+    }
+
+    fn push(&mut self, segment: Ints) {
+        push_segment(&mut self.segments[self.line as usize], segment);
+    }
+
+    pub fn start_unsigned(&mut self) -> Result<(), Disordered> {
+        self.last_block = None;
+        let before = std::mem::replace(&mut self.line, Line::Unsigned);
+        (before == Line::Signed).then_some(()).ok_or(Disordered)
+    }
+
+    pub fn add_runs(&mut self, ends: &[[i64; 2]]) -> Result<(), Disordered> {
+        let (Some(&[first, _]), Some(&[_, last])) = (ends.first(), ends.last()) else {
+            return Ok(());
+        };
+        let is_run = |&[first, last]: &[i64; 2]| first <= last && first >> 16 == last >> 16;
+        let are_apart = |&[_, last]: &[i64; 2], &[next, _]: &[i64; 2]| {
+            last < next && (last + 1 < next || last >> 16 < next >> 16)
+        };
+        if first >> 32 != last >> 32 || !ends.iter().all(is_run) || !ends.is_sorted_by(are_apart) {
+            return Err(Disordered);
+        }
+        let runs: Vec<Run> =
+            ends.iter().map(|&[first, last]| Run::new(first as u32, last as u32)).collect();
+        self.push(Ints::from_runs(position_of(first), &runs).compacted());
+        self.advance(first, last)
     }
 
     pub fn add_block(&mut self, start: i64, words: Box<Words>) -> Result<(), Disordered> {
@@ -131,7 +235,7 @@ impl Assembly {
         if len == 0 || start as u16 != 0 {
             return Err(Disordered);
         }
-        self.segments.push(Ints::from_bitmap(position_of(start), bitmap, len));
+        self.push(Ints::from_bitmap(position_of(start), bitmap, len).compacted());
         self.advance(start, start)
     }
 
@@ -141,7 +245,7 @@ impl Assembly {
             return Err(Disordered);
         }
         let positions: Vec<u64> = values.iter().copied().map(position_of).collect();
-        self.segments.extend(Ints::pack(&positions));
+        Ints::pack(&positions).into_iter().for_each(|segment| self.push(segment));
         self.advance(first, last)
     }
 
@@ -162,15 +266,17 @@ impl Assembly {
 
     pub fn finish(self) -> Set {
         let mut large = match self.strings {
-            Strings::Few(set) if self.segments.is_empty() => return set,
+            Strings::Few(set) if self.segments.iter().all(Vec::is_empty) => return set,
             Strings::Few(set) => set.to_large(),
             Strings::Many(builder) => builder.into_large(),
         };
-        if !self.segments.is_empty() {
-            let loose = std::mem::replace(&mut large.ints, directory_of(self.segments));
-            for (segment, _) in loose.walk(0) {
-                segment.visit(0, |position| large.insert(Member::Int(value_at(position))) | true);
+        for (line, segments) in Line::BOTH.into_iter().zip(self.segments) {
+            if segments.is_empty() {
+                continue;
             }
+            let mut integers = directory_of_placed(segments);
+            large.line(line).visit(0, |position| integers.insert(position) | true);
+            large.set_line(line, integers);
         }
         Set::from_large(large, self.limit)
     }

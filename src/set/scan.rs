@@ -10,7 +10,7 @@
 //! | from 2^32, and below 2^53 | an integer, where too many are rounded alike |
 
 use super::large::Large;
-use super::large::ints::value_at;
+use super::large::line::Line;
 use super::member::Member;
 use super::{Form, Set};
 
@@ -22,17 +22,17 @@ const HASH_GRAIN: u32 = 3;
 const FIRST_SHORT: u64 = 1 << (32 - HASH_GRAIN);
 /// A short cursor keeps so many bits of an integer after its highest.
 const FRACTION: u32 = 24;
-/// The short cursors of either sign.
-const SHORT_HALF: u64 = (64 - FRACTION as u64) << FRACTION;
-/// The position of the integer zero.
-const ZERO: u64 = 1 << 63;
+/// The short cursors of the negative integers, and of the others.
+const SHORT_NEGATIVE: u64 = (64 - FRACTION as u64) << FRACTION;
+const SHORT_POSITIVE: u64 = (65 - FRACTION as u64) << FRACTION;
 /// A page takes this many more members, if it can then end at a short cursor.
 const SLACK: usize = 512;
 
 const FIRST_LONG: u64 = 1 << 32;
 /// Integers within ±2^50 have a long cursor each.
-const EXACT_START: u64 = (1 << 63) - (1 << 50);
-const EXACT_END: u64 = (1 << 63) + (1 << 50);
+const EXACT_START: i128 = -(1 << 50);
+const EXACT_END: i128 = 1 << 50;
+const LOWEST: i128 = i64::MIN as i128;
 /// Those beyond share one with up to 2^12 neighbours.
 const COARSE: u32 = 12;
 
@@ -63,53 +63,51 @@ impl Cursor {
         position | ((1 << HASH_GRAIN) - 1)
     }
 
-    fn short(position: u64) -> Self {
-        let middle = FIRST_SHORT + SHORT_HALF;
-        Self(match position.checked_sub(ZERO) {
-            Some(magnitude) => middle + rounded(magnitude),
-            None => middle - 1 - rounded(ZERO - 1 - position),
+    fn short(value: i128) -> Self {
+        let middle = FIRST_SHORT + SHORT_NEGATIVE;
+        Self(match u64::try_from(value) {
+            Ok(magnitude) => middle + rounded(magnitude),
+            Err(_) => middle - 1 - rounded(!value as u64),
         })
     }
 
-    fn long(position: u64) -> Self {
-        Self(
-            FIRST_LONG
-                + (position.min(EXACT_START) >> COARSE)
-                + (position.clamp(EXACT_START, EXACT_END) - EXACT_START)
-                + (position.saturating_sub(EXACT_END) >> COARSE),
-        )
+    fn long(value: i128) -> Self {
+        let below = (value.min(EXACT_START) - LOWEST) >> COARSE;
+        let exact = value.clamp(EXACT_START, EXACT_END) - EXACT_START;
+        let above = (value - EXACT_END).max(0) >> COARSE;
+        Self(FIRST_LONG + (below + exact + above) as u64)
     }
 
-    /// The one for the integers from `position` on, short if that loses nothing.
-    pub(super) fn of_int(position: u64) -> Self {
-        let short = Self::short(position);
-        if short.first_int() == Some(position) { short } else { Self::long(position) }
+    /// The one for the integers from `value` on, short if that loses nothing.
+    pub(super) fn of_int(value: i128) -> Self {
+        let short = Self::short(value);
+        if short.first_int() == Some(value) { short } else { Self::long(value) }
     }
 
-    /// The first position of an integer that it covers; `None` past the last.
-    pub(super) fn first_int(self) -> Option<u64> {
+    /// The first integer that it covers, which may be past the last; `None` if it is no cursor.
+    pub(super) fn first_int(self) -> Option<i128> {
         if let Some(above) = self.0.checked_sub(Self::long(EXACT_END).0) {
-            return above.checked_mul(1 << COARSE)?.checked_add(EXACT_END);
+            return Some(EXACT_END + (i128::from(above) << COARSE));
         }
         if let Some(inside) = self.0.checked_sub(Self::long(EXACT_START).0) {
-            return Some(EXACT_START + inside);
+            return Some(EXACT_START + i128::from(inside));
         }
         if let Some(below) = self.0.checked_sub(FIRST_LONG) {
-            return Some(below << COARSE);
+            return Some(LOWEST + (i128::from(below) << COARSE));
         }
         let index = self.0.saturating_sub(FIRST_SHORT);
-        match index.checked_sub(SHORT_HALF) {
-            Some(positive) => (positive < SHORT_HALF).then(|| ZERO + unrounded(positive)),
-            None => Some(ZERO - unrounded(SHORT_HALF - index)),
+        match index.checked_sub(SHORT_NEGATIVE) {
+            Some(positive) => (positive < SHORT_POSITIVE).then(|| unrounded(positive).into()),
+            None => Some(-i128::from(unrounded(SHORT_NEGATIVE - index))),
         }
     }
 }
 
 /// Whether few integers from `position` on share its short cursor.
-fn is_near_short_cursor(large: &Large, position: u64) -> bool {
+fn is_near_short_cursor(large: &Large, line: Line, position: u64) -> bool {
     let mut alike = 0;
-    large.ints.visit(position, |next| {
-        let is_alike = Cursor::short(next) == Cursor::short(position);
+    large.line(line).visit(position, |next| {
+        let is_alike = Cursor::short(line.value(next)) == Cursor::short(line.value(position));
         alike += usize::from(is_alike);
         is_alike && alike <= SLACK
     });
@@ -151,19 +149,22 @@ impl<'a, F: FnMut(Member<'a>)> Page<F> {
     }
 
     /// The same.
-    fn add_ints(&mut self, large: &Large, start: u64) -> Option<Cursor> {
+    fn add_ints(&mut self, large: &Large, line: Line, first: i128) -> Option<Cursor> {
+        let start = line.span_of(first..=i128::MAX)?.start;
         let (mut last, mut next, mut ends_short) = (None, None, None);
-        large.ints.visit(start, |at| {
+        large.line(line).visit(start, |at| {
             if self.room == 0 {
-                let differs = |form: fn(u64) -> Cursor| last.map(form) != Some(form(at));
+                let (last, value) = (last.map(|last| line.value(last)), line.value(at));
+                let differs = |form: fn(i128) -> Cursor| last.map(form) != Some(form(value));
                 if differs(Cursor::short) {
-                    next = Some(Cursor::short(at));
-                } else if !*ends_short.get_or_insert_with(|| is_near_short_cursor(large, at)) {
-                    next = differs(Cursor::long).then(|| Cursor::long(at));
+                    next = Some(Cursor::short(value));
+                } else if !*ends_short.get_or_insert_with(|| is_near_short_cursor(large, line, at))
+                {
+                    next = differs(Cursor::long).then(|| Cursor::long(value));
                 }
             }
             if next.is_none() {
-                self.add(Member::Int(value_at(at)));
+                self.add(line.member(at));
                 last = Some(at);
             }
             next.is_none()
@@ -181,7 +182,8 @@ impl Set {
         };
         let mut page = Page { room: count.max(1), visit };
         let next = from.first_hash().and_then(|start| page.add_strings(large, start));
-        next.or_else(|| page.add_ints(large, from.first_int()?)).unwrap_or(Cursor(0))
+        let on_line = |line: Line| page.add_ints(large, line, from.first_int()?);
+        next.or_else(|| Line::BOTH.into_iter().find_map(on_line)).unwrap_or(Cursor(0))
     }
 }
 
@@ -190,15 +192,17 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_short_cursor_starts_at_the_first_position_that_has_it() {
-        let powers = (0..63).flat_map(|bit| [ZERO + (1 << bit), ZERO - (1 << bit)]);
+    fn a_cursor_starts_at_the_first_integer_that_has_it() {
+        let powers = (0..63).flat_map(|bit| [2i128 << bit, -(1 << bit)]);
         let near = powers.flat_map(|it| [it - 1, it, it + 1, it + 12_345_678]);
-        for position in near.chain([0, 1, u64::MAX]) {
-            let cursor = Cursor::short(position);
-            let start = cursor.first_int().unwrap();
-            assert!(cursor.0 < 1 << 31 && cursor.first_hash().is_none());
-            assert!(start <= position && Cursor::short(start) == cursor);
-            assert!(start == 0 || Cursor::short(start - 1).0 == cursor.0 - 1);
+        for value in near.chain([LOWEST, LOWEST + 1, u64::MAX.into()]) {
+            for (form, bits) in [(Cursor::short as fn(i128) -> Cursor, 31), (Cursor::long, 53)] {
+                let cursor = form(value);
+                let start = cursor.first_int().unwrap();
+                assert!(cursor.0 < 1 << bits && cursor.first_hash().is_none());
+                assert!(start <= value && form(start) == cursor);
+                assert!(start == LOWEST || form(start - 1).0 == cursor.0 - 1);
+            }
         }
     }
 }

@@ -1,7 +1,9 @@
 //! What a set costs, given that it may share its segments with copies, results and frozen views.
 
+use super::large::Large;
 use super::large::ints::position_of;
-use super::large::sorted::Sorted;
+use super::large::line::Line;
+use super::large::sorted::{Sorted, directory_of};
 use super::{Form, IntsetLimit, Member, Set, SetBuilder};
 use crate::collections::{Directory, Hashed};
 
@@ -19,13 +21,13 @@ fn sample<S: Sorted>(directory: &Directory<S>, most: usize) -> impl ExactSizeIte
     (0..count).map(move |index| directory.select(directory.len() / count * index).0)
 }
 
-fn estimate<S: Sorted>(directory: &Directory<S>) -> usize {
+pub(super) fn estimate<S: Sorted>(directory: &Directory<S>) -> usize {
     let samples = sample(directory, SIZE_SAMPLES);
     let count = samples.len().max(1);
     samples.map(S::heap_bytes).sum::<usize>() / count * directory.segment_count()
 }
 
-fn shares_any<S: Sorted>(directory: &Directory<S>) -> bool {
+pub(super) fn shares_any<S: Sorted>(directory: &Directory<S>) -> bool {
     sample(directory, SHARING_SAMPLES).any(|segment| shares_at(directory, segment.position(0)))
 }
 
@@ -35,13 +37,19 @@ fn unshared_bytes<S: Sorted>(directory: &Directory<S>) -> usize {
     in_own_pages.map(|(segment, _)| size_of::<S>() + own(segment)).sum()
 }
 
+impl Large {
+    fn estimated_integer_bytes(&self) -> usize {
+        estimate(&self.ints) + self.uints.as_deref().map_or(0, estimate)
+    }
+}
+
 impl Set {
     /// About what its members take, or would as text, in the same short time for any size.
     pub fn estimated_bytes(&self) -> usize {
         match &self.0 {
             Form::Large(large) => {
                 let spelled = self.dictionary().map_or(0, |it| it.bytes_of(large.number_count()));
-                estimate(&large.ints) + estimate(&large.texts) + spelled
+                large.estimated_integer_bytes() + estimate(&large.texts) + spelled
             }
             _ => self.heap_bytes(),
         }
@@ -51,7 +59,7 @@ impl Set {
     pub fn estimated_own_bytes(&self) -> usize {
         let Some(large) = self.large() else { return self.heap_bytes() };
         let numbers = large.numbered.as_ref().map_or(0, |numbered| estimate(&numbered.numbers));
-        estimate(&large.ints) + estimate(&large.texts) + numbers
+        large.estimated_integer_bytes() + estimate(&large.texts) + numbers
     }
 
     fn is_shared_whole(&self) -> bool {
@@ -67,6 +75,9 @@ impl Set {
         match (&self.0, member.classified()) {
             _ if self.is_shared_whole() => true,
             (Form::Large(large), Member::Int(value)) => shares_at(&large.ints, position_of(value)),
+            (Form::Large(large), Member::Uint(value)) => {
+                shares_at(large.line(Line::Unsigned), value)
+            }
             (Form::Large(large), Member::Bytes(bytes)) => {
                 let string = Hashed::new(bytes);
                 if let Some(numbered) = &large.numbered
@@ -86,6 +97,7 @@ impl Set {
             _ if self.is_shared_whole() => true,
             Form::Large(large) => {
                 shares_any(&large.ints)
+                    || large.uints.as_deref().is_some_and(shares_any)
                     || shares_any(&large.texts)
                     || large.numbered.as_ref().is_some_and(|it| shares_any(&it.numbers))
             }
@@ -99,7 +111,8 @@ impl Set {
             _ if self.is_shared_whole() => 0,
             Form::Large(large) => {
                 let numbers = large.numbered.as_ref().map_or(0, |it| unshared_bytes(&it.numbers));
-                unshared_bytes(&large.ints) + unshared_bytes(&large.texts) + numbers
+                let uints = large.uints.as_deref().map_or(0, unshared_bytes);
+                unshared_bytes(&large.ints) + uints + unshared_bytes(&large.texts) + numbers
             }
             _ => self.heap_bytes(),
         }
@@ -112,9 +125,18 @@ impl Set {
 
     /// A copy that shares nothing.
     pub fn duplicate(&self, limit: IntsetLimit) -> Set {
-        let mut builder = SetBuilder::new(self.len());
-        self.for_each(|member| builder.push(member));
-        let mut copy = builder.finish(limit);
+        let integers = self.large().map_or(0, Large::integer_count);
+        let mut builder = SetBuilder::new(self.len() - integers);
+        self.visit(integers, |member| {
+            builder.push(member);
+            true
+        });
+        let mut large = builder.into_large();
+        for (own, line) in self.large().into_iter().flat_map(|own| Line::BOTH.map(|it| (own, it))) {
+            let segments = own.line(line).walk(0).map(|(segment, _)| segment.duplicate());
+            large.set_line(line, directory_of(segments.collect()));
+        }
+        let mut copy = Set::from_large(large, limit);
         for (member, deadline) in self.deadlines() {
             copy.set_deadline(member, deadline);
         }

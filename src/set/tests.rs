@@ -10,7 +10,7 @@ use super::*;
 pub type Model = BTreeSet<Vec<u8>>;
 
 pub const LIMIT: IntsetLimit = IntsetLimit(512);
-pub const SHAPES: u32 = 11;
+pub const SHAPES: u32 = 14;
 
 /// Runs `check` once for each that this processor has.
 pub fn with_each_instruction_set(mut check: impl FnMut()) {
@@ -37,9 +37,13 @@ pub fn member(rng: &mut StdRng, shape: u32, universe: u64) -> Vec<u8> {
         7 => format!("user:{n}"),
         8 => format!("{n:0width$}", width = if n % 9 == 0 { n as usize % 400 } else { 20 }),
         9 => "x".repeat(n as usize % 3) + &"7".repeat(n as usize % 23),
+        10 => scattered.to_string(),
+        11 => [u64::MAX - n, (1 << 63) - universe / 2 + n][n as usize % 2].to_string(),
+        // Runs, as the universe fills.
+        12 => (n / 90 * 5000 + n % 90 + ((n / 900 % 2) << 32)).to_string(),
         _ => {
             return {
-                let shape = rng.random_range(0..10);
+                let shape = rng.random_range(0..SHAPES - 1);
                 member(rng, shape, universe)
             };
         }
@@ -47,11 +51,28 @@ pub fn member(rng: &mut StdRng, shape: u32, universe: u64) -> Vec<u8> {
     .into_bytes()
 }
 
+/// About `count` integers in runs, which cross the ends of blocks, of windows and of lines.
+pub fn runs(rng: &mut StdRng, count: u64) -> Vec<i128> {
+    let mut next = *[-3000, 0, 0, 0, (1 << 32) - 70_000, (1 << 63) - 5000].choose(rng).unwrap();
+    let longest = *[6, 40, 3000].choose(rng).unwrap();
+    let widest = *[3, 200, 90_000].choose(rng).unwrap();
+    let mut values = Vec::new();
+    while values.len() < count as usize {
+        let end = next + rng.random_range(1..longest);
+        values.extend(next..end);
+        next = end + rng.random_range(0..widest);
+    }
+    values
+}
+
 pub fn sample(rng: &mut StdRng) -> (Set, Model) {
     let size = *[0, 1, 5, 60, 200, 700, 3000, 12_000].choose(rng).unwrap();
     let universe = *[size + 1, 2 * size + 1, 20_000].choose(rng).unwrap();
     let shape = rng.random_range(0..SHAPES);
-    let members: Vec<_> = (0..size).map(|_| member(rng, shape, universe)).collect();
+    let members: Vec<_> = match rng.random_ratio(1, 4) {
+        true => runs(rng, size).iter().map(|it| it.to_string().into()).collect(),
+        false => (0..size).map(|_| member(rng, shape, universe)).collect(),
+    };
     let mut set = Set::default();
     if rng.random() {
         members.iter().for_each(|member| _ = set.insert(Member::Bytes(member), LIMIT));
@@ -117,16 +138,58 @@ fn growing_and_draining_matches_the_model_and_spares_frozen_views() {
 }
 
 #[test]
+fn runs_that_grow_join_and_break_match_the_model() {
+    for seed in 0..12 {
+        let mut rng = StdRng::seed_from_u64(seed);
+        let (mut set, mut model) = (Set::default(), Model::new());
+        for round in 0..8 {
+            let (frozen, count) = ((set.clone(), model.clone()), rng.random_range(100..9000));
+            for value in runs(&mut rng, count) {
+                let member = value.to_string().into_bytes();
+                match round % 3 {
+                    2 => assert_eq!(set.remove(Member::Bytes(&member)), model.remove(&member)),
+                    _ => {
+                        assert_eq!(set.insert(Member::Bytes(&member), LIMIT), model.insert(member))
+                    }
+                }
+            }
+            assert_same(&set, &model);
+            assert_same(&set.duplicate(LIMIT), &model);
+            assert_same(&frozen.0, &frozen.1);
+            assert!(set.heap_bytes() < 2000 + 10 * model.len(), "{}", set.describe());
+        }
+    }
+}
+
+#[test]
+fn unsigned_integers_in_a_dictionary_of_format_2_load_as_integers() {
+    let big = ["9223372036854775808", "18446744073709551615"];
+    for words in [&big[..], &[big[0], "ann", big[1], "bob"]] {
+        let mut loader = Loader::new(words.len());
+        words.iter().for_each(|word| loader.push(word.as_bytes()).unwrap());
+        let numbers: Vec<u32> = (1..words.len() as u32).collect();
+        let loaded = loader.finish().unwrap();
+        let set = Assembly::new(numbers.len(), LIMIT).finish_with(&loaded, &numbers).unwrap();
+        assert_same(&set, &words[1..].iter().map(|word| word.as_bytes().to_vec()).collect());
+    }
+}
+
+#[test]
 fn sets_move_through_the_layouts() {
     let mut set = Set::default();
     (0..512).for_each(|n| _ = set.insert(Member::Int(n), LIMIT));
     assert_eq!(set.describe(), "layout:intset");
     set.insert(Member::Int(512), LIMIT);
+    assert!(set.describe().contains("run_segments:1"));
+    (3..=512).step_by(2).for_each(|n| _ = set.remove(Member::Int(n)));
+    (257..513).for_each(|n| _ = set.insert(Member::Int(2 * n), LIMIT));
     assert!(set.describe().contains("bitmap_segments:0 array_segments:1"));
-    (0..5000).for_each(|n| _ = set.insert(Member::Int(n), LIMIT));
+    (2..5000).for_each(|n| _ = set.insert(Member::Int(2 * n), LIMIT));
     set.insert(Member::Bytes(b"07"), LIMIT);
     assert!(set.describe().contains("bitmap_segments:1 array_segments:0 strings:1"));
-    (3..5000).for_each(|n| _ = set.remove(Member::Int(n)));
+    (0..65_536).for_each(|n| _ = set.insert(Member::Int(n), LIMIT));
+    assert!(set.describe().contains("run_segments:1") && set.heap_bytes() < 400);
+    (3..65_536).for_each(|n| _ = set.remove(Member::Int(n)));
     assert_eq!(set.describe(), "layout:packed");
     assert_same(&set, &["0", "1", "2", "07"].map(Vec::from).into());
 }
@@ -409,13 +472,10 @@ fn deadlines_match_the_model() {
     assert_same(&set, &model.into_keys().collect());
 }
 
-/// The segments of a full set share one bitmap, so this takes a few megabytes.
 #[test]
 fn counts_and_ranks_hold_at_the_documented_maximum() {
-    let full = ints::bitmap::Bitmap::new(Box::new([u64::MAX; 1024]));
-    let block = |n: i64| ints::Ints::from_bitmap(ints::position_of(n << 16), full.clone(), 1 << 16);
-    let ints = large::sorted::directory_of((0..1 << 16).map(block).collect());
-    let mut set = Set::from_large(Large { ints, ..Large::default() }, LIMIT);
+    let mut set = SparseBits::full(1 << 29).to_members(LIMIT);
+    assert!(set.heap_bytes() < 1 << 20);
     assert!(set.remove(Member::Int(5)));
     assert_eq!(set.len(), u32::MAX as usize);
     assert_eq!(set.nth(set.len() - 1).to_vec(), b"4294967295");

@@ -169,7 +169,7 @@ fn command_describes_the_table() {
 #[test]
 fn memory_usage_and_debug_object_show_the_real_layout() {
     let mut redis = connect();
-    redis.add("dense", 0..65_536);
+    redis.add("dense", (0..65_536).step_by(2));
     assert!((8192..9000).contains(&redis.run("MEMORY USAGE dense SAMPLES 0").int()));
     redis.expect("MEMORY USAGE none", NIL);
     assert!(
@@ -235,7 +235,8 @@ fn a_client_that_waits_for_the_server_is_not_idle() {
 fn memory_stats_and_doctor_report_on_what_is_there() {
     let server = Program::Ours.start(&[]);
     let mut redis = server.connect();
-    redis.pipeline(&["SETRANGE a 5000000 x", "SELECT 1", "SADD b 1"]);
+    redis.call(&[b"SET", b"a", &vec![b'x'; 5_000_000]]);
+    redis.pipeline(&["SELECT 1", "SADD b 1"]);
     let stats = redis.run("MEMORY STATS").items();
     let field = |name: &str| stats.chunks(2).find(|it| it[0] == name.into()).unwrap()[1].int();
     assert_eq!(field("keys.count"), 2);

@@ -151,15 +151,14 @@ fn an_import_adds_members_and_a_bad_one_changes_nothing() {
 }
 
 #[test]
-fn a_small_payload_of_billions_is_weighed_first() {
-    let process = Program::Ours.start(&["--maxmemory", "40mb"]);
+fn a_payload_is_weighed_first() {
+    let process = Program::Ours.start(&["--maxmemory", "10mb"]);
     let mut redis = process.connect();
-    let billions = bytes_of(RoaringBitmap::full());
-    assert!(billions.len() < 1 << 20);
-    assert!(import(&mut redis, "s", &billions).satisfies(&error("OOM the bitmap would take")));
-    assert_eq!(import(&mut redis, "s", &payload(0..1_000_000)), 1_000_000.into());
-    redis.expect("CONFIG SET maxmemory 0 proto-max-bulk-len 16mb", OK);
-    assert!(import(&mut redis, "s", &billions).satisfies(&error("ERR the bitmap would take")));
+    let scattered = payload((0..1_500_000).map(|n| n * 1000));
+    assert!(import(&mut redis, "s", &scattered).satisfies(&error("OOM the bitmap would take")));
+    assert_eq!(import(&mut redis, "s", &bytes_of(RoaringBitmap::full())), (1i64 << 32).into());
+    redis.expect("CONFIG SET maxmemory 0 proto-max-bulk-len 4mb", OK);
+    assert!(import(&mut redis, "t", &scattered).satisfies(&error("ERR the bitmap would take")));
     assert!(redis.number("used_memory_peak") < 40 << 20);
 }
 

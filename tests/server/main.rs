@@ -3,6 +3,7 @@
 mod admin;
 mod audiences;
 mod backups;
+mod bitmaps;
 mod configuration;
 mod crashes;
 mod dictionary;
@@ -13,6 +14,8 @@ mod eviction;
 mod failover;
 mod faults;
 mod harness;
+mod hyperloglogs;
+mod integers;
 mod keys;
 mod like_redis;
 mod limits;

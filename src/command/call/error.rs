@@ -1,6 +1,7 @@
 //! Every error reply.
 
 use crate::acl::RuleError;
+use crate::hyperloglog::HllError;
 use crate::keyspace::WrongType;
 use crate::replication::FailoverError;
 use crate::resp::{Args, ProtocolError, Writer};
@@ -123,7 +124,7 @@ pub enum CommandError {
     Bound,
     #[error("ERR OFFSET can't be negative")]
     NegativeOffset,
-    #[error("ERR the format must be ROARING32 or ROARING64")]
+    #[error("ERR the format must be ROARING32 or ROARING64, or BITMAP")]
     Format,
     #[error("OOM the bitmap would take {0} bytes, which 'maxmemory' has no room for")]
     ImportPastLimit(usize),
@@ -398,6 +399,31 @@ pub enum CommandError {
     Offset,
     #[error("ERR string exceeds maximum allowed size (proto-max-bulk-len)")]
     StringTooLong,
+    #[error("ERR bit offset is not an integer or out of range")]
+    BitOffset,
+    #[error("ERR bit is not an integer or out of range")]
+    BitValue,
+    #[error("ERR The bit argument must be 1 or 0.")]
+    BitSought,
+    #[error("ERR BITOP NOT must be called with a single source key.")]
+    BitopNot,
+    #[error("ERR BITOP {0} must be called with at least two source keys.")]
+    BitopSources(&'static str),
+    #[error(
+        "ERR Invalid bitfield type. Use something like i16 u8. Note that u64 is not supported but \
+         i64 is."
+    )]
+    FieldType,
+    #[error("ERR Invalid OVERFLOW type specified")]
+    FieldOverflow,
+    #[error("ERR BITFIELD_RO only supports the GET subcommand")]
+    FieldReadOnly,
+    #[error("ERR the result has a member that is no bit offset")]
+    NotOffsets,
+    #[error("{0}")]
+    HyperLogLog(#[from] HllError),
+    #[error("ERR it would take {0} bytes, more than half of the machine's memory")]
+    TooManyMembers(usize),
     #[error("ERR value is not a valid float")]
     NotFloat,
     #[error("ERR increment would produce NaN or Infinity")]

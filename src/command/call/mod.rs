@@ -17,6 +17,7 @@ pub use self::report::Report;
 use super::session::Session;
 use super::table::{Catalog, Command};
 use crate::keyspace::{Claim, Locked};
+use crate::memory;
 use crate::node::Node;
 use crate::resp::{Args, Output};
 
@@ -49,4 +50,14 @@ impl<'a, 'k> Call<'a, 'k> {
     pub fn parse<T: Parse<'a>>(&self, args: Args<'a>) -> Result<T, CommandError> {
         Input::new(args, self.claims).take()
     }
+}
+
+/// For work that holds something for each of `members`. Runs can have more than would ever fit.
+pub fn check_room(members: usize, bytes_each: usize) -> Result<(), CommandError> {
+    const SURELY_FITS: usize = 1 << 26;
+    let bytes = members.saturating_mul(bytes_each);
+    if bytes > SURELY_FITS && bytes > memory::installed() / 2 {
+        return Err(CommandError::TooManyMembers(bytes));
+    }
+    Ok(())
 }

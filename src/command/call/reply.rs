@@ -7,7 +7,7 @@ use crate::clients::Counts;
 use crate::collections::Buf;
 use crate::keyspace::Value;
 use crate::resp::{CHUNK, Footprint, Output, Stream, Writer, push_header};
-use crate::set::Member;
+use crate::set::{Member, SparseBits};
 
 pub trait Reply {
     fn write(self, out: &mut Output);
@@ -72,6 +72,7 @@ bulks!(&[u8], Box<[u8]>, &str, String);
 pub fn write_member(member: Member, out: &mut Writer) {
     match member {
         Member::Int(number) => out.bulk_int(number),
+        Member::Uint(number) => out.bulk(itoa::Buffer::new().format(number)),
         Member::Bytes(bytes) => out.bulk(bytes),
     }
 }
@@ -148,6 +149,7 @@ impl Call<'_, '_> {
 pub enum Text {
     Int(i64),
     Bytes(Buf<u8>, Range<usize>),
+    Sparse(SparseBits, Range<usize>),
 }
 
 /// Copying this much takes no more memory than a stream does.
@@ -158,6 +160,7 @@ impl Text {
         match value {
             Value::Int(value) => Ok(Text::Int(*value)),
             Value::Text(bytes) => Ok(Text::Bytes(bytes.clone(), 0..bytes.len())),
+            Value::Sparse(bits) => Ok(Text::Sparse(bits.clone(), 0..bits.len())),
             Value::Set(_) => Err(CommandError::WrongType),
         }
     }
@@ -204,6 +207,28 @@ impl Stream for TextStream {
     }
 }
 
+/// The same for a string that is spelled out as it goes.
+struct SparseStream(SparseBits, Range<usize>);
+
+impl Stream for SparseStream {
+    fn fill(&mut self, out: &mut Writer, room: usize) -> bool {
+        let SparseStream(bits, left) = self;
+        let (start, len) = (out.bytes.len(), left.len().min(room));
+        out.bytes.resize(start + len, 0);
+        bits.read(left.start, &mut out.bytes[start..]);
+        left.start += len;
+        if left.start == left.end {
+            out.bytes.extend_from_slice(b"\r\n");
+        }
+        left.start == left.end
+    }
+
+    fn footprint(&self) -> Footprint {
+        let bytes = self.0.estimated_bytes();
+        Footprint::of_sets(if self.0.is_shared() { 0 } else { bytes }, bytes)
+    }
+}
+
 impl Reply for Text {
     fn write(self, out: &mut Output) {
         match self {
@@ -212,6 +237,10 @@ impl Reply for Text {
             Text::Bytes(bytes, part) => {
                 push_header(&mut out.bytes, b'$', part.len());
                 out.stream(TextStream(bytes, part));
+            }
+            Text::Sparse(bits, part) => {
+                push_header(&mut out.bytes, b'$', part.len());
+                out.stream(SparseStream(bits, part));
             }
         }
     }

@@ -122,14 +122,23 @@ pub fn admit(
             let writes = own.has(flags::WRITE | flags::RELAYED);
             forbid(writes && !rights.may_write, || CommandError::ScriptReadOnly)?;
             if own.has(flags::WRITE) && !rights.is_cleared_to_write {
-                check_write(node, &session.config)?;
-                let is_full = own.has(flags::DENY_OOM) && is_out_of_memory(node, &session.config);
-                forbid(is_full, || CommandError::OutOfMemory)?;
+                check_script_write(node, session, own)?;
                 rights.is_cleared_to_write = true;
             }
             Ok(())
         }
     }
+}
+
+/// For a script that is about to write, unless its transaction has passed the same checks.
+pub fn check_script_write(node: &Node, session: &Session, own: Flags) -> Result<(), CommandError> {
+    let admitted = session.rehearsal.as_ref().map_or(Flags::default(), |it| it.admitted);
+    let unchecked = own.without(admitted);
+    if unchecked.has(flags::WRITE) {
+        check_write(node, &session.config)?;
+    }
+    let is_full = unchecked.has(flags::DENY_OOM) && is_out_of_memory(node, &session.config);
+    forbid(is_full, || CommandError::OutOfMemory)
 }
 
 /// `VIA` adds nothing to what its command may do, so only a rule that names it takes it away.

@@ -98,6 +98,7 @@ impl<'a> Dispatcher<'a> {
     ) -> Result<Result<bool, CommandError>, Wait> {
         let has_script = needs.flags.has(flags::SCRIPT);
         let rehearsal = self.session.rehearsal.get_or_insert_default();
+        rehearsal.admitted = needs.flags;
         let stage = if has_script { rehearsal.stage } else { Stage::Declared };
         let clock = rehearsal.clock.filter(|_| stage == Stage::Exclusive);
         let learned = rehearsal.learned.clone();

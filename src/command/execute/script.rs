@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::account::{log_if_slow, times_everything};
 use super::admit::{
-    Origin, Resolved, ScriptRights, admit, check_write, is_cut_off, is_out_of_memory, resolve,
+    Origin, Resolved, ScriptRights, admit, check_script_write, is_cut_off, resolve,
 };
 use super::script_errors::ScriptErrors;
 use crate::acl::Renamed;
@@ -71,12 +71,12 @@ fn check_declared(call: &Call, script: &Script) -> Result<bool, CommandError> {
         return Err(CommandError::ScriptNoCluster);
     }
     if script.flags.is_some() && !declared.no_writes {
-        check_write(node, config)?;
+        check_script_write(node, call.session, flags::WRITE)?;
         if is_read_only {
             return Err(CommandError::ScriptMayWrite);
         }
-        if !declared.allow_oom && is_out_of_memory(node, config) {
-            return Err(CommandError::OutOfMemory);
+        if !declared.allow_oom {
+            check_script_write(node, call.session, flags::DENY_OOM)?;
         }
     }
     Ok(!is_read_only && !declared.no_writes)

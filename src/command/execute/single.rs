@@ -4,7 +4,7 @@ use super::Dispatcher;
 use super::account::Timing;
 use super::batch::WARMED_KEYS;
 use super::run::{Job, Placement};
-use crate::command::table::Command;
+use crate::command::table::{Command, flags};
 use crate::keyspace::{Access, Locked};
 use crate::resp::Args;
 
@@ -42,7 +42,9 @@ impl Job for Single<'_> {
     }
 
     fn known_effect(&self) -> Option<Args<'_>> {
-        self.command.keys.is_store().then_some(*self.request)
+        // `PFMERGE` builds nothing, and may find a source damaged only as it runs.
+        let is_sure = self.command.keys.is_store() && self.command.flags.has(flags::BUILDS);
+        is_sure.then_some(*self.request)
     }
 
     #[inline(always)]

@@ -1,9 +1,9 @@
 //! Strings that hold a number.
 
 use super::prelude::*;
-use crate::float::LongDouble;
+use crate::bits::Bits;
+use crate::float::{LongDouble, MAX_TEXT};
 use crate::keyspace::Value;
-use crate::set::Member;
 
 commands! {
     /// Adds one to a counter.
@@ -21,10 +21,11 @@ commands! {
 }
 
 fn incrby(keys: &mut Locked, (key, amount): (Key, i64)) -> Result<i64> {
-    let old = match keys.peek(key).map(Value::as_string).transpose()? {
+    let old = match keys.peek(key) {
         None => 0,
-        Some(Member::Int(value)) => value,
-        Some(Member::Bytes(_)) => return Err(CommandError::NotInteger),
+        Some(Value::Int(value)) => *value,
+        Some(Value::Set(_)) => return Err(CommandError::WrongType),
+        Some(_) => return Err(CommandError::NotInteger),
     };
     let new = old.checked_add(amount).ok_or(CommandError::Overflow)?;
     keys.named("incrby").edit_string(key, |value| *value = Value::Int(new));
@@ -36,8 +37,9 @@ fn decrby(keys: &mut Locked, (key, amount): (Key, i64)) -> Result<i64> {
 }
 
 fn incrbyfloat(keys: &mut Locked, (key, amount): (Key, &[u8])) -> Result<String> {
-    let old = keys.peek(key).map(Value::as_string).transpose()?.unwrap_or(Member::Int(0));
-    let old = old.with_bytes(LongDouble::parse).ok_or(CommandError::NotFloat)?;
+    let old = keys.peek(key).map(Value::as_string).transpose()?;
+    let parse = |text: Bits| text.with_few_bytes(MAX_TEXT, LongDouble::parse).flatten();
+    let old = old.map_or(Some(LongDouble::ZERO), parse).ok_or(CommandError::NotFloat)?;
     let amount = LongDouble::parse(amount).ok_or(CommandError::NotFloat)?;
     let new = old.plus(amount).ok_or(CommandError::FloatOverflow)?.to_text();
     keys.edit_string(key, |value| *value = Value::string(new.as_bytes()));

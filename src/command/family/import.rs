@@ -1,14 +1,14 @@
-//! Sets from Roaring bitmaps.
+//! Sets from Roaring's bitmaps, and from Redis's.
 
 use super::prelude::*;
 use crate::command::table::HEAVY;
 use crate::keyspace::Value;
+use crate::set::Format;
 use crate::set::algebra::worst_cost;
-use crate::set::roaring::{Payload, Width};
 
 commands! {
-    /// Adds the members of a bitmap in the portable Roaring format, and counts those that are new.
-    "simport" "key (ROARING32|ROARING64) payload", 4, WRITE | DENY_OOM | BUILDS, First(Insert)
+    /// Adds the members of a bitmap, in the portable Roaring format or plain, and counts those that are new.
+    "simport" "key (ROARING32|ROARING64|BITMAP) payload", 4, WRITE | DENY_OOM | BUILDS, First(Insert)
         => direct!(import), cost cost, builds size;
 }
 
@@ -19,10 +19,10 @@ const BYTE_COST: usize = 4;
 
 /// What the bitmap will take as a set, if that is quick to find.
 fn size(args: Args) -> Option<usize> {
-    let Some((width, bytes)) = args.get(1).and_then(Width::named).zip(args.get(2)) else {
+    let Some((format, bytes)) = args.get(1).and_then(Format::named).zip(args.get(2)) else {
         return Some(0);
     };
-    let survey = || Payload::survey(bytes, width).map_or(0, |payload| payload.heap_bytes);
+    let survey = || format.survey(bytes).map_or(0, |payload| payload.heap_bytes());
     (bytes.len() <= SURVEYED_BYTES).then(survey)
 }
 
@@ -36,10 +36,10 @@ fn cost(keys: &Locked, args: Args) -> usize {
 }
 
 fn import(call: &mut Call, (key, format, bytes): (Key, &[u8], &[u8])) -> Result<usize> {
-    let width = Width::named(format).ok_or(CommandError::Format)?;
+    let format = Format::named(format).ok_or(CommandError::Format)?;
     call.keys.peek_set(key)?;
-    let payload = Payload::survey(bytes, width)?;
-    let (config, needed) = (&call.session.config, payload.heap_bytes);
+    let payload = format.survey(bytes)?;
+    let (config, needed) = (&call.session.config, payload.heap_bytes());
     if !call.session.is_replaying() {
         if needed / 2 > config.proto_max_bulk_len {
             return Err(CommandError::ImportTooLarge(needed));

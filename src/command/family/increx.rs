@@ -3,7 +3,8 @@
 use super::key_expiry::{Time, expire_now};
 use super::prelude::*;
 use super::strings;
-use crate::float::LongDouble;
+use crate::bits::Bits;
+use crate::float::{LongDouble, MAX_TEXT};
 use crate::keyspace::Value;
 use crate::resp::Output;
 use crate::set::{Deadline, parse_int};
@@ -189,7 +190,10 @@ fn add<N: Number>(call: &mut Call, key: Key, amount: N, options: &Options) -> Re
     let (lowest, highest) = options.bounds::<N>()?;
     let at = options.deadline(keys)?;
     let old = keys.touch(key).map(Value::as_string).transpose()?;
-    let old = old.map_or(Ok(N::ZERO), |text| text.with_bytes(N::parse_stored))?;
+    // What is too long is no number, just as nothing is.
+    let parse = |text: Bits| text.with_few_bytes(MAX_TEXT, N::parse_stored);
+    let old =
+        old.map_or(Ok(N::ZERO), |text| parse(text).unwrap_or_else(|| N::parse_stored(b"")))?;
     let new = match old.plus(amount) {
         Some(sum) if lowest <= sum && sum <= highest => Some(sum),
         _ if !options.saturates => None,

@@ -70,6 +70,7 @@ fn flag_names(command: &Command) -> Vec<&'static str> {
 #[derive(Clone, Copy)]
 enum KeySpec {
     One(i64),
+    Two(i64),
     /// To the end, in steps of `.1`.
     Rest(i64, i64),
     /// A number, and that many in steps of `.1`.
@@ -87,11 +88,13 @@ fn key_specs(command: &Command) -> &'static [KeySpec] {
         KeyPositions::Scripted => &[KeySpec::Counted(1, 1)],
         KeyPositions::None => &[],
         KeyPositions::First | KeyPositions::Move | KeyPositions::Sorted => &[KeySpec::One(0)],
+        KeyPositions::FirstTwo if command.uses.is_empty() => &[KeySpec::Two(0)],
         KeyPositions::FirstTwo | KeyPositions::Copy => &[KeySpec::One(0), KeySpec::One(1)],
         KeyPositions::All => &[KeySpec::Rest(0, 1)],
         KeyPositions::Pairs => &[KeySpec::Rest(0, 2)],
         KeyPositions::Counted => &[KeySpec::Counted(0, 1)],
         KeyPositions::Store => &[KeySpec::One(0), KeySpec::Rest(1, 1)],
+        KeyPositions::OperatorStore => &[KeySpec::One(1), KeySpec::Rest(2, 1)],
         KeyPositions::CountedStore => &[KeySpec::One(0), KeySpec::Counted(1, 1)],
     }
 }
@@ -122,6 +125,7 @@ fn write_key_spec(command: &Command, index: usize, spec: KeySpec, out: &mut Writ
     let range = |last, step| ("range", [("lastkey", last), ("keystep", step), ("limit", 0)]);
     let (start, (kind, fields)) = match spec {
         KeySpec::One(start) => (start, range(0, 1)),
+        KeySpec::Two(start) => (start, range(1, 1)),
         KeySpec::Rest(start, step) => (start, range(-1, step)),
         KeySpec::Counted(start, step) => {
             (start, ("keynum", [("keynumidx", 0), ("firstkey", 1), ("keystep", step)]))
@@ -134,9 +138,10 @@ fn write_key_spec(command: &Command, index: usize, spec: KeySpec, out: &mut Writ
 fn write_info(catalog: &Catalog, command: &Command, out: &mut Writer) {
     let (specs, first) = (key_specs(command), command.words as i64);
     let positions = specs.iter().fold([0; 3], |so_far, spec| match *spec {
+        KeySpec::Two(at) => [first + at, first + at + 1, 1],
         KeySpec::One(at) if so_far[0] == 0 => [first + at, first + at, 1],
         KeySpec::One(at) => [first, first + at, 1],
-        KeySpec::Rest(_, step) => [first, -1, step],
+        KeySpec::Rest(_, step) => [first.max(so_far[0]), -1, step],
         KeySpec::Counted(..) => so_far,
     });
     out.array(10);

@@ -141,7 +141,7 @@ pub fn encoding_of(value: &Value) -> &'static str {
         Value::Set(_) => "hashtable",
         Value::Int(_) => "int",
         Value::Text(bytes) if bytes.len() <= EMBEDDED_LENGTH => "embstr",
-        Value::Text(_) => "raw",
+        Value::Text(_) | Value::Sparse(_) => "raw",
     }
 }
 

@@ -2,12 +2,15 @@
 
 mod acl;
 mod algebra;
+mod bitfield;
+mod bitmaps;
 mod client;
 mod cluster;
 mod config;
 mod connection;
 mod counters;
 mod databases;
+mod hyperloglogs;
 mod import;
 mod increx;
 mod info;
@@ -50,6 +53,9 @@ pub const FAMILIES: &[(&str, &[Row])] = &[
     ("string", subsequence::ROWS),
     ("string", counters::ROWS),
     ("string", increx::ROWS),
+    ("bitmap", bitmaps::ROWS),
+    ("bitmap", bitfield::ROWS),
+    ("hyperloglog", hyperloglogs::ROWS),
     ("scripting", scripting::ROWS),
     ("generic", keys::ROWS),
     ("generic", key_expiry::ROWS),
@@ -77,7 +83,7 @@ pub const FAMILIES: &[(&str, &[Row])] = &[
 mod prelude {
     pub use crate::command::call::input::{Input, at_least, integer, label};
     pub use crate::command::call::reply::{Done, Later, Reply, Status, Verbatim};
-    pub use crate::command::call::{Call, CommandError, Echo, help};
+    pub use crate::command::call::{Call, CommandError, Echo, check_room, help};
     pub use crate::command::session::{Nesting, State};
     pub use crate::command::table::KeyUse::{self, *};
     pub(super) use crate::command::table::{commands, direct, keyed};

@@ -119,6 +119,7 @@ fn debug_disk(call: &mut Call, word: &[u8]) -> Result<Done> {
 fn dump_cost(keys: &Locked, args: Args) -> usize {
     match keys.peek_first(args) {
         Some(Value::Set(set)) => set.len() * DUMP_COST,
+        Some(Value::Sparse(bits)) => bits.len(),
         value => value.map_or(0, Value::heap_bytes),
     }
 }

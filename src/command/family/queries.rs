@@ -11,11 +11,12 @@ use crate::command::call::listing::Listing;
 use crate::command::call::reply::Text;
 use crate::command::table::HEAVY;
 use crate::set::algebra::{self, Expr, Op, Query, Scan, Scope};
-use crate::set::{Cursor, Deck, Set, SetBuilder, roaring};
+use crate::set::roaring::RoaringError;
+use crate::set::{Cursor, Deck, Format, Set, SetBuilder, SparseBits, roaring};
 
 commands! {
     /// Lists the result of a set expression: all of it, a page, a range or a fair draw.
-    "squery" "numkeys key... expression [BETWEEN (min max)] [ASC|DESC] [AFTER member] [OFFSET offset] [LIMIT limit|RANDOM count] [AS (ROARING32|ROARING64)]",
+    "squery" "numkeys key... expression [BETWEEN (min max)] [ASC|DESC] [AFTER member] [OFFSET offset] [LIMIT limit|RANDOM count] [AS (ROARING32|ROARING64|BITMAP)]",
         -4, READ | BUILDS, Counted => direct!(list), cost |keys, args| cost(keys, args, Form::List);
     /// Counts the result of a set expression, up to a limit.
     "squerycard" "numkeys key... expression [BETWEEN (min max)] [LIMIT limit]", -4, READ,
@@ -32,8 +33,9 @@ commands! {
         cost overlap_cost;
 }
 
-/// Nanoseconds to put one member in a bitmap by itself.
+/// Nanoseconds to put one member in a bitmap by itself, and the bytes that it takes on its way.
 const PICK_COST: usize = 60;
+const PICK_BYTES: usize = 32;
 
 type Sets<'v> = SmallVec<[Option<&'v Set>; 4]>;
 
@@ -84,7 +86,7 @@ fn cost(keys: &Locked, args: Args, form: Form) -> usize {
 }
 
 /// The members that `AS` is to write.
-fn chosen(expr: &Expr, sets: &[Option<&Set>], options: &Options, keys: &Locked) -> Set {
+fn chosen(expr: &Expr, sets: &[Option<&Set>], options: &Options, keys: &Locked) -> Result<Set> {
     let mut builder = SetBuilder::new(0);
     let mut left = options.limit();
     let mut pick = |member| {
@@ -95,19 +97,33 @@ fn chosen(expr: &Expr, sets: &[Option<&Set>], options: &Options, keys: &Locked) 
     let (page, whole);
     if let Some(paging) = options.paging() {
         page = paging.page(expr, sets, options.scope());
+        check_room(page.len(), PICK_BYTES)?;
         page.visit(0, pick);
-        return builder.finish(keys.intset_limit());
+        return Ok(builder.finish(keys.intset_limit()));
     }
     whole =
         Query::within(expr, sets, options.scope()).evaluate(options.limit(), keys.intset_limit());
+    let count = options.draws.unwrap_or(options.limit());
+    check_room(if count < whole.len() { count } else { 0 }, PICK_BYTES)?;
     match options.draws {
         Some(count) if count < whole.len() => {
             Deck::new(whole.len(), count).take(count).for_each(|rank| _ = pick(whole.nth(rank)));
         }
         None if options.limit() < whole.len() => _ = whole.visit(0, pick),
-        _ => return whole,
+        _ => return Ok(whole),
     }
-    builder.finish(keys.intset_limit())
+    Ok(builder.finish(keys.intset_limit()))
+}
+
+/// As a string of at most `most` bytes.
+fn exported(members: &Set, format: Format, most: usize) -> Result<Text> {
+    let Format::Roaring(width) = format else {
+        let bits = SparseBits::from_members(members).ok_or(CommandError::NotOffsets)?;
+        let len = Some(bits.len()).filter(|&len| len <= most).ok_or(RoaringError::TooLong)?;
+        return Ok(Text::Sparse(bits, 0..len));
+    };
+    let bytes = roaring::export(members, width, most)?;
+    Ok(Text::Bytes(bytes[..].into(), 0..bytes.len()))
 }
 
 fn list(call: &mut Call, input: Input) -> Result<()> {
@@ -116,10 +132,9 @@ fn list(call: &mut Call, input: Input) -> Result<()> {
     let sets = formula.read(keys)?;
     let (expr, scope, limit) = (formula.expr, options.scope(), options.limit());
     let evaluate = || Query::within(&expr, &sets, scope).evaluate(limit, keys.intset_limit());
-    if let Some(width) = options.format {
+    if let Some(format) = options.format {
         let most = call.session.config.proto_max_bulk_len.min(i32::MAX as usize);
-        let bytes = roaring::export(&chosen(&expr, &sets, &options, keys), width, most)?;
-        Text::Bytes(bytes[..].into(), 0..bytes.len()).write(call.out);
+        exported(&chosen(&expr, &sets, &options, keys)?, format, most)?.write(call.out);
     } else if let Some(paging) = options.paging() {
         paging.page(&expr, &sets, scope).write(call.out);
     } else if let Some(count) = options.draws {

@@ -4,8 +4,8 @@ use std::ops::RangeInclusive;
 
 use super::algebra::limit;
 use super::prelude::*;
+use crate::set::Format;
 use crate::set::algebra::{Paging, Scope, parse_range};
-use crate::set::roaring::Width;
 
 /// Each takes the options of the one before it, and more.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd)]
@@ -17,13 +17,13 @@ pub enum Form {
 
 #[derive(Default)]
 pub struct Options<'a> {
-    range: Option<RangeInclusive<i64>>,
+    range: Option<RangeInclusive<i128>>,
     is_descending: Option<bool>,
     after: Option<&'a [u8]>,
     offset: Option<usize>,
     limit: Option<usize>,
     pub draws: Option<usize>,
-    pub format: Option<Width>,
+    pub format: Option<Format>,
 }
 
 fn forbid(is_so: bool, why: &'static str) -> Result<()> {
@@ -68,7 +68,7 @@ impl<'a> Options<'a> {
             Ok(())
         } else if let Some(value) = input.option("as") {
             forbid(
-                self.format.replace(Width::named(value).ok_or(CommandError::Format)?).is_some(),
+                self.format.replace(Format::named(value).ok_or(CommandError::Format)?).is_some(),
                 "AS is given twice",
             )
         } else {

@@ -6,7 +6,7 @@ use super::prelude::*;
 use crate::command::call::Report;
 use crate::config::Endpoint;
 use crate::node::Node;
-use crate::replication::{FailoverError, LinkState, OWN_FORMAT, OWN_FORMAT_2, Plan};
+use crate::replication::{FailoverError, LinkState, OWN_FORMATS, Plan};
 use crate::set::parse_int;
 
 commands! {
@@ -137,8 +137,8 @@ fn replconf(call: &mut Call, mut args: Args) -> Result<()> {
             }
             b"capa" => {
                 request.takes_marker |= value.eq_ignore_ascii_case(b"eof");
-                request.takes_own_format |= value == OWN_FORMAT.as_bytes();
-                request.takes_dictionary |= value == OWN_FORMAT_2.as_bytes();
+                let named = (1..).zip(OWN_FORMATS).find(|(_, name)| value == name.as_bytes());
+                request.format = request.format.max(named.map(|(version, _)| version));
             }
             // It matters only to Valkey, which has several kinds of copy.
             b"version" => {}

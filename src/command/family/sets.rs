@@ -119,6 +119,9 @@ fn smove(keys: &mut Locked, (from, to, member): (Key, Key, &[u8])) -> Result<boo
     Ok(found)
 }
 
+/// What a drawn member takes: as a rank, in the result, and as an effect.
+const POP_BYTES: usize = 64;
+
 fn spop_cost(keys: &Locked, args: Args) -> usize {
     let Some(count) = args.get(1).and_then(|count| at_least(FEW_POPS, count)) else { return 0 };
     match keys.peek_first(args) {
@@ -151,6 +154,9 @@ fn spop(call: &mut Call, (key, count): (Key, Option<&[u8]>)) -> Result<()> {
             keys.emit(&[b"DEL", key.bytes], [].into_iter());
         }
     } else if count > FEW_POPS {
+        if !keys.caller.is_replaying {
+            check_room(count, POP_BYTES)?;
+        }
         keys.edit_set(key, |set| {
             winners = pop_many(set, count, limit);
             count

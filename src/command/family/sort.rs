@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use super::prelude::*;
 use crate::acl::Need;
+use crate::bits::Bits;
 use crate::command::call::reply::write_member;
 use crate::command::table::{HEAVY, Scope};
-use crate::float::leading_double;
+use crate::float::{MAX_TEXT, leading_double};
 use crate::keyspace::{Frozen, Lane, Value};
 use crate::node::Node;
 use crate::resp::{Footprint, Stream, Writer};
@@ -26,6 +27,8 @@ commands! {
 /// Nanoseconds to sort a member, and to look up the key that a pattern makes of it.
 const SORT_COST: usize = 200;
 const LOOKUP_COST: usize = 300;
+/// What a member takes while it is sorted.
+const SORT_BYTES: usize = 64;
 
 enum Order {
     Unsorted,
@@ -102,20 +105,24 @@ impl Options {
 }
 
 /// The string that `pattern` names for `member`. A field of a hash is never there.
-fn look_up<'a>(others: Option<&'a Frozen>, pattern: &[u8], member: Member) -> Option<Member<'a>> {
+fn look_up<'a>(others: Option<&'a Frozen>, pattern: &[u8], member: Member) -> Option<&'a Value> {
     let (before, after) = pattern.split_at(memchr::memchr(b'*', pattern)?);
     if memchr::memmem::find(after, b"->").is_some_and(|arrow| arrow + 2 < after.len()) {
         return None;
     }
     let name = member.with_bytes(|member| [before, member, &after[1..]].concat());
-    others?.get(0, Key::new(&name))?.as_string().ok()
+    others?.get(0, Key::new(&name)).filter(|value| value.as_set().is_err())
 }
 
-fn score(weight: Member) -> Result<f64> {
-    let text = match weight {
-        Member::Int(number) => return Ok(number as f64),
-        Member::Bytes(text) => text,
-    };
+fn score(weight: Bits) -> Result<f64> {
+    match weight {
+        Bits::Plain(Member::Int(number)) => Ok(number as f64),
+        Bits::Plain(text) => text.with_bytes(score_of_text),
+        sparse => sparse.with_few_bytes(MAX_TEXT, score_of_text).ok_or(CommandError::SortScore)?,
+    }
+}
+
+fn score_of_text(text: &[u8]) -> Result<f64> {
     let is_infinite =
         |number: f64| number.is_infinite() && !text.iter().any(|it| b"iI".contains(it));
     match leading_double(text) {
@@ -178,20 +185,23 @@ impl Sorting {
     fn sorted(&self) -> Result<Vec<usize>> {
         let Options { order, offset, count, .. } = &self.options;
         let weight = |member| match order {
-            Order::ByPattern(pattern) => look_up(self.others.as_ref(), pattern, member),
-            _ => Some(member),
+            Order::ByPattern(pattern) => {
+                look_up(self.others.as_ref(), pattern, member)?.as_string().ok()
+            }
+            _ => Some(Bits::Plain(member)),
         };
         if matches!(order, Order::Unsorted) {
-            return Ok((*offset..offset.saturating_add(*count).min(self.set.len()))
-                .rev()
-                .collect());
+            let ranks = *offset..offset.saturating_add(*count).min(self.set.len());
+            check_room(ranks.len(), size_of::<usize>())?;
+            return Ok(ranks.rev().collect());
         }
+        check_room(self.set.len(), SORT_BYTES)?;
         if self.options.is_alphabetic {
             return self.choose(
                 |member| Ok((weight(member), member)),
                 |left, right| {
                     let by_weight = match (left.0, right.0) {
-                        (Some(left), Some(right)) => alphabetic(left, right),
+                        (Some(left), Some(right)) => left.order(right),
                         (left, right) => left.is_some().cmp(&right.is_some()),
                     };
                     by_weight.then_with(|| alphabetic(left.1, right.1))
@@ -238,14 +248,14 @@ impl Stream for Sorting {
         for _ in 0..HEAVY / LOOKUP_COST {
             let Some(&rank) = ranks.last().filter(|_| out.bytes.len() < full) else { break };
             let (member, pattern) = (self.set.nth(rank), &self.options.gets[self.sent]);
-            let shown = if **pattern == *b"#" {
-                Some(member)
+            if **pattern == *b"#" {
+                write_member(member, out);
             } else {
-                look_up(self.others.as_ref(), pattern, member)
-            };
-            match shown {
-                Some(shown) => write_member(shown, out),
-                None => out.null(),
+                let shown = look_up(self.others.as_ref(), pattern, member);
+                match shown.and_then(|value| value.as_string().ok()) {
+                    Some(text) => text.with_bytes(|text| out.bulk(text)),
+                    None => out.null(),
+                }
             }
             self.sent = (self.sent + 1) % self.options.gets.len();
             if self.sent == 0 {

@@ -1,10 +1,13 @@
 //! Plain strings, read and written whole.
 
+use std::convert::Infallible;
+
 use super::key_expiry::{Time, expire_at, expire_now, persist};
 use super::prelude::*;
+use crate::bits::Bits;
 use crate::command::call::reply::{Text, write_text};
 use crate::keyspace::{Claim, Event, Value};
-use crate::set::{Deadline, Member};
+use crate::set::Deadline;
 
 commands! {
     /// Puts a string in a key, whatever it held.
@@ -107,19 +110,24 @@ impl<'a> Test<'a> {
         }
         let is_equal = match self.is_digest {
             true => digest_of(text).as_bytes().eq_ignore_ascii_case(self.operand),
-            false => text.with_bytes(|text| text == self.operand),
+            false => text.with_few_bytes(self.operand.len(), |it| it == self.operand) == Some(true),
         };
         Ok(is_equal == self.wants_equal)
     }
 }
 
-fn digest_of(text: Member) -> String {
-    format!("{:016x}", text.with_bytes(xxhash_rust::xxh3::xxh3_64))
+fn digest_of(text: Bits) -> String {
+    let mut hasher = xxhash_rust::xxh3::Xxh3Default::new();
+    let Ok(()) = text.try_for_each_chunk(|chunk| {
+        hasher.update(chunk);
+        Ok::<(), Infallible>(())
+    });
+    format!("{:016x}", hasher.digest())
 }
 
 fn hashing_cost(keys: &Locked, args: Args) -> usize {
-    let text = keys.peek_first(args).filter(|value| value.as_set().is_err());
-    text.map_or(0, Value::heap_bytes) / HASHED_A_NANOSECOND + args.extent()
+    let text = keys.peek_first(args).and_then(|value| value.as_string().ok());
+    text.map_or(0, Bits::len) / HASHED_A_NANOSECOND + args.extent()
 }
 
 fn set_cost(keys: &Locked, args: Args) -> usize {

@@ -1,9 +1,10 @@
 //! `LCS`: the longest sequence of bytes that two strings both have in order.
 
 use super::prelude::*;
+use super::substrings::string_of;
+use crate::bits::Bits;
 use crate::keyspace::Value;
 use crate::resp::Output;
-use crate::set::Member;
 
 commands! {
     /// Gives the longest common subsequence of two strings, its length, or where it lies in each.
@@ -108,12 +109,12 @@ impl Options {
 }
 
 /// A missing key is an empty string.
-fn text_of(value: Option<&Value>) -> Result<Member<'_>> {
-    value.map_or(Ok(Member::Bytes(b"")), Value::as_string).or(Err(CommandError::NotStrings))
+fn text_of(value: Option<&Value>) -> Result<Bits<'_>> {
+    string_of(value).or(Err(CommandError::NotStrings))
 }
 
-fn pairs(texts: [Member; 2]) -> usize {
-    let [first, second] = texts.map(|text| text.with_bytes(<[u8]>::len) + 1);
+fn pairs(texts: [Bits; 2]) -> usize {
+    let [first, second] = texts.map(|text| text.len() + 1);
     first.saturating_mul(second)
 }
 

@@ -1,10 +1,10 @@
 //! Parts of a string.
 
 use super::prelude::*;
+use crate::bits::Bits;
 use crate::collections::Buf;
 use crate::command::call::reply::Text;
-use crate::keyspace::Value;
-use crate::set::{Member, parse_int};
+use crate::keyspace::{Value, Writing};
 
 commands! {
     /// Counts the bytes of a string.
@@ -20,25 +20,30 @@ commands! {
     "substr" "key start end", 4, READ, First => keyed!(getrange);
 }
 
+/// A missing key is an empty string.
+pub(super) fn string_of(value: Option<&Value>) -> Result<Bits<'_>> {
+    Ok(value.map(Value::as_string).transpose()?.unwrap_or_default())
+}
+
 fn length(value: Option<&Value>) -> Result<usize> {
-    let text = value.map(Value::as_string).transpose()?;
-    Ok(text.map_or(0, |text| text.with_bytes(<[u8]>::len)))
+    string_of(value).map(Bits::len)
+}
+
+/// The most bytes that a write may leave in a string.
+#[inline]
+pub(super) fn longest_string(call: &Call) -> usize {
+    let is_bound = !call.session.is_replaying();
+    let limit = if is_bound { call.session.config.proto_max_bulk_len } else { usize::MAX };
+    limit.min(u32::MAX as usize)
 }
 
 fn strlen(keys: &mut Locked, key: Key) -> Result<usize> {
     length(keys.get(key))
 }
 
-/// A byte takes about a nanosecond, with the memory that it is copied to.
 fn writing_cost(value: Option<&Value>, offset: usize, args: Args) -> usize {
-    let end = offset.saturating_add(args.last().map_or(0, <[u8]>::len));
-    match value {
-        Some(Value::Text(old)) if old.can_hold(end.max(old.len())) => {
-            args.extent() + offset.saturating_sub(old.len())
-        }
-        Some(Value::Text(old)) => end.max(old.len()),
-        _ => end,
-    }
+    let part = args.last().unwrap_or_default();
+    Writing::Bytes(part).cost(value, offset.saturating_add(part.len()))
 }
 
 fn append_cost(keys: &Locked, args: Args) -> usize {
@@ -54,26 +59,15 @@ fn setrange_cost(keys: &Locked, args: Args) -> usize {
 
 fn write_at(call: &mut Call, key: Key, offset: usize, part: &[u8]) -> Result<usize> {
     let end = offset.saturating_add(part.len());
-    let limit = if call.session.is_replaying() {
-        usize::MAX
-    } else {
-        call.session.config.proto_max_bulk_len
-    };
-    if end > limit.min(u32::MAX as usize) {
+    if end > longest_string(call) {
         return Err(CommandError::StringTooLong);
     }
     let mut len = 0;
     call.keys.edit_string(key, |value| {
-        let mut text = match std::mem::replace(value, Value::Int(0)) {
-            Value::Text(text) => text,
-            other => other
-                .as_string()
-                .map_or_else(|_| Buf::default(), |it| it.with_bytes(|it| it.into())),
-        };
-        text.grow(end, 0);
-        text.make_mut()[offset..end].copy_from_slice(part);
-        len = text.len();
-        *value = parse_int(&text).map_or(Value::Text(text), Value::Int);
+        (len, _) = value.write_within(end, Writing::Bytes(part), |mut text| {
+            text.write(offset, part);
+            text.as_bits().len()
+        });
     });
     Ok(len)
 }
@@ -97,7 +91,8 @@ fn getrange(keys: &mut Locked, (key, start, end): (Key, i64, i64)) -> Result<Tex
     let text = match value {
         _ if is_backwards || range.is_empty() => return Ok(Text::Bytes(Buf::default(), 0..0)),
         Some(Value::Text(text)) => text.clone(),
-        _ => value.map_or(Ok(Member::Bytes(b"")), Value::as_string)?.with_bytes(|it| it.into()),
+        Some(Value::Sparse(bits)) => return Ok(Text::Sparse(bits.clone(), range)),
+        _ => string_of(value)?.with_bytes(|it| it.into()),
     };
     Ok(Text::Bytes(text, range))
 }

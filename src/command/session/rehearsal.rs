@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 
 use crate::clients::Counts;
 use crate::command::call::CommandError;
-use crate::command::table::{Command, HEAVY, flags};
+use crate::command::table::{Command, Flags, HEAVY, flags};
 use crate::keyspace::{Claim, Key, Locked, Undo};
 use crate::node::Node;
 use crate::resp::{Args, Output};
@@ -64,6 +64,8 @@ pub struct Rehearsal {
     pub setbacks: usize,
     pub learned: Vec<Learned>,
     pub draws: Draws,
+    /// The job's flags. What they were admitted for is not refused to a script halfway through it.
+    pub admitted: Flags,
     /// The script has declared that it does not write.
     pub is_read_only: bool,
     /// The Unix milliseconds at which its first long attempt began. The next one keeps them, so that

@@ -116,7 +116,7 @@ impl Catalog {
         let words = row.name.split('|').count();
         let class = match group {
             "set" => EventClasses::SET,
-            "string" => EventClasses::STRING,
+            "string" | "bitmap" | "hyperloglog" => EventClasses::STRING,
             _ => EventClasses::GENERIC,
         };
         let is_brief = match row.keys {

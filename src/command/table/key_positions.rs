@@ -29,6 +29,8 @@ pub enum KeyPositions {
     Sorted,
     /// A destination, and sources that are only read.
     Store,
+    /// The same after an operator.
+    OperatorStore,
     /// A destination, a number, and that many sources.
     CountedStore,
     /// One key, here and in the database that follows it.
@@ -97,10 +99,11 @@ impl KeyPositions {
                 let pairs = count.and_then(|count| args.from(1).split_off(count.checked_mul(2)?));
                 pairs.unwrap_or_default().step_by(2).for_each(|key| visit(key, false));
             }
-            Self::Store | Self::CountedStore => {
+            Self::Store | Self::OperatorStore | Self::CountedStore => {
+                let args = args.from(usize::from(self == Self::OperatorStore));
                 args.take(1).for_each(|key| visit(key, false));
                 let sources =
-                    if self == Self::Store { args.from(1) } else { counted(args.from(1)) };
+                    if self == Self::CountedStore { counted(args.from(1)) } else { args.from(1) };
                 sources.for_each(|key| visit(key, true));
             }
         }
@@ -119,7 +122,7 @@ impl KeyPositions {
     }
 
     pub fn is_store(self) -> bool {
-        matches!(self, Self::Store | Self::CountedStore)
+        matches!(self, Self::Store | Self::OperatorStore | Self::CountedStore)
     }
 }
 

@@ -12,6 +12,10 @@ pub enum KeyUse {
     Read,
     Update,
     Insert,
+    /// Adds to the value what it has made of it.
+    Extend,
+    /// Only reads, where Redis also leaves a cache in the value.
+    Consult,
     /// Removes part of the value.
     Trim,
     /// Changes the value, and shows some of it.
@@ -33,6 +37,8 @@ impl KeyUse {
             KeyUse::Read => &["RO", "access"],
             KeyUse::Update => &["RW", "update"],
             KeyUse::Insert => &["RW", "insert"],
+            KeyUse::Extend => &["RW", "access", "insert"],
+            KeyUse::Consult => &["RW", "access"],
             KeyUse::Trim => &["RW", "delete"],
             KeyUse::Edit => &["RW", "access", "update"],
             KeyUse::Take => &["RW", "access", "delete"],
@@ -68,7 +74,9 @@ impl Command {
             _ if has(flags::FAMILY) => None,
             "generic" => Some("keyspace"),
             "transactions" => Some("transaction"),
-            group @ ("set" | "string" | "connection" | "scripting") => Some(group),
+            group @ ("set" | "string" | "bitmap" | "hyperloglog" | "connection" | "scripting") => {
+                Some(group)
+            }
             _ => None,
         };
         let belongs = |category: &&str| match *category {
@@ -88,7 +96,7 @@ impl Command {
         let need = |(name, flags): (_, &[&str])| Need::Key {
             name,
             reads: flags.contains(&"access"),
-            writes: flags[0] != "RO",
+            writes: ["insert", "update", "delete"].iter().any(|flag| flags.contains(flag)),
         };
         let mut needs = Vec::new();
         if self.flags.has(flags::PATTERNS) {

@@ -28,10 +28,10 @@ impl Keyspace {
 
     #[inline]
     pub(crate) fn free(&self, entry: Option<Entry>) {
-        if let Some(Entry { value: Value::Set(set), .. }) = entry
-            && set.allocations() > FREE_INLINE
+        if let Some(Entry { value, .. }) = entry
+            && value.allocations() > FREE_INLINE
         {
-            self.workers.free_later(Box::new(set));
+            self.workers.free_later(Box::new(value));
         }
     }
 }
@@ -138,6 +138,33 @@ impl Locked<'_> {
             ((), 1)
         });
         self.note(key, self.event);
+    }
+
+    /// The same for an `edit` that gives a reply, and says whether it has changed anything. A missing
+    /// key starts as `fresh`, which is a change. After an error, `edit` has changed nothing.
+    #[inline]
+    pub fn try_edit_string<R, E: From<WrongType>>(
+        &mut self,
+        key: Key,
+        fresh: impl FnOnce() -> Value,
+        edit: impl FnOnce(&mut Value) -> Result<(R, bool), E>,
+    ) -> Result<(R, bool), E> {
+        let (reply, has_changed) = self.update(key, |slot| {
+            let is_new = slot.is_none();
+            let outcome = match slot.get_or_insert_with(|| Slot::Lasting(fresh())).value_mut() {
+                Some(Value::Set(_)) | None => Err(WrongType.into()),
+                Some(value) => {
+                    edit(value).map(|(reply, has_changed)| (reply, has_changed || is_new))
+                }
+            };
+            slot.take_if(|_| is_new && outcome.is_err());
+            let changes = matches!(outcome, Ok((_, true))).into();
+            (outcome, changes)
+        })?;
+        if has_changed {
+            self.note(key, self.event);
+        }
+        Ok((reply, has_changed))
     }
 
     /// Replaces whatever the key holds, and its deadline.

@@ -120,6 +120,7 @@ impl Dataset {
         match (&mut self.interner, &mut entry.value) {
             (Some(interner), Value::Set(set)) => interner.share_set(set),
             (Some(interner), Value::Text(text)) => interner.share_text(text),
+            (Some(interner), Value::Sparse(bits)) => interner.share_bits(bits),
             _ => {}
         }
         let key = Key::new(key);

@@ -7,5 +7,6 @@ pub mod lock_order;
 pub mod locked;
 pub mod notes;
 pub mod shard;
+pub mod strings;
 pub mod value;
 pub mod warm;

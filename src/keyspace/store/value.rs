@@ -1,7 +1,8 @@
 //! What a key holds.
 
+use crate::bits::Bits;
 use crate::collections::{Buf, Expiring, NEVER};
-use crate::set::{Deadline, Member, Set, parse_int};
+use crate::set::{Deadline, Member, Set, SparseBits, parse_int};
 
 #[derive(Clone)]
 pub enum Value {
@@ -9,6 +10,8 @@ pub enum Value {
     Text(Buf<u8>),
     /// A string that is a canonical integer, which needs no allocation.
     Int(i64),
+    /// A long string that is used as a bitmap.
+    Sparse(SparseBits),
 }
 
 /// The key holds the other kind of value.
@@ -24,11 +27,13 @@ impl Value {
         if let Value::Set(set) = self { Ok(set) } else { Err(WrongType) }
     }
 
-    pub fn as_string(&self) -> Result<Member<'_>, WrongType> {
+    #[inline]
+    pub fn as_string(&self) -> Result<Bits<'_>, WrongType> {
         match self {
             Value::Set(_) => Err(WrongType),
-            Value::Text(bytes) => Ok(Member::Bytes(bytes)),
-            Value::Int(value) => Ok(Member::Int(*value)),
+            Value::Text(bytes) => Ok(Bits::Plain(Member::Bytes(bytes))),
+            Value::Int(value) => Ok(Bits::Plain(Member::Int(*value))),
+            Value::Sparse(bits) => Ok(Bits::Sparse(bits)),
         }
     }
 
@@ -38,7 +43,21 @@ impl Value {
 
     /// Unlike `heap_bytes`, it takes the same short time for any size.
     pub fn estimated_bytes(&self) -> usize {
-        self.as_set().map_or_else(|_| self.heap_bytes(), Set::estimated_bytes)
+        match self {
+            Value::Set(set) => set.estimated_bytes(),
+            Value::Sparse(bits) => bits.estimated_bytes(),
+            _ => self.heap_bytes(),
+        }
+    }
+
+    /// About how many allocations dropping it frees.
+    #[inline]
+    pub fn allocations(&self) -> usize {
+        match self {
+            Value::Set(set) => set.allocations(),
+            Value::Sparse(bits) => bits.allocations(),
+            _ => 1,
+        }
     }
 
     /// About what stays allocated when it is dropped.
@@ -46,6 +65,7 @@ impl Value {
         match self {
             Value::Set(set) if set.shares_any() => set.estimated_own_bytes(),
             Value::Text(bytes) if bytes.is_shared() => bytes.heap_bytes(),
+            Value::Sparse(bits) if bits.shares_any() => bits.estimated_bytes(),
             _ => 0,
         }
     }
@@ -55,6 +75,7 @@ impl Value {
             Value::Set(set) => set.heap_bytes(),
             Value::Text(bytes) => bytes.heap_bytes(),
             Value::Int(_) => 0,
+            Value::Sparse(bits) => bits.heap_bytes(),
         }
     }
 }

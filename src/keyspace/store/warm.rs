@@ -49,6 +49,7 @@ fn warm_value(value: &Value) -> bool {
     match value {
         Value::Set(set) => set.prefetch(SET_BYTES),
         Value::Text(text) => text.prefetch_start(TEXT_BYTES),
+        Value::Sparse(bits) => bits.prefetch(),
         Value::Int(_) => {}
     }
     matches!(value, Value::Set(set) if set.is_large())

@@ -23,7 +23,7 @@ fn value(
     limit: IntsetLimit,
 ) -> Result<Option<Value>, Fault> {
     let (members, count) = match kind {
-        STRING => return Ok(Some(Value::string(source.string()?))),
+        STRING => return Ok(Some(Value::loaded_string(source.string()?))),
         SET => {
             let count = source.number()? as usize;
             let mut members = Assembly::new(count, limit);

@@ -1,13 +1,43 @@
 //! Writes dumps and payloads in the plainest form, which every Redis from 5 on, and Valkey, loads.
 
 use std::io::{self, Write};
+use std::ops::RangeInclusive;
 
 use super::*;
+use crate::bits::Bits;
 use crate::keyspace::{Frozen, Value};
 use crate::set::Member;
 
 const VERSION: u16 = 9;
 const BUFFER_BYTES: usize = 64 * 1024;
+
+/// LZF that knows only repeats of one byte, which is most of a sparse bitmap.
+fn push_lzf(out: &mut Vec<u8>, bytes: &[u8]) {
+    const MOST_LITERALS: usize = 32;
+    /// The lengths of a reference of three bytes.
+    const REPEATS: RangeInclusive<usize> = 9..=264;
+    let push_literals = |out: &mut Vec<u8>, literals: &[u8]| {
+        for group in literals.chunks(MOST_LITERALS) {
+            out.push(group.len() as u8 - 1);
+            out.extend_from_slice(group);
+        }
+    };
+    let (mut written, mut at) = (0, 1);
+    while at < bytes.len() {
+        let ahead = &bytes[at..bytes.len().min(at + REPEATS.end())];
+        let repeats = match *ahead == bytes[at - 1..][..ahead.len()] {
+            true => ahead.len(),
+            false => ahead.iter().take_while(|&&byte| byte == bytes[at - 1]).count(),
+        };
+        if REPEATS.contains(&repeats) {
+            push_literals(out, &bytes[written..at]);
+            out.extend([0xE0, (repeats - REPEATS.start()) as u8, 0]);
+            written = at + repeats;
+        }
+        at += repeats.max(1);
+    }
+    push_literals(out, &bytes[written..]);
+}
 
 struct Encoder<W> {
     out: W,
@@ -53,6 +83,24 @@ impl<W: Write> Encoder<W> {
         if self.buffer.len() > BUFFER_BYTES { self.flush() } else { Ok(()) }
     }
 
+    /// Its packed length comes first, so it is packed twice rather than held.
+    fn compressed(&mut self, text: Bits) -> io::Result<()> {
+        let (mut packed, mut length) = (Vec::new(), 0);
+        text.try_for_each_chunk(|chunk| {
+            packed.clear();
+            push_lzf(&mut packed, chunk);
+            length += packed.len();
+            io::Result::Ok(())
+        })?;
+        self.buffer.push(0xC3);
+        self.number(length);
+        self.number(text.len());
+        text.try_for_each_chunk(|chunk| {
+            push_lzf(&mut self.buffer, chunk);
+            if self.buffer.len() > BUFFER_BYTES { self.flush() } else { Ok(()) }
+        })
+    }
+
     fn flush(&mut self) -> io::Result<()> {
         self.digest.update(&self.buffer);
         self.out.write_all(&self.buffer)?;
@@ -66,6 +114,7 @@ impl<W: Write> Encoder<W> {
         match value {
             Value::Int(value) => self.string(Member::Int(*value)),
             Value::Text(text) => self.string(Member::Bytes(text)),
+            Value::Sparse(bits) => self.compressed(Bits::Sparse(bits)),
             Value::Set(set) => {
                 self.number(set.len());
                 let mut outcome = Ok(());

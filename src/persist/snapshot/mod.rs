@@ -4,7 +4,7 @@ mod read;
 mod write;
 
 pub use self::read::{Sink, read};
-pub use self::write::{Encoder, Strings, write};
+pub use self::write::{Encoder, write};
 
 const END: u8 = 0;
 const DATABASE: u8 = 1;
@@ -19,3 +19,7 @@ const SET_END: u8 = 8;
 const DICTIONARY: u8 = 9;
 const WORD: u8 = 10;
 const NUMBERS: u8 = 11;
+// Format 3 adds these.
+const RUNS: u8 = 12;
+const UNSIGNED: u8 = 13;
+const BITMAP: u8 = 14;

@@ -3,12 +3,12 @@
 use std::io::{self, Read};
 
 use super::{
-    BLOCK, DATABASE, DEADLINE, DICTIONARY, END, INTEGERS, MEMBER, NUMBERS, SET, SET_END, STRING,
-    WORD,
+    BITMAP, BLOCK, DATABASE, DEADLINE, DICTIONARY, END, INTEGERS, MEMBER, NUMBERS, RUNS, SET,
+    SET_END, STRING, UNSIGNED, WORD,
 };
 use crate::keyspace::{Entry, Value};
 use crate::persist::record::{Fault, ReadError, Records};
-use crate::set::{Assembly, BLOCK_WORDS, Deadline, IntsetLimit, Loaded, Loader, Set};
+use crate::set::{Assembly, BLOCK_WORDS, Deadline, IntsetLimit, Loaded, Loader, Set, SparseBits};
 
 const MALFORMED: Fault = Fault::Damaged("a record is malformed");
 
@@ -39,6 +39,17 @@ impl<'a> Items<'a> {
         self.0.split_off(..length).ok_or(MALFORMED)
     }
 
+    fn ascending(&mut self) -> Result<Vec<i64>, Fault> {
+        let (count, mut value) = (self.number()?, self.signed()?);
+        let mut values = Vec::with_capacity(self.0.len().min(count as usize));
+        values.push(value);
+        for _ in 1..count {
+            value = value.wrapping_add_unsigned(self.number()?);
+            values.push(value);
+        }
+        Ok(values)
+    }
+
     fn deadline(&mut self) -> Result<Option<Deadline>, Fault> {
         match self.number()? {
             0 => Ok(None),
@@ -67,6 +78,8 @@ struct OpenSet {
     key: Vec<u8>,
     deadline: Option<Deadline>,
     len: u64,
+    /// If its members are the set bits of a string, the bytes of that.
+    string_len: Option<u32>,
     members: Option<Assembly>,
     /// The place of its dictionary among those of the file, and its numbers in that.
     numbered: Option<(usize, Vec<u32>)>,
@@ -84,6 +97,21 @@ impl OpenSet {
             }
         }
         Ok(&mut self.set)
+    }
+
+    fn value(&mut self, dictionaries: &[Loaded]) -> Result<Value, Fault> {
+        let set = std::mem::take(self.finished(dictionaries)?);
+        match self.string_len.map(|len| len as usize) {
+            _ if set.len() as u64 != self.len => Err(MALFORMED),
+            None if set.is_empty() => Err(MALFORMED),
+            None => Ok(Value::Set(set)),
+            Some(len) => {
+                let bits = SparseBits::from_members(&set).filter(|bits| bits.len() <= len);
+                let mut bits = bits.ok_or(MALFORMED)?;
+                bits.grow(len);
+                Ok(Value::of_sparse(bits))
+            }
+        }
     }
 
     fn read_numbers(&mut self, items: &mut Items) -> Result<(), Fault> {
@@ -113,15 +141,14 @@ impl OpenSet {
                 members.add_block(start, words).map_err(|_| MALFORMED)?;
             }
             (INTEGERS, Some(members)) => {
-                let (count, mut value) = (items.number()?, items.signed()?);
-                let mut values = Vec::with_capacity(items.0.len().min(count as usize));
-                values.push(value);
-                for _ in 1..count {
-                    value = value.wrapping_add_unsigned(items.number()?);
-                    values.push(value);
-                }
-                members.add_ints(&values).map_err(|_| MALFORMED)?;
+                members.add_ints(&items.ascending()?).map_err(|_| MALFORMED)?;
             }
+            (RUNS, Some(members)) => {
+                let ends = items.ascending()?;
+                let (runs, []) = ends.as_chunks() else { return Err(MALFORMED) };
+                members.add_runs(runs).map_err(|_| MALFORMED)?;
+            }
+            (UNSIGNED, Some(members)) => members.start_unsigned().map_err(|_| MALFORMED)?,
             (NUMBERS, Some(_)) => self.read_numbers(items)?,
             (DEADLINE, _) => {
                 let (member, set) = (items.bytes()?, self.finished(dictionaries)?);
@@ -160,15 +187,8 @@ impl Decoder {
             }
             match (tag, &mut self.open) {
                 (SET_END, Some(open)) => {
-                    let set = std::mem::take(open.finished(&self.dictionaries)?);
-                    if set.is_empty() || set.len() as u64 != open.len {
-                        return Err(MALFORMED);
-                    }
-                    sink.put(
-                        self.db,
-                        &open.key,
-                        Entry { value: Value::Set(set), deadline: open.deadline },
-                    )?;
+                    let value = open.value(&self.dictionaries)?;
+                    sink.put(self.db, &open.key, Entry { value, deadline: open.deadline })?;
                     self.open = None;
                 }
                 (_, Some(open)) => open.read(tag, &mut items, &self.dictionaries)?,
@@ -182,18 +202,23 @@ impl Decoder {
                     sink.put(
                         self.db,
                         key,
-                        Entry { value: Value::string(items.bytes()?), deadline },
+                        Entry { value: Value::loaded_string(items.bytes()?), deadline },
                     )?;
                     self.keys += 1;
                 }
-                (SET, None) => {
+                (SET | BITMAP, None) => {
                     let (key, deadline, len) =
                         (items.bytes()?.into(), items.deadline()?, items.number()?);
+                    let string_len = match tag {
+                        BITMAP => Some(items.number()?.try_into().map_err(|_| MALFORMED)?),
+                        _ => None,
+                    };
                     let members = Some(Assembly::new(len as usize, sink.intset_limit()));
                     self.open = Some(OpenSet {
                         key,
                         deadline,
                         len,
+                        string_len,
                         members,
                         numbered: None,
                         set: Set::default(),

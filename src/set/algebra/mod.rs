@@ -20,11 +20,14 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use rayon::prelude::*;
 
 pub use self::operands::Scope;
-use self::operands::{Integers, Numbers, Operands, Part, Reading, Texts, leading_dictionary};
+use self::operands::{
+    Integers, Numbers, Operands, Part, Reading, Texts, Uints, leading_dictionary,
+};
 pub use self::page::{Page, Paging};
 pub use self::parse::{MAX_DEPTH, MAX_LENGTH, ParseError, parse};
 pub use self::pieces::Pieces;
 use self::plan::Plan;
+pub(super) use self::plan::ints_extent;
 pub use self::plan::worst_cost;
 pub use self::range::parse_range;
 pub use self::scan::Scan;
@@ -34,6 +37,8 @@ use self::stream::Stream;
 pub use self::wide::{WIDEST, fold};
 use super::dictionary::Numbered;
 use super::large::Large;
+use super::large::ints::Ints;
+use super::large::line::Line;
 use super::large::sorted::{Sorted, directory_of_placed};
 pub use super::op::Op;
 use super::{IntsetLimit, Set, Supervision};
@@ -73,6 +78,24 @@ pub(super) fn count_common<S: Sorted>(left: &S, right: &S) -> usize {
     let (left, right) = (Directory::One(left.clone()), Directory::One(right.clone()));
     let both = Stream::pair(Op::And, Stream::of(&left, Span::ALL), Stream::of(&right, Span::ALL));
     both.count(usize::MAX)
+}
+
+/// The expression over directories of positions.
+pub(super) fn evaluate_integers(expr: &Expr, operands: &[&Directory<Ints>]) -> Directory<Ints> {
+    let sets: Vec<Set> = operands.iter().map(|&ints| Set::of_integers(ints.clone())).collect();
+    let sets: Vec<_> = sets.iter().map(Some).collect();
+    Query::new(expr, &sets).evaluate_large(usize::MAX).ints
+}
+
+/// How many of the positions lie in `span`.
+pub(super) fn count_within(integers: &Directory<Ints>, span: Span) -> usize {
+    // The directory knows how many lie before the segment at either end.
+    let before = |position: u64| {
+        let (_, covers) = integers.find(position);
+        let part = Span { start: covers.start, end: position };
+        integers.rank_of_segment(position) + Stream::of(integers, part).count(usize::MAX)
+    };
+    before(span.end) - span.start.checked_sub(1).map_or(0, before)
 }
 
 fn in_parallel<R: Send>(
@@ -149,6 +172,10 @@ impl<'a> Query<'a> {
         let operands = self.operands();
         let mut large =
             Large { ints: self.collect::<Integers>(&operands, enough), ..Large::default() };
+        if operands.has_uints() {
+            let uints = self.collect::<Uints>(&operands, enough.saturating_sub(large.len()));
+            large.set_line(Line::Unsigned, uints);
+        }
         if let Reading::Numbers(dictionary) = self.reading {
             let numbers = self.collect::<Numbers>(&operands, enough.saturating_sub(large.len()));
             large.numbered = Some(Box::new(Numbered { dictionary: dictionary.clone(), numbers }));
@@ -166,6 +193,9 @@ impl<'a> Query<'a> {
         }
         let operands = self.operands();
         let mut count = self.count_part::<Integers>(&operands, enough);
+        if operands.has_uints() {
+            count += self.count_part::<Uints>(&operands, enough.saturating_sub(count));
+        }
         count += self.count_part::<Numbers>(&operands, enough.saturating_sub(count));
         count += self.count_part::<Texts>(&operands, enough.saturating_sub(count));
         count.min(enough)

@@ -15,7 +15,8 @@ use super::stream::Stream;
 use crate::collections::{Directory, Span};
 use crate::set::dictionary::{Dictionary, Speller};
 use crate::set::large::Large;
-use crate::set::large::ints::{Ints, position_of};
+use crate::set::large::ints::Ints;
+use crate::set::large::line::{Line, NO_INTEGERS};
 use crate::set::large::sorted::Sorted;
 use crate::set::large::text::Text;
 use crate::set::{Form, Set};
@@ -24,7 +25,6 @@ use crate::set::{Form, Set};
 const MANY_STRINGS: usize = 4096;
 
 static EMPTY: LazyLock<Large> = LazyLock::new(Large::default);
-static NO_NUMBERS: LazyLock<Directory<Ints>> = LazyLock::new(Directory::default);
 
 /// How numbered strings are read.
 #[derive(Clone, Copy)]
@@ -36,21 +36,40 @@ pub enum Reading<'a> {
 /// The members that are wanted: integers by position, and strings by hash.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Scope {
-    pub ints: Option<Span>,
+    /// On each line.
+    ints: [Option<Span>; 2],
     pub strings: Option<Span>,
 }
 
 impl Scope {
-    pub const ALL: Scope = Scope { ints: Some(Span::ALL), strings: Some(Span::ALL) };
-    pub const STRINGS: Scope = Scope { ints: None, strings: Some(Span::ALL) };
+    pub const ALL: Scope = Scope { ints: [Some(Span::ALL); 2], strings: Some(Span::ALL) };
 
     /// The integers in a range, which may be empty.
-    pub fn between(range: RangeInclusive<i64>) -> Self {
-        Self::of_ints(Span { start: position_of(*range.start()), end: position_of(*range.end()) })
+    pub fn between(range: RangeInclusive<i128>) -> Self {
+        Self { ints: Line::BOTH.map(|line| line.span_of(range.clone())), strings: None }
     }
 
-    pub(super) fn of_ints(span: Span) -> Self {
-        Self { ints: span.filled(), strings: None }
+    pub(super) fn of_ints(line: Line, span: Option<Span>) -> Self {
+        Self { ints: Line::BOTH.map(|each| span.filter(|_| each == line)), strings: None }
+    }
+
+    pub(super) fn of_strings(strings: Option<Span>) -> Self {
+        Self { ints: [None; 2], strings }
+    }
+
+    pub(super) fn on(&self, line: Line) -> Option<Span> {
+        self.ints[line as usize]
+    }
+
+    /// What both want.
+    pub(super) fn within(self, other: Self) -> Self {
+        let both = |own: Option<Span>, other: Option<Span>| own?.within(other?).filled();
+        let ints = Line::BOTH.map(|line| both(self.on(line), other.on(line)));
+        Self { ints, strings: both(self.strings, other.strings) }
+    }
+
+    pub(super) fn with_strings(self) -> Self {
+        Self { strings: Some(Span::ALL), ..self }
     }
 }
 
@@ -67,7 +86,7 @@ pub fn leading_dictionary<'a>(sets: &[Option<&'a Set>]) -> Option<(&'a Arc<Dicti
     Some((dictionary, others.map(|set| strings(set) * LOOKUP_COST).sum()))
 }
 
-/// One of the three directories of a large set.
+/// One of the directories of a large set.
 pub trait Part: Sync {
     type Segment: Sorted + 'static;
 
@@ -83,6 +102,7 @@ pub trait Part: Sync {
 }
 
 pub struct Integers;
+pub struct Uints;
 pub struct Numbers;
 pub struct Texts;
 
@@ -94,7 +114,19 @@ impl Part for Integers {
     }
 
     fn span(scope: Scope, _: Reading) -> Option<Span> {
-        scope.ints
+        scope.on(Line::Signed)
+    }
+}
+
+impl Part for Uints {
+    type Segment = Ints;
+
+    fn of(large: &Large) -> &Directory<Ints> {
+        large.line(Line::Unsigned)
+    }
+
+    fn span(scope: Scope, _: Reading) -> Option<Span> {
+        scope.on(Line::Unsigned)
     }
 }
 
@@ -102,7 +134,7 @@ impl Part for Numbers {
     type Segment = Ints;
 
     fn of(large: &Large) -> &Directory<Ints> {
-        large.numbered.as_ref().map_or(&NO_NUMBERS, |numbered| &numbered.numbers)
+        large.numbered.as_ref().map_or(&NO_INTEGERS, |numbered| &numbered.numbers)
     }
 
     fn span(scope: Scope, reading: Reading) -> Option<Span> {
@@ -189,6 +221,10 @@ impl<'a> Operands<'a> {
             large_ones.iter().for_each(|large| large.was_merged.set());
         }
         Self { plan, reading, sets }
+    }
+
+    pub fn has_uints(&self) -> bool {
+        self.sets.iter().any(|set| set.uints.is_some())
     }
 
     /// `None` if it is sure to be empty.

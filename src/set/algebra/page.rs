@@ -9,7 +9,8 @@ use std::ops::Range;
 use super::{Expr, Query, Scope};
 use crate::collections::{Directory, Span};
 use crate::set::large::Large;
-use crate::set::large::ints::{Ints, position_of};
+use crate::set::large::ints::Ints;
+use crate::set::large::line::Line;
 use crate::set::{Form, Member, Set};
 
 /// Rough nanoseconds to weigh one string against those chosen so far, and to sort one.
@@ -48,35 +49,34 @@ struct Window {
 
 impl Paging<'_> {
     fn scope(&self, scope: Scope) -> Scope {
-        let beyond = |start: Option<u64>, end: Option<u64>| {
-            scope.ints?.within(Span { start: start?, end: end? }).filled()
-        };
-        match (self.after.map(Member::classified), self.is_descending) {
-            (Some(Member::Int(value)), false) => {
-                Scope { ints: beyond(position_of(value).checked_add(1), Some(u64::MAX)), ..scope }
-            }
-            (Some(Member::Int(value)), true) => {
-                Scope { ints: beyond(Some(0), position_of(value).checked_sub(1)), strings: None }
-            }
-            (Some(Member::Bytes(_)), false) => Scope { ints: None, ..scope },
-            _ => scope,
-        }
+        let Some(after) = self.after else { return scope };
+        scope.within(match (after.integer(), self.is_descending) {
+            (Some(value), false) => Scope::between(value + 1..=i128::MAX).with_strings(),
+            (Some(value), true) => Scope::between(i128::MIN..=value - 1),
+            (None, false) => Scope::of_strings(Some(Span::ALL)),
+            (None, true) => Scope::ALL,
+        })
     }
 
-    /// Counts in ever wider windows from the near end of `rest`, until they hold the page or have
+    /// In the order of the reply.
+    fn lines(&self) -> [Line; 2] {
+        if self.is_descending { [Line::Unsigned, Line::Signed] } else { Line::BOTH }
+    }
+
+    /// Counts in ever wider windows from the near end of the line, until they hold the page or have
     /// cost more than `most`.
     fn window(
         &self,
         expr: &Expr,
         sets: &[Option<&Set>],
-        rest: Option<Span>,
+        (scope, line): (Scope, Line),
         most: usize,
     ) -> Window {
         let mut window = Window { span: None, passed: 0, cost: 0, is_enough: self.limit == 0 };
-        let (mut rest, mut step, mut found) = (rest, self.limit, 0);
+        let (mut rest, mut step, mut found) = (scope.on(line), self.limit, 0);
         while let Some(whole) = rest.filter(|_| !window.is_enough) {
-            let (near, far) = self.split(whole, expr, sets, step);
-            let query = Query::within(expr, sets, Scope::of_ints(near));
+            let (near, far) = self.split(line, whole, expr, sets, step);
+            let query = Query::within(expr, sets, Scope::of_ints(line, Some(near)));
             window.cost = window.cost.saturating_add(query.cost());
             if window.cost > most {
                 break;
@@ -101,6 +101,7 @@ impl Paging<'_> {
     /// The near part of `whole`, where no operand has many more than `step` members, and the rest.
     fn split(
         &self,
+        line: Line,
         whole: Span,
         expr: &Expr,
         sets: &[Option<&Set>],
@@ -108,7 +109,9 @@ impl Paging<'_> {
     ) -> (Span, Option<Span>) {
         let mut near = whole;
         expr.for_each_operand(&mut |index| {
-            let Some(Large { ints, .. }) = sets[index].and_then(Set::large) else { return };
+            let Some(ints) = sets[index].and_then(Set::large).map(|it| it.line(line)) else {
+                return;
+            };
             if self.is_descending {
                 near.start = near.start.max(ints.start_before(whole.end, step));
             } else {
@@ -122,21 +125,45 @@ impl Paging<'_> {
         (near, far.and_then(Span::filled))
     }
 
-    /// The page's integers, their ranks, and how much of the offset is left after them.
-    fn ints(
+    /// The page's integers on one line, their ranks, and how much of the offset is left after them.
+    fn on_line(
         &self,
         expr: &Expr,
         sets: &[Option<&Set>],
-        span: Option<Span>,
+        (scope, line): (Scope, Line),
     ) -> (Directory<Ints>, Range<usize>, usize) {
-        let Window { span, passed, .. } = self.window(expr, sets, span, usize::MAX);
-        let query = Query::within(expr, sets, Scope { ints: span, strings: None });
-        let ints = query.evaluate_large(usize::MAX).ints;
+        let Window { span, passed, .. } = self.window(expr, sets, (scope, line), usize::MAX);
+        let evaluate = |_| {
+            let query = Query::within(expr, sets, Scope::of_ints(line, span));
+            query.evaluate_large(usize::MAX).line(line).clone()
+        };
+        let ints = span.map_or_else(Directory::default, evaluate);
         let start = self.offset - passed;
         let len = ints.len();
         let near = start.min(len)..start.saturating_add(self.limit).min(len);
         let ranks = if self.is_descending { len - near.end..len - near.start } else { near };
         (ints, ranks, start.saturating_sub(len))
+    }
+
+    /// The same for both lines, whose ranks follow each other.
+    fn ints(
+        &self,
+        expr: &Expr,
+        sets: &[Option<&Set>],
+        scope: Scope,
+    ) -> (Large, Range<usize>, usize) {
+        let (mut large, mut rest) = (Large::default(), *self);
+        let mut chosen = [0..0, 0..0];
+        for line in self.lines() {
+            let (ints, ranks, offset) = rest.on_line(expr, sets, (scope, line));
+            large.set_line(line, ints);
+            rest = Paging { offset, limit: rest.limit - ranks.len(), ..rest };
+            chosen[line as usize] = ranks;
+        }
+        let [signed, unsigned] = chosen;
+        let start =
+            if signed.is_empty() { large.ints.len() + unsigned.start } else { signed.start };
+        (large, start..start + signed.len() + unsigned.len(), rest.offset)
     }
 
     /// The same for strings.
@@ -149,7 +176,8 @@ impl Paging<'_> {
         if scope.strings.is_none() || self.limit == 0 {
             return (Large::default(), Vec::new(), self.offset);
         }
-        let large = Query::within(expr, sets, Scope::STRINGS).evaluate_large(usize::MAX);
+        let large =
+            Query::within(expr, sets, Scope::of_strings(scope.strings)).evaluate_large(usize::MAX);
         let order = |a: &[u8], b: &[u8]| if self.is_descending { b.cmp(a) } else { a.cmp(b) };
         let after = match self.after.map(Member::classified) {
             Some(Member::Bytes(bytes)) => Some(bytes),
@@ -183,14 +211,21 @@ impl Paging<'_> {
     /// Rough nanoseconds. Finding out takes at most about `most` of them.
     pub fn cost(&self, expr: &Expr, sets: &[Option<&Set>], scope: Scope, most: usize) -> usize {
         let scope = self.scope(scope);
-        let window = self.window(expr, sets, scope.ints, most);
-        let ints = Query::within(expr, sets, Scope { strings: None, ..scope });
-        let ints_cost =
-            if window.cost > most { ints.cost() } else { window.cost }.saturating_mul(2);
-        if window.is_enough && !self.is_descending {
+        let (mut ints_cost, mut is_enough) = (0usize, false);
+        for line in self.lines() {
+            if is_enough {
+                break;
+            }
+            let window = self.window(expr, sets, (scope, line), most);
+            let whole = || Query::within(expr, sets, Scope::of_ints(line, scope.on(line))).cost();
+            let cost = if window.cost > most { whole() } else { window.cost };
+            ints_cost = ints_cost.saturating_add(cost.saturating_mul(2));
+            is_enough = window.is_enough;
+        }
+        if is_enough && !self.is_descending {
             return ints_cost;
         }
-        let strings = Query::within(expr, sets, Scope { ints: None, ..scope });
+        let strings = Query::within(expr, sets, Scope::of_strings(scope.strings));
         let sorted = strings.bound().min(self.offset.saturating_add(self.limit));
         let choosing = strings
             .bound()
@@ -207,14 +242,14 @@ impl Paging<'_> {
         if self.is_descending {
             let offset;
             (large, strings, offset) = self.strings(expr, sets, scope);
-            (ints, int_ranks, _) = then(strings.len(), offset).ints(expr, sets, scope.ints);
+            (ints, int_ranks, _) = then(strings.len(), offset).ints(expr, sets, scope);
         } else {
             let offset;
-            (ints, int_ranks, offset) = self.ints(expr, sets, scope.ints);
+            (ints, int_ranks, offset) = self.ints(expr, sets, scope);
             (large, strings, _) = then(int_ranks.len(), offset).strings(expr, sets, scope);
         }
         strings.iter_mut().for_each(|rank| *rank += ints.len());
-        let set = Set(Form::Large(Large { ints, ..large }.into()));
+        let set = Set(Form::Large(Large { ints: ints.ints, uints: ints.uints, ..large }.into()));
         Page { set, is_descending: self.is_descending, ints: int_ranks, strings }
     }
 }

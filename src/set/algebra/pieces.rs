@@ -1,10 +1,11 @@
 //! A result that is computed a piece at a time, from frozen operands, and never held whole.
 
-use super::operands::{Integers, Numbers, Operands, Part, Reading, Texts, in_reading};
+use super::operands::{Integers, Numbers, Operands, Part, Reading, Texts, Uints, in_reading};
 use super::{Expr, Query, Scope};
 use crate::collections::{Directory, Span};
 use crate::set::dictionary::Numbered;
 use crate::set::large::Large;
+use crate::set::large::line::Line;
 use crate::set::large::sorted::directory_of_placed;
 use crate::set::{IntsetLimit, Set};
 
@@ -15,6 +16,7 @@ pub struct Pieces {
     size: usize,
     /// Where each part goes on; `None` once it has ended.
     next_int: Option<u64>,
+    next_uint: Option<u64>,
     next_number: Option<u64>,
     next_text: Option<u64>,
 }
@@ -28,7 +30,8 @@ impl Pieces {
                 sets[index] = query.sets[index].map(|set| in_reading(set, query.reading));
             }
         });
-        Self { expr, sets, size, next_int: Some(0), next_number: Some(0), next_text: Some(0) }
+        let [next_int, next_uint, next_number, next_text] = [Some(0); 4];
+        Self { expr, sets, size, next_int, next_uint, next_number, next_text }
     }
 
     pub fn operands(&self) -> impl Iterator<Item = &Set> {
@@ -65,6 +68,10 @@ impl Iterator for Pieces {
         let operands = query.operands();
         let ints = piece::<Integers>(&operands, self.size, &mut self.next_int);
         let mut large = Large { ints, ..Large::default() };
+        if large.len() == 0 {
+            let uints = piece::<Uints>(&operands, self.size, &mut self.next_uint);
+            large.set_line(Line::Unsigned, uints);
+        }
         if let (0, Reading::Numbers(dictionary)) = (large.len(), query.reading) {
             let numbers = piece::<Numbers>(&operands, self.size, &mut self.next_number);
             large.numbered = Some(Box::new(Numbered { dictionary: dictionary.clone(), numbers }));

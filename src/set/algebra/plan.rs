@@ -6,6 +6,7 @@ use super::threshold::Threshold;
 use super::{Expr, Op};
 use crate::collections::{Directory, Span};
 use crate::set::large::ints::Ints;
+use crate::set::large::line::Line;
 use crate::set::large::sorted::Sorted;
 use crate::set::{Form, Set};
 
@@ -40,7 +41,7 @@ pub enum Node {
 }
 
 /// The members of `ints` in `span`, at most, and the cost of reading them.
-fn ints_extent(ints: &Directory<Ints>, span: Option<Span>) -> (usize, usize) {
+pub fn ints_extent(ints: &Directory<Ints>, span: Option<Span>) -> (usize, usize) {
     let (members, segments) = span.map_or((0, 0), |span| ints.extent(span));
     (members, (members * INT_COST).min(segments * BITMAP_COST))
 }
@@ -52,7 +53,12 @@ fn extent(set: &Set, reading: Reading, scope: Scope) -> (usize, usize) {
         Form::Packed(set) => return (set.len(), set.len() * UNPACK_COST),
         Form::Large(large) => large,
     };
-    let (ints, ints_cost) = ints_extent(&large.ints, scope.ints);
+    let (mut ints, mut ints_cost) = ints_extent(&large.ints, scope.on(Line::Signed));
+    if let Some(uints) = &large.uints {
+        let (members, cost) = ints_extent(uints, scope.on(Line::Unsigned));
+        ints += members;
+        ints_cost += cost;
+    }
     let Some(hashes) = scope.strings else { return (ints, ints_cost) };
     let numbers_cost = match (&large.numbered, reading) {
         (None, _) => 0,

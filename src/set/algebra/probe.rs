@@ -78,7 +78,7 @@ pub fn evaluate(plan: &Plan, sets: &[Option<&Set>], limit: IntsetLimit) -> Set {
     // A result of integers alone has to become an intset.
     match packed(plan, sets) {
         Some(set) if set.len() == 0 => return Set::default(),
-        Some(set) if set.has_strings() => {
+        Some(set) if !set.suits_intset() => {
             return Set(Form::Packed(set));
         }
         _ => {}

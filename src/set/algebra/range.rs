@@ -19,11 +19,8 @@ fn bound(arg: &[u8], is_lower: bool) -> Option<i128> {
 }
 
 /// The integers between two bounds, written as for Redis's `ZCOUNT`. There may be none.
-pub fn parse_range(min: &[u8], max: &[u8]) -> Option<RangeInclusive<i64>> {
-    let first = i64::try_from(bound(min, true)?.max(i64::MIN.into()));
-    let last = i64::try_from(bound(max, false)?.min(i64::MAX.into()));
-    Some(match (first, last) {
-        (Ok(first), Ok(last)) => first..=last,
-        _ => RangeInclusive::new(1, 0),
-    })
+pub fn parse_range(min: &[u8], max: &[u8]) -> Option<RangeInclusive<i128>> {
+    let first = bound(min, true)?.max(i64::MIN.into());
+    let last = bound(max, false)?.min(u64::MAX.into());
+    Some(if first <= last { first..=last } else { RangeInclusive::new(1, 0) })
 }

@@ -5,6 +5,7 @@
 use super::{Expr, Query, Scope};
 use crate::collections::Span;
 use crate::set::large::Large;
+use crate::set::large::line::Line;
 use crate::set::{Cursor, Form, Set};
 
 /// A window has at least this many strings of some operand, so that few pages are empty.
@@ -21,18 +22,21 @@ pub struct Scan<'a> {
 impl<'a> Scan<'a> {
     pub fn new(expr: &Expr, sets: &'a [Option<&'a Set>], from: Cursor, count: usize) -> Self {
         let mut named: Vec<&Large> = Vec::new();
-        let mut may_have_strings = false;
+        let (mut has_packed, mut has_strings) = (false, false);
         expr.for_each_operand(&mut |index| {
             named.extend(sets[index].and_then(Set::large));
-            may_have_strings |= sets[index]
-                .is_some_and(|set| matches!(set.0, Form::Packed(_)) || set.string_count() > 0);
+            has_packed |= sets[index].is_some_and(|set| matches!(set.0, Form::Packed(_)));
+            has_strings |= sets[index].is_some_and(|set| set.string_count() > 0);
         });
         if named.is_empty() {
             return Self { query: Query::new(expr, sets), then: Cursor(0), is_whole: true };
         }
-        let (scope, then) = match from.first_hash().filter(|_| may_have_strings) {
+        let (scope, then) = match from.first_hash().filter(|_| has_packed || has_strings) {
             Some(start) => Self::of_strings(&named, start, count.max(LEAST_STRINGS)),
-            None => Self::of_ints(&named, from, count),
+            None => {
+                let may_have_uints = has_packed || named.iter().any(|it| it.uint_count() > 0);
+                Self::of_ints(&named, from, count, may_have_uints)
+            }
         };
         Self { query: Query::without_translation(expr, sets, scope), then, is_whole: false }
     }
@@ -42,17 +46,24 @@ impl<'a> Scan<'a> {
         let most = named.iter().map(|large| large.string_count()).max().unwrap_or(0);
         let width = ((count as u64) << 33) / most.max(1) as u64;
         let end = Cursor::last_hash_like(start + width).min(Span::HASHES.end);
-        (Scope { ints: None, strings: Some(Span { start, end }) }, Cursor::of_hash(end + 1))
+        (Scope::of_strings(Some(Span { start, end })), Cursor::of_hash(end + 1))
     }
 
-    fn of_ints(named: &[&Large], from: Cursor, count: usize) -> (Scope, Cursor) {
-        let Some(start) = from.first_int() else {
-            return (Scope { ints: None, strings: None }, Cursor(0));
+    fn of_ints(
+        named: &[&Large],
+        from: Cursor,
+        count: usize,
+        may_have_uints: bool,
+    ) -> (Scope, Cursor) {
+        let on_line = |line: Line| Some((line, line.span_of(from.first_int()?..=i128::MAX)?.start));
+        let Some((line, start)) = Line::BOTH.into_iter().find_map(on_line) else {
+            return (Scope::of_strings(None), Cursor(0));
         };
-        let ends = named.iter().map(|large| large.ints.end_after(start, count));
+        let ends = named.iter().map(|large| large.line(line).end_after(start, count));
         let end = ends.min().unwrap_or(u64::MAX);
-        let then = end.checked_add(1).map_or(Cursor(0), Cursor::of_int);
-        (Scope::of_ints(Span { start, end }), then)
+        let goes_on = end < u64::MAX || (line == Line::Signed && may_have_uints);
+        let then = if goes_on { Cursor::of_int(line.value(end) + 1) } else { Cursor(0) };
+        (Scope::of_ints(line, Some(Span { start, end })), then)
     }
 
     /// Rough nanoseconds.

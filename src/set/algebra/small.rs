@@ -47,5 +47,5 @@ pub fn evaluate_small(op: Op, sets: &[Option<&Set>], limit: IntsetLimit) -> Opti
         return Some(Set::default());
     }
     // A result of integers alone has to become an intset.
-    result.has_strings().then_some(Set(Form::Packed(result)))
+    (!result.suits_intset()).then_some(Set(Form::Packed(result)))
 }

@@ -1,7 +1,7 @@
-//! An expression as a tree of streams, each yielding ascending runs of members.
+//! An expression as a tree of streams, each yielding ascending portions of members.
 //!
-//! An operator holds one run from each side, so no intermediate set is ever built. A side that
-//! cannot contribute is skipped through its directory, and a run that meets nothing passes
+//! An operator holds one portion from each side, so no intermediate set is ever built. A side that
+//! cannot contribute is skipped through its directory, and a portion that meets nothing passes
 //! through uncopied.
 
 use std::borrow::Cow;
@@ -14,14 +14,15 @@ use crate::collections::{Directory, Span, Walk, search_from};
 use crate::set::large::sorted::{Placed, Slice, Sorted, push_segment};
 use crate::set::supervision::stop_if_cancelled;
 
-pub struct Run<'a, S: Sorted> {
+pub struct Portion<'a, S: Sorted> {
     segment: Cow<'a, S>,
     range: Range<usize>,
     /// The stream has no further member up to this position.
     end: u64,
 }
 
-impl<'a, S: Sorted> Run<'a, S> {
+impl<'a, S: Sorted> Portion<'a, S> {
+    /// In entries.
     pub fn len(&self) -> usize {
         self.range.len()
     }
@@ -38,7 +39,7 @@ impl<'a, S: Sorted> Run<'a, S> {
         self.segment.position(self.range.end - 1)
     }
 
-    /// How far one step may take this run.
+    /// How far one step may take this portion.
     pub fn reach(&self) -> u64 {
         if self.len() > S::COMBINE_LIMIT {
             self.segment.position(self.range.start + S::COMBINE_LIMIT / 2)
@@ -63,7 +64,7 @@ impl<'a, S: Sorted> Run<'a, S> {
         Self { segment: self.segment.clone(), range, end: end.min(self.end) }
     }
 
-    /// Whether the front of this run is dealt with apart from `other`, which starts at `first`.
+    /// Whether the front of this portion is dealt with apart from `other`, which starts at `first`.
     fn leads(&self, other: &Self, first: u64) -> bool {
         self.last() < first || self.first() < other.segment.window().start
     }
@@ -79,7 +80,7 @@ pub trait Maker<S> {
 pub struct Stream<'a, S: Sorted> {
     source: Source<'a, S>,
     /// Fetched, and not yet used up.
-    head: Option<Run<'a, S>>,
+    head: Option<Portion<'a, S>>,
 }
 
 enum Source<'a, S: Sorted> {
@@ -89,10 +90,10 @@ enum Source<'a, S: Sorted> {
 }
 
 impl<'a, S: Sorted> Source<'a, S> {
-    /// Starts loading the segment that follows `run`, once that is used up.
-    fn warm_after(&self, run: &Run<S>) -> Option<&'a S> {
+    /// Starts loading the segment that follows `portion`, once that is used up.
+    fn warm_after(&self, portion: &Portion<S>) -> Option<&'a S> {
         let Source::Set { walk, .. } = self else { return None };
-        let (next, _) = (run.len() == 0).then(|| walk.clone().next())??;
+        let (next, _) = (portion.len() == 0).then(|| walk.clone().next())??;
         next.prefetch();
         Some(next)
     }
@@ -100,7 +101,7 @@ impl<'a, S: Sorted> Source<'a, S> {
 
 /// What an operator does next.
 enum Step<'r, 'a, S: Sorted> {
-    Pass(Run<'a, S>),
+    Pass(Portion<'a, S>),
     Meet(Slice<'r, S>, Slice<'r, S>, u64),
     End,
 }
@@ -146,16 +147,16 @@ impl<'a, S: Sorted> Stream<'a, S> {
         self.head.is_some()
     }
 
-    /// The run that comes next, which stays there.
-    pub fn peek(&mut self) -> Option<&mut Run<'a, S>> {
+    /// The portion that comes next, which stays there.
+    pub fn peek(&mut self) -> Option<&mut Portion<'a, S>> {
         self.fill();
         self.head.as_mut()
     }
 
-    /// The next non-empty run. Only for a stream that nobody has filled.
-    pub fn fetch(&mut self) -> Option<Run<'a, S>> {
+    /// The next non-empty portion. Only for a stream that nobody has filled.
+    pub fn fetch(&mut self) -> Option<Portion<'a, S>> {
         loop {
-            let run = match &mut self.source {
+            let portion = match &mut self.source {
                 Source::Set { walk, span } => {
                     stop_if_cancelled();
                     let (segment, covers) = walk.next().filter(|(_, it)| it.start <= span.end)?;
@@ -163,38 +164,38 @@ impl<'a, S: Sorted> Stream<'a, S> {
                     let clipped = segment.clipped(*span);
                     let is_cut = span.start > covers.start && clipped.is_none();
                     let segment = clipped.map_or(Cow::Borrowed(segment), Cow::Owned);
-                    let mut run = Run { range: 0..segment.len(), segment, end };
+                    let mut portion = Portion { range: 0..segment.entries(), segment, end };
                     if is_cut {
-                        run.take_through(span.start - 1);
+                        portion.take_through(span.start - 1);
                     }
-                    if span.end < end { run.split_through(span.end) } else { run }
+                    if span.end < end { portion.split_through(span.end) } else { portion }
                 }
                 Source::Made { maker, span } => {
                     stop_if_cancelled();
                     let (segment, end) = maker.make(span.filled()?)?;
-                    let mut run =
-                        Run { range: 0..segment.len(), segment: Cow::Owned(segment), end };
+                    let mut portion =
+                        Portion { range: 0..segment.entries(), segment: Cow::Owned(segment), end };
                     if let Some(passed) = (span.start & S::GRAIN).checked_sub(1) {
-                        run.take_through(passed);
+                        portion.take_through(passed);
                     }
                     let last = span.end;
                     match end.checked_add(1) {
                         Some(next) => span.start = span.start.max(next),
                         None => *span = Span { start: u64::MAX, end: u64::MAX - 1 },
                     }
-                    if last < end { run.split_through(last) } else { run }
+                    if last < end { portion.split_through(last) } else { portion }
                 }
                 Source::Pair(op, sides) => match step(*op, sides) {
-                    Step::Pass(run) => run,
+                    Step::Pass(portion) => portion,
                     Step::Meet(left, right, end) => {
                         let segment = S::combine(*op, left, right);
-                        Run { range: 0..segment.len(), segment: Cow::Owned(segment), end }
+                        Portion { range: 0..segment.entries(), segment: Cow::Owned(segment), end }
                     }
                     Step::End => return None,
                 },
             };
-            if run.len() > 0 {
-                return Some(run);
+            if portion.len() > 0 {
+                return Some(portion);
             }
         }
     }
@@ -205,13 +206,13 @@ impl<'a, S: Sorted> Stream<'a, S> {
         while count < limit {
             count += match &mut self.source {
                 Source::Set { .. } | Source::Made { .. } => match self.fetch() {
-                    Some(run) => run.len(),
+                    Some(portion) => portion.slice().members(),
                     None => break,
                 },
                 Source::Pair(op, sides) => match step(*op, sides) {
-                    Step::Pass(run) => run.len(),
+                    Step::Pass(portion) => portion.slice().members(),
                     Step::Meet(left, right, _) => {
-                        op.len(left.range.len(), right.range.len(), S::common(left, right))
+                        op.len(left.members(), right.members(), S::common(left, right))
                     }
                     Step::End => break,
                 },
@@ -222,29 +223,60 @@ impl<'a, S: Sorted> Stream<'a, S> {
 
     /// The members as segments, for as long as `wants_more`, which is told of each gain.
     pub fn collect(mut self, mut wants_more: impl FnMut(usize) -> bool) -> Vec<Placed<S>> {
-        let (mut segments, mut gain) = (Vec::new(), 0);
-        let (mut scraps, mut scrap_len) = (SmallVec::<[Run<S>; 8]>::new(), 0);
-        loop {
-            let run = if wants_more(std::mem::take(&mut gain)) { self.fetch() } else { None };
-            let is_scrap = run.as_ref().is_some_and(|run| run.len() < S::SPARSE);
-            if scrap_len > 0 && (!is_scrap || scrap_len >= 4 * S::SPARSE) {
-                let slices: SmallVec<[_; 8]> = scraps.iter().map(Run::slice).collect();
-                push_segment(&mut segments, S::concat(&slices));
-                drop(slices);
-                scraps.clear();
-                scrap_len = 0;
+        let (mut segments, mut scraps, mut gain) = (Vec::new(), Scraps::default(), 0);
+        while wants_more(gain)
+            && let Some(portion) = self.fetch()
+        {
+            gain = portion.slice().members();
+            if portion.len() < S::SPARSE {
+                scraps.push(portion, gain, &mut segments);
+                continue;
             }
-            let Some(run) = run else { return segments };
-            gain = run.len();
-            if is_scrap {
-                scrap_len += run.len();
-                scraps.push(run);
-            } else if run.len() == run.segment.len() {
-                push_segment(&mut segments, run.segment.into_owned().compacted());
-            } else {
-                push_segment(&mut segments, S::concat(&[run.slice()]));
-            }
+            scraps.flush(&mut segments);
+            let segment = match portion.segment {
+                _ if portion.len() < portion.segment.entries() => S::concat(&[portion.slice()]),
+                Cow::Borrowed(segment) => segment.clone(),
+                Cow::Owned(segment) => segment.compacted(),
+            };
+            push_segment(&mut segments, segment);
         }
+        scraps.flush(&mut segments);
+        segments
+    }
+}
+
+/// Portions that are too short to be segments, and so are put together.
+#[derive(Default)]
+struct Scraps<'a, S: Sorted> {
+    portions: SmallVec<[Portion<'a, S>; 8]>,
+    entries: usize,
+    members: usize,
+}
+
+impl<'a, S: Sorted> Scraps<'a, S> {
+    fn push(&mut self, portion: Portion<'a, S>, members: usize, segments: &mut Vec<Placed<S>>) {
+        let fits = |first: &Portion<S>| {
+            S::may_concat(first.first(), portion.last(), self.members + members)
+        };
+        if self.entries >= 4 * S::SPARSE || !self.portions.first().is_none_or(fits) {
+            self.flush(segments);
+        }
+        self.entries += portion.len();
+        self.members += members;
+        self.portions.push(portion);
+    }
+
+    #[inline]
+    fn flush(&mut self, segments: &mut Vec<Placed<S>>) {
+        if self.portions.is_empty() {
+            return;
+        }
+        let slices: SmallVec<[_; 8]> = self.portions.iter().map(Portion::slice).collect();
+        push_segment(segments, S::concat(&slices));
+        drop(slices);
+        self.portions.clear();
+        self.entries = 0;
+        self.members = 0;
     }
 }
 
@@ -275,7 +307,7 @@ fn step<'r, 'a, S: Sorted>(op: Op, [left, right]: &'r mut [Stream<'a, S>; 2]) ->
     let end = a.reach().min(b.reach());
     let (x, y) = (a.take_through(end), b.take_through(end));
     let (mut x, mut y) = (a.segment.slice(x), b.segment.slice(y));
-    // Runs that meet in earnest are likely to be followed by more.
+    // Portions that meet in earnest are likely to be followed by more.
     if x.range.len().min(y.range.len()) >= S::SPARSE {
         x.next = left.source.warm_after(a);
         y.next = right.source.warm_after(b);

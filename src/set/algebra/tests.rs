@@ -5,7 +5,7 @@ use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 use super::*;
 use crate::set::dictionary::tests::move_to;
 use crate::set::tests::{LIMIT, Model, SHAPES, assert_same, expected, member, random_expr, sample};
-use crate::set::{Cursor, Dictionary, MOST_STRINGS, Member, SetBuilder, parse_int};
+use crate::set::{Cursor, Dictionary, MOST_STRINGS, Member, SetBuilder};
 
 /// Bitmaps, arrays and gaps, in blocks on both sides of zero.
 fn blocks(rng: &mut StdRng) -> (Set, Model) {
@@ -39,17 +39,21 @@ fn for_each_case(mut check: impl FnMut(&Expr, &[Option<&Set>], &[Vec<u8>], &mut 
     }
 }
 
-fn place(member: &[u8]) -> Result<i64, Vec<u8>> {
-    parse_int(member).ok_or_else(|| member.to_vec())
+fn integer(member: &[u8]) -> Option<i128> {
+    Member::Bytes(member).integer()
 }
 
-fn random_range(members: &[Vec<u8>], rng: &mut StdRng) -> std::ops::RangeInclusive<i64> {
-    let mut bound = |end: i64| {
-        let near = members.choose(rng).and_then(|member| parse_int(member));
+fn place(member: &[u8]) -> Result<i128, Vec<u8>> {
+    integer(member).ok_or_else(|| member.to_vec())
+}
+
+fn random_range(members: &[Vec<u8>], rng: &mut StdRng) -> std::ops::RangeInclusive<i128> {
+    let mut bound = |end: i128| {
+        let near = members.choose(rng).and_then(|member| integer(member));
         near.filter(|_| rng.random_ratio(4, 5))
             .map_or(end, |it| it.saturating_add(rng.random_range(-1..2)))
     };
-    bound(i64::MIN)..=bound(i64::MAX)
+    bound(i64::MIN.into())..=bound(u64::MAX.into())
 }
 
 #[test]
@@ -58,7 +62,7 @@ fn ranges_match_the_model() {
         for _ in 0..4 {
             let range = random_range(members, rng);
             let is_inside =
-                |member: &&Vec<u8>| parse_int(member).is_some_and(|it| range.contains(&it));
+                |member: &&Vec<u8>| integer(member).is_some_and(|it| range.contains(&it));
             let model: Model = members.iter().filter(is_inside).cloned().collect();
             let query = Query::within(expr, sets, Scope::between(range.clone()));
             assert_same(&query.evaluate(usize::MAX, LIMIT), &model);
@@ -82,7 +86,7 @@ fn pages_match_the_model() {
             };
             let mut model: Vec<_> = members.iter().collect();
             if let Some(range) = &range {
-                model.retain(|member| parse_int(member).is_some_and(|it| range.contains(&it)));
+                model.retain(|member| integer(member).is_some_and(|it| range.contains(&it)));
             }
             let onward = if paging.is_descending {
                 std::cmp::Ordering::Less

@@ -7,12 +7,12 @@ use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 
 use super::Op;
-use super::stream::{Maker, Run, Stream};
+use super::stream::{Maker, Portion, Stream};
 use crate::collections::{Directory, Span};
 use crate::set::large::sorted::{Slice, Sorted, directory_of, directory_of_placed};
 
-/// A window visits every term, so it takes one run to its end for each so many terms.
-const TERMS_A_RUN: usize = 8;
+/// A window visits every term, so it takes one portion to its end for each so many terms.
+const TERMS_A_PORTION: usize = 8;
 
 pub struct Threshold<'a, S: Sorted> {
     least: usize,
@@ -73,7 +73,8 @@ impl<'a, S: Sorted> Threshold<'a, S> {
     /// Passes over what lies before `start`, or where too few terms have anything. `None` at the end.
     fn advance(&mut self, start: u64) -> Option<()> {
         let mut firsts = Vec::with_capacity(self.terms.len());
-        self.terms.retain_mut(|term| term.peek().map(|run| firsts.push(run.first())).is_some());
+        self.terms
+            .retain_mut(|term| term.peek().map(|portion| firsts.push(portion.first())).is_some());
         if firsts.len() < self.least {
             return None;
         }
@@ -84,23 +85,23 @@ impl<'a, S: Sorted> Threshold<'a, S> {
         Some(())
     }
 
-    /// The runs of the next window, and its end. Those of one term share no member.
-    fn take_window(&mut self) -> Option<(Vec<Run<'a, S>>, u64)> {
+    /// The portions of the next window, and its end. Those of one term share no member.
+    fn take_window(&mut self) -> Option<(Vec<Portion<'a, S>>, u64)> {
         let terms = &mut self.terms;
         let reach =
             |(index, term): (usize, &mut Stream<S>)| Some(Reverse((term.peek()?.reach(), index)));
         let mut reaches: BinaryHeap<_> = terms.iter_mut().enumerate().filter_map(reach).collect();
-        let mut runs = Vec::with_capacity(terms.len());
+        let mut portions = Vec::with_capacity(terms.len());
         let Reverse((mut end, mut index)) = reaches.pop()?;
-        for _ in 0..terms.len() / TERMS_A_RUN {
-            runs.extend(terms[index].peek().map(|run| run.split_through(end)));
+        for _ in 0..terms.len() / TERMS_A_PORTION {
+            portions.extend(terms[index].peek().map(|portion| portion.split_through(end)));
             reaches.extend(reach((index, &mut terms[index])));
             let Some(Reverse(next)) = reaches.pop() else { break };
             (end, index) = next;
         }
-        runs.extend(terms.iter_mut().filter_map(|term| Some(term.peek()?.split_through(end))));
-        runs.retain(|run| run.len() > 0);
-        Some((runs, end))
+        portions.extend(terms.iter_mut().filter_map(|term| Some(term.peek()?.split_through(end))));
+        portions.retain(|portion| portion.len() > 0);
+        Some((portions, end))
     }
 }
 
@@ -108,8 +109,8 @@ impl<S: Sorted> Maker<S> for Threshold<'_, S> {
     fn make(&mut self, span: Span) -> Option<(S, u64)> {
         while self.ready.is_empty() {
             self.advance(span.start)?;
-            let (runs, end) = self.take_window()?;
-            let slices: Vec<Slice<S>> = runs.iter().map(Run::slice).collect();
+            let (portions, end) = self.take_window()?;
+            let slices: Vec<Slice<S>> = portions.iter().map(Portion::slice).collect();
             if slices.len() < self.least {
                 continue;
             }

@@ -1,10 +1,10 @@
-//! One operator over any number of sets. A stream holds a run for each operand, so a great many are
+//! One operator over any number of sets. A stream holds a portion of each operand, so a great many are
 //! taken in groups.
 
 use super::{Expr, Op, Query};
 use crate::set::{IntsetLimit, Set};
 
-/// Operands in one tree of streams, whose runs then take a few megabytes at most.
+/// Operands in one tree of streams, whose portions then take a few megabytes at most.
 pub const WIDEST: usize = 256;
 
 fn apply(op: Op, sets: &[Option<&Set>], limit: IntsetLimit) -> Set {

@@ -1,15 +1,16 @@
 //! Takes a dictionary and numbers from a file. Each process hashes in its own way, so the strings
 //! get new numbers.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::{Dictionary, MOST_STRINGS, Numbered};
+use crate::set::Member;
 use crate::set::large::Large;
 use crate::set::large::ints::bitmap::{Bitmap, WORDS};
 use crate::set::large::ints::{Ints, IntsPacker};
-use crate::set::large::sorted::directory_of;
+use crate::set::large::sorted::{Sorted, directory_of};
 use crate::set::large::text::Text;
-use crate::set::parse_int;
 use crate::set::parts::Disordered;
 use crate::set::piles::Piles;
 
@@ -19,10 +20,16 @@ const SPARSE: usize = 64;
 pub struct Loader {
     piles: Piles,
     len: usize,
+    uints: Uints,
 }
 
+/// By their numbers in the file: integers above `i64::MAX`, which format 2 took for strings.
+type Uints = HashMap<u32, u64>;
+
 pub struct Loaded {
-    dictionary: Arc<Dictionary>,
+    /// `None` if the file's had no other strings than those.
+    dictionary: Option<Arc<Dictionary>>,
+    uints: Uints,
     /// For each number in the file, the new one.
     renumbering: Vec<u32>,
 }
@@ -30,7 +37,7 @@ pub struct Loaded {
 impl Loader {
     /// `expected` is only a hint, so it may come from untrusted input.
     pub fn new(expected: usize) -> Self {
-        Self { piles: Piles::new(expected), len: 0 }
+        Self { piles: Piles::new(expected), len: 0, uints: Uints::new() }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -40,10 +47,12 @@ impl Loader {
     /// It gets the file's next number.
     #[inline]
     pub fn push(&mut self, string: &[u8]) -> Result<(), Disordered> {
-        if parse_int(string).is_some() || self.len == MOST_STRINGS {
-            return Err(Disordered);
+        match Member::Bytes(string).classified() {
+            _ if self.len == MOST_STRINGS => return Err(Disordered),
+            Member::Int(_) => return Err(Disordered),
+            Member::Uint(value) => _ = self.uints.insert(self.len as u32, value),
+            Member::Bytes(_) => self.piles.push(string, self.len as u32),
         }
-        self.piles.push(string, self.len as u32);
         self.len += 1;
         Ok(())
     }
@@ -57,23 +66,33 @@ impl Loader {
             }
             Text::pack_tightly(strings, texts);
         });
-        let dictionary = Dictionary::new(&strings, MOST_STRINGS).filter(|it| it.len() == self.len);
-        Ok(Loaded { dictionary: Arc::new(dictionary.ok_or(Disordered)?), renumbering })
+        let dictionary = match self.len - self.uints.len() {
+            0 => None,
+            len => {
+                let made = Dictionary::new(&strings, MOST_STRINGS).filter(|it| it.len() == len);
+                Some(Arc::new(made.ok_or(Disordered)?))
+            }
+        };
+        Ok(Loaded { dictionary, uints: self.uints, renumbering })
     }
 }
 
 impl Loaded {
     /// `large` with the strings that have these numbers in the file.
-    pub(in crate::set) fn add(&self, large: Large, old: &[u32]) -> Result<Large, Disordered> {
+    pub(in crate::set) fn add(&self, mut large: Large, old: &[u32]) -> Result<Large, Disordered> {
         if old.iter().any(|&number| number as usize >= self.renumbering.len()) {
             return Err(Disordered);
         }
-        let mut large = large.translated(Some(&self.dictionary));
+        let uint = |number: &u32| if self.uints.is_empty() { None } else { self.uints.get(number) };
+        old.iter().filter_map(uint).for_each(|&value| _ = large.insert(Member::Uint(value)));
+        let Some(dictionary) = &self.dictionary else { return Ok(large) };
+        let mut large = large.translated(Some(dictionary));
         // A string of the dictionary is never written out in a set that has numbers.
         if large.numbered.as_ref().is_some_and(|numbered| numbered.len() > 0) {
             return Err(Disordered);
         }
-        let new = old.iter().map(|&number| self.renumbering[number as usize]);
+        let strings = old.iter().filter(|number| uint(number).is_none());
+        let new = strings.map(|&number| self.renumbering[number as usize]);
         let numbers = if old.len() < self.renumbering.len() / SPARSE {
             let mut sorted: Vec<u32> = new.collect();
             sorted.sort_unstable();
@@ -84,7 +103,7 @@ impl Loaded {
         } else {
             directory_of(blocks(new, self.renumbering.len()))
         };
-        large.numbered = Some(Box::new(Numbered { dictionary: self.dictionary.clone(), numbers }));
+        large.numbered = Some(Box::new(Numbered { dictionary: dictionary.clone(), numbers }));
         Ok(large)
     }
 }
@@ -100,7 +119,7 @@ fn blocks(numbers: impl Iterator<Item = u32>, end: usize) -> Vec<Ints> {
         let bitmap = Bitmap::new(Box::new(*block));
         let len = bitmap.count();
         if len > 0 {
-            segments.push(Ints::from_bitmap(start, bitmap, len));
+            segments.push(Ints::from_bitmap(start, bitmap, len).compacted());
         }
     }
     segments

@@ -92,14 +92,16 @@ impl Large {
         Text::pack(&strays, &mut texts);
         let numbers = numbers.finish();
         let numbered = dictionary.map(|it| Box::new(Numbered { dictionary: it.clone(), numbers }));
-        Large { ints: self.ints.clone(), texts: directory_of(texts), numbered, ..Large::default() }
+        let (ints, uints) = (self.ints.clone(), self.uints.clone());
+        Large { ints, uints, texts: directory_of(texts), numbered, ..Large::default() }
     }
 }
 
 impl Mark {
     /// It takes long.
     pub fn translate(self, dictionary: Option<&Arc<Dictionary>>) -> Move {
-        let strings = Large { ints: Directory::default(), ..self.set.translated(dictionary) };
+        let Large { numbered, texts, .. } = self.set.translated(dictionary);
+        let strings = Large { numbered, texts, ..Large::default() };
         Move { ticket: self.ticket, strings }
     }
 }

@@ -97,6 +97,15 @@ pub fn vectorised<R>(work: impl FnOnce() -> R) -> R {
     with_kernels!(kernels => kernels.enable(work))
 }
 
+pub fn count_ones(bytes: &[u8]) -> usize {
+    let (words, rest) = bytes.as_chunks::<8>();
+    let in_words: u64 = vectorised(
+        #[inline(always)]
+        || words.iter().map(|word| u64::from(u64::from_ne_bytes(*word).count_ones())).sum(),
+    );
+    in_words as usize + rest.iter().map(|byte| byte.count_ones() as usize).sum::<usize>()
+}
+
 /// Set algebra on two arrays.
 pub fn combine<T: Lane>(op: Op, left: &[T], right: &[T]) -> Vec<T> {
     with_kernels!(kernels => combine_with(kernels, op, left, right))

@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use super::Large;
 use super::nameless::Nameless;
 use crate::collections::{Expiring, Hashed, NEVER, Table, make_mut};
-use crate::set::{Form, Member, Set, parse_int};
+use crate::set::{Form, Member, Set};
 
 /// The first Unix millisecond at which something is gone.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -59,7 +59,7 @@ impl Large {
     pub(in crate::set) fn forget_deadline(&mut self, member: &[u8]) -> bool {
         let Some(deadlines) = &mut self.deadlines else { return false };
         let name = Hashed::new(member);
-        let is_string = parse_int(member).is_none();
+        let is_string = Member::Bytes(member).is_string();
         let had = (is_string && deadlines.nameless.take(name.position()).is_some())
             || deadlines.named.update(name, Option::take).is_some();
         self.deadlines.take_if(|deadlines| deadlines.len() == 0);

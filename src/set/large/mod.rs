@@ -2,6 +2,7 @@
 
 pub mod deadline;
 pub mod ints;
+pub mod line;
 mod nameless;
 mod ranks;
 pub mod sorted;
@@ -11,7 +12,8 @@ pub mod warm;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use self::deadline::Deadlines;
-use self::ints::{Ints, position_of, value_at};
+use self::ints::{Ints, position_of};
+use self::line::Line;
 use self::sorted::Sorted;
 use self::text::Text;
 use super::dictionary::{Numbered, Trail};
@@ -44,6 +46,8 @@ impl Clone for AtomicFlag {
 #[derive(Clone, Default)]
 pub struct Large {
     pub ints: Directory<Ints>,
+    /// The integers above `i64::MAX`.
+    pub uints: Option<Box<Directory<Ints>>>,
     pub numbered: Option<Box<Numbered>>,
     pub texts: Directory<Text>,
     /// Only for members that expire, so algebra and other sets never see it.
@@ -55,7 +59,7 @@ pub struct Large {
 
 impl Large {
     pub fn len(&self) -> usize {
-        self.ints.len() + self.string_count()
+        self.integer_count() + self.string_count()
     }
 
     pub fn string_count(&self) -> usize {
@@ -69,6 +73,7 @@ impl Large {
     pub fn contains(&self, member: Member) -> bool {
         match member.classified() {
             Member::Int(value) => self.ints.contains(position_of(value)),
+            Member::Uint(value) => self.line(Line::Unsigned).contains(value),
             Member::Bytes(bytes) => self.has_string(Hashed::new(bytes)),
         }
     }
@@ -87,6 +92,7 @@ impl Large {
     pub fn insert(&mut self, member: Member) -> bool {
         match member.classified() {
             Member::Int(value) => self.ints.insert(position_of(value)),
+            Member::Uint(value) => self.uints.get_or_insert_default().insert(value),
             Member::Bytes(bytes) => self.insert_string(Hashed::new(bytes)),
         }
     }
@@ -113,6 +119,7 @@ impl Large {
     pub fn remove(&mut self, member: Member) -> bool {
         match member.classified() {
             Member::Int(value) => self.ints.remove(position_of(value)),
+            Member::Uint(value) => self.uints.as_mut().is_some_and(|uints| uints.remove(value)),
             Member::Bytes(bytes) => self.remove_string(Hashed::new(bytes)),
         }
     }
@@ -133,11 +140,15 @@ impl Large {
     }
 
     /// Ranks count the integers first, then the numbered strings, then the text.
-    pub fn nth(&self, rank: usize) -> Member<'_> {
-        let Some(rank) = rank.checked_sub(self.ints.len()) else {
-            let (segment, index) = self.ints.select(rank);
-            return Member::Int(value_at(segment.nth(index)));
-        };
+    pub fn nth(&self, mut rank: usize) -> Member<'_> {
+        for line in Line::BOTH {
+            let integers = self.line(line);
+            if rank < integers.len() {
+                let (segment, index) = integers.select(rank);
+                return line.member(segment.nth(index));
+            }
+            rank -= integers.len();
+        }
         if let Some(numbered) = self.numbered.as_ref().filter(|numbered| rank < numbered.len()) {
             return Member::Bytes(numbered.dictionary.string(numbered.number_at(rank)).bytes);
         }
@@ -145,15 +156,17 @@ impl Large {
         Member::Bytes(segment.nth(index))
     }
 
-    pub fn visit<'a>(&'a self, rank: usize, mut visit: impl FnMut(Member<'a>) -> bool) -> bool {
-        if rank < self.ints.len() {
-            let (segment, index) = self.ints.select(rank);
-            let start = segment.nth(index);
-            if !self.ints.visit(start, |position| visit(Member::Int(value_at(position)))) {
-                return false;
+    pub fn visit<'a>(&'a self, mut rank: usize, mut visit: impl FnMut(Member<'a>) -> bool) -> bool {
+        for line in Line::BOTH {
+            let integers = self.line(line);
+            if rank < integers.len() {
+                let (segment, index) = integers.select(rank);
+                if !integers.visit(segment.nth(index), |position| visit(line.member(position))) {
+                    return false;
+                }
             }
+            rank = rank.saturating_sub(integers.len());
         }
-        let rank = rank.saturating_sub(self.ints.len());
         if let Some(numbered) = self.numbered.as_ref().filter(|numbered| rank < numbered.len())
             && !numbered
                 .visit(numbered.number_at(rank), |string| visit(Member::Bytes(string.bytes)))
@@ -170,6 +183,7 @@ impl Large {
     pub fn heap_bytes(&self) -> usize {
         size_of::<Self>()
             + self.ints.heap_bytes(Ints::heap_bytes)
+            + self.uints.as_ref().map_or(0, |uints| uints.heap_bytes(Ints::heap_bytes))
             + self.numbered.as_ref().map_or(0, |numbered| numbered.heap_bytes())
             + self.texts.heap_bytes(Text::heap_bytes)
             + self.deadlines.as_ref().map_or(0, |deadlines| deadlines.heap_bytes())

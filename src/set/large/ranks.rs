@@ -53,7 +53,7 @@ thread_local! {
 
 impl Large {
     fn warm_ranks(&self, ranks: &[usize], intent: Intent) {
-        let strings = ranks.iter().filter_map(|rank| rank.checked_sub(self.ints.len()));
+        let strings = ranks.iter().filter_map(|rank| rank.checked_sub(self.integer_count()));
         if let Some(numbered) = &self.numbered {
             let ranks = strings.clone().filter(|&rank| rank < numbered.len());
             numbered.dictionary.warm_numbers(ranks.map(|rank| numbered.number_at(rank)));

@@ -5,12 +5,27 @@ use std::ops::Range;
 use crate::collections::{Directory, Segment, Span, cut_index, roundest};
 use crate::set::op::Op;
 
-/// Consecutive members of a segment.
+/// Consecutive entries of a segment.
 pub struct Slice<'a, S> {
     pub segment: &'a S,
     pub range: Range<usize>,
     /// The segment that will be read after it, if that is known. It is only for loading ahead.
     pub next: Option<&'a S>,
+}
+
+impl<S: Sorted> Slice<'_, S> {
+    pub fn members(&self) -> usize {
+        self.segment.members_in(self.range.clone())
+    }
+
+    /// The position of its first entry, and below that of its last.
+    pub fn first(&self) -> u64 {
+        self.segment.position(self.range.start)
+    }
+
+    pub fn last(&self) -> u64 {
+        self.segment.position(self.range.end - 1)
+    }
 }
 
 pub trait Sorted: Segment + Send + Sync {
@@ -19,8 +34,17 @@ pub trait Sorted: Segment + Send + Sync {
     /// The most members of one operand that `combine` takes at once.
     const COMBINE_LIMIT: usize;
 
-    /// The position of the member at `index`, exact under `GRAIN`.
+    /// The position of the entry at `index`, exact under `GRAIN`.
     fn position(&self, index: usize) -> u64;
+
+    /// An entry is one member, or a run of them.
+    fn entries(&self) -> usize {
+        self.len()
+    }
+
+    fn members_in(&self, entries: Range<usize>) -> usize {
+        entries.len()
+    }
 
     /// The positions that the segment's layout can hold.
     fn window(&self) -> Span;
@@ -48,6 +72,11 @@ pub trait Sorted: Segment + Send + Sync {
     /// One segment from ascending slices.
     fn concat(slices: &[Slice<Self>]) -> Self;
 
+    /// Whether so many members between these positions are fit for one segment.
+    fn may_concat(_first: u64, _last: u64, _members: usize) -> bool {
+        true
+    }
+
     /// Only what lies in `span`, if that cuts a segment whose positions are not exact.
     fn clipped(&self, _span: Span) -> Option<Self> {
         None
@@ -59,7 +88,7 @@ pub trait Sorted: Segment + Send + Sync {
     }
 
     fn whole(&self) -> Slice<'_, Self> {
-        self.slice(0..self.len())
+        self.slice(0..self.entries())
     }
 
     fn slice(&self, range: Range<usize>) -> Slice<'_, Self> {
@@ -68,11 +97,11 @@ pub trait Sorted: Segment + Send + Sync {
 
     /// Cuts the segment near its middle, and gives the position where the upper half starts.
     fn halves(&self) -> Option<(Self, u64, Self)> {
-        let cut = cut_index(0..self.len(), Self::GRAIN, |index| self.position(index))?;
+        let cut = cut_index(0..self.entries(), Self::GRAIN, |index| self.position(index))?;
         Some((
             Self::concat(&[self.slice(0..cut)]),
             roundest(self.position(cut - 1), self.position(cut)),
-            Self::concat(&[self.slice(cut..self.len())]),
+            Self::concat(&[self.slice(cut..self.entries())]),
         ))
     }
 }
@@ -82,7 +111,7 @@ pub struct Placed<S>(u64, u64, S);
 
 impl<S: Sorted> Placed<S> {
     pub fn new(segment: S) -> Self {
-        Self(segment.position(0), segment.position(segment.len() - 1), segment)
+        Self(segment.position(0), segment.position(segment.entries() - 1), segment)
     }
 
     /// The first position at which a later segment can start.

@@ -4,11 +4,12 @@ use smallvec::SmallVec;
 
 use super::Large;
 use super::ints::position_of;
+use super::line::Line;
 use super::sorted::Sorted;
 use super::text::Text;
 use crate::collections::{Directory, Hashed, Route, Segment, Span, prefetch};
 use crate::set::dictionary::start_lookups;
-use crate::set::{Form, Member, Set, parse_int};
+use crate::set::{Form, Member, Set};
 
 /// About as many misses as a core can have in flight.
 pub const WARM_BATCH: usize = 16;
@@ -76,6 +77,9 @@ pub fn warm_members<'s, 'm>(
         match Member::from(member).classified() {
             Member::Int(value) if large.ints.len() > cold_integers => {
                 ints.push((&large.ints, position_of(value), intent))
+            }
+            Member::Uint(value) if large.uint_count() > cold_integers => {
+                ints.push((large.line(Line::Unsigned), value, intent))
             }
             Member::Bytes(bytes) if large.string_count() > cold_strings => {
                 let position = Hashed::new(bytes).position();
@@ -188,7 +192,7 @@ impl Set {
     ) {
         while members.len() > 0 {
             let count = members.len().div_ceil(members.len().div_ceil(2 * WARM_BATCH));
-            let is_text = |member: &[u8]| parse_int(member).is_none();
+            let is_text = |member: &[u8]| Member::Bytes(member).is_string();
             match self.with_cold_strings() {
                 Some(large) if members.clone().take(count).all(is_text) => {
                     look_up(large, members.by_ref().take(count), &mut answer);
@@ -212,7 +216,7 @@ impl Set {
         };
         others.for_each(|member| {
             match member {
-                Member::Int(_) => _ = self.remove(member),
+                Member::Int(_) | Member::Uint(_) => _ = self.remove(member),
                 Member::Bytes(bytes) => strings.push(bytes),
             }
             if strings.len() == WARM_BATCH {

@@ -2,7 +2,7 @@
 
 use super::{ARRAY_LIMIT, PLAIN_COOKIE, RoaringError, Width};
 use crate::set::large::ints::bitmap::{Bitmap, Words};
-use crate::set::{Member, Part, Set};
+use crate::set::{Member, Part, Parts, Set};
 
 struct Writer {
     width: Width,
@@ -96,15 +96,6 @@ impl Writer {
     }
 }
 
-/// A member past `i64::MAX` is a string to a set.
-fn unsigned(member: &[u8]) -> Option<u64> {
-    match Member::from(member).classified() {
-        Member::Int(value) => value.try_into().ok(),
-        Member::Bytes([b'1'..=b'9', ..]) => str::from_utf8(member).ok()?.parse().ok(),
-        Member::Bytes(_) => None,
-    }
-}
-
 /// It gives up once it has passed `most` bytes.
 pub fn export(set: &Set, width: Width, most: usize) -> Result<Vec<u8>, RoaringError> {
     let unfit = || RoaringError::Unfit(if width == Width::Bits32 { 32 } else { 64 });
@@ -112,17 +103,23 @@ pub fn export(set: &Set, width: Width, most: usize) -> Result<Vec<u8>, RoaringEr
     let (containers, body, values) = Default::default();
     let mut writer =
         Writer { width, most, out, bitmaps: 0, high: 0, containers, body, block: 0, values };
-    // These come after all others, in no order.
+    // A small set has its members in no order.
     let mut spelled = Vec::new();
-    set.take_apart(None, |part| match part {
-        Part::Block(start, words) => {
-            writer.push_block(start.try_into().map_err(|_| unfit())?, words)
+    let mut offset = 0;
+    let unsigned =
+        |value: i64, offset: u64| u64::try_from(value).map(|it| it + offset).or(Err(unfit()));
+    set.take_apart(None, Parts::WithoutRuns, |part| match part {
+        Part::Block(start, words) => writer.push_block(unsigned(start, offset)?, words),
+        Part::Ints(values) => values.iter().try_for_each(|&it| writer.push(unsigned(it, offset)?)),
+        Part::Unsigned => {
+            offset = 1 << 63;
+            Ok(())
         }
-        Part::Ints(values) => {
-            values.iter().try_for_each(|&it| writer.push(it.try_into().map_err(|_| unfit())?))
+        Part::String(member) => {
+            let value = Member::Bytes(member).integer().and_then(|it| u64::try_from(it).ok());
+            value.map(|value| spelled.push(value)).ok_or_else(unfit)
         }
-        Part::String(member) => unsigned(member).map(|it| spelled.push(it)).ok_or_else(unfit),
-        Part::Numbers(_) => Err(unfit()),
+        Part::Runs(_) | Part::Numbers(_) => Err(unfit()),
     })?;
     spelled.sort_unstable();
     spelled.into_iter().try_for_each(|member| writer.push(member))?;

@@ -1,18 +1,19 @@
 //! Reads a payload. Its headers say what it will take before any of that is allocated.
 
 use super::{ARRAY_LIMIT, OFFSETS_FROM, PLAIN_COOKIE, RUN_COOKIE, RoaringError, Width};
-use crate::set::algebra::{Expr, Op, Query};
+use crate::set::algebra::{Expr, Op, evaluate_integers};
 use crate::set::large::Large;
-use crate::set::large::ints::bitmap::{Bitmap, WORDS, Words};
+use crate::set::large::ints::bitmap::{Bitmap, Words};
+use crate::set::large::ints::runs::Run;
 use crate::set::large::ints::{Ints, IntsPacker, position_of};
+use crate::set::large::line::Line;
 use crate::set::small::packed;
-use crate::set::{Form, IntsetLimit, Set, SetBuilder};
+use crate::set::{IntsetLimit, Set};
 
 /// A container with fewer members shares a segment with its neighbours.
 const FEW: usize = 256;
-/// What a segment takes beside its members, and a member past `i64::MAX`, which is text.
+/// What a segment takes beside its members.
 const SEGMENT_BYTES: usize = 64;
-const TEXT_BYTES: usize = 80;
 
 #[derive(Clone, Copy)]
 enum Layout {
@@ -118,14 +119,6 @@ impl<'a> Reader<'a> {
     }
 }
 
-fn fill(words: &mut Words, first: usize, last: usize) {
-    for (index, word) in words.iter_mut().enumerate().take(last / 64 + 1).skip(first / 64) {
-        let from = if index == first / 64 { first % 64 } else { 0 };
-        let to = if index == last / 64 { last % 64 } else { 63 };
-        *word |= u64::MAX << from & u64::MAX >> (63 - to);
-    }
-}
-
 impl Container<'_> {
     /// The first and the last member of each run; `None` unless they ascend and add up to `len`.
     fn runs(&self) -> Option<Vec<(usize, usize)>> {
@@ -142,39 +135,41 @@ impl Container<'_> {
         (next <= 1 << 16 && len == self.len).then_some(runs)
     }
 
-    /// In a block at `position`; `None` if it is not what its header says.
-    fn segment(&self, position: u64) -> Option<Ints> {
-        let words = match self.layout {
+    /// Adds its members in a block at `start`; `None` if it is not what its header says.
+    fn pack(&self, start: u64, packer: &mut IntsPacker) -> Option<()> {
+        match self.layout {
             Layout::Array => {
                 let values: Vec<u16> = halves(self.bytes).collect();
-                return values
-                    .is_sorted_by(|a, b| a < b)
-                    .then(|| Ints::from_array(position, &values));
-            }
-            Layout::Runs if self.len <= ARRAY_LIMIT => {
-                let values =
-                    self.runs()?.into_iter().flat_map(|(first, last)| first as u16..=last as u16);
-                return Some(Ints::from_array(position, &values.collect::<Vec<_>>()));
+                values.is_sorted_by(|a, b| a < b).then_some(())?;
+                if values.len() < FEW {
+                    values.into_iter().for_each(|value| packer.push(start + u64::from(value)));
+                } else {
+                    packer.push_block(Ints::from_array(start, &values));
+                }
             }
             Layout::Runs => {
-                let mut words = Box::new([0; WORDS]);
-                self.runs()?.into_iter().for_each(|(first, last)| fill(&mut words, first, last));
-                words
+                for (first, last) in self.runs()? {
+                    packer.push_run(start + first as u64, start + last as u64);
+                }
             }
             Layout::Bits => {
                 let words = self.bytes.as_chunks().0.iter().copied().map(u64::from_le_bytes);
-                words.collect::<Box<[u64]>>().try_into().ok()?
+                let bitmap = Bitmap::new(words.collect::<Box<[u64]>>().try_into().ok()?);
+                (bitmap.count() == self.len).then_some(())?;
+                packer.push_block(Ints::from_bitmap(start, bitmap, self.len));
             }
-        };
-        let bitmap = Bitmap::new(words);
-        (bitmap.count() == self.len).then(|| Ints::from_bitmap(position, bitmap, self.len))
+        }
+        Some(())
     }
 
     fn heap_bytes(&self) -> usize {
-        match self.len {
-            len if i64::try_from(self.base).is_err() => len * TEXT_BYTES,
-            len @ ..FEW => len * size_of::<u64>(),
-            len => (2 * len).min(size_of::<Words>()) + SEGMENT_BYTES,
+        let plain = (2 * self.len).min(size_of::<Words>());
+        match self.layout {
+            Layout::Array if self.len < FEW => self.len * size_of::<u64>(),
+            Layout::Runs if self.bytes.len() < FEW => {
+                self.bytes.len() / 4 * size_of::<Run>() + SEGMENT_BYTES
+            }
+            _ => plain + SEGMENT_BYTES,
         }
     }
 }
@@ -198,27 +193,21 @@ impl<'a> Payload<'a> {
     }
 
     pub fn read(&self, limit: IntsetLimit) -> Result<Set, RoaringError> {
-        let mut packer = IntsPacker::default();
-        let mut huge = SetBuilder::new(0);
+        let mut packers: [IntsPacker; 2] = Default::default();
         Reader { bytes: self.bytes, at: 0 }.all(self.width, &mut |container| {
-            let position = i64::try_from(container.base).ok().map(position_of);
+            let (line, start) = match i64::try_from(container.base) {
+                Ok(base) => (Line::Signed, position_of(base)),
+                Err(_) => (Line::Unsigned, container.base),
+            };
             let damaged =
                 RoaringError::Invalid(container.at, "a container is not what its header says");
-            let segment = container.segment(position.unwrap_or(container.base)).ok_or(damaged)?;
-            if position.is_some() && container.len >= FEW {
-                packer.push_block(segment);
-                return Ok(());
-            }
-            segment.visit(0, |member| {
-                match position {
-                    Some(_) => packer.push(member),
-                    None => huge.push(itoa::Buffer::new().format(member).as_bytes().into()),
-                }
-                true
-            });
-            Ok(())
+            container.pack(start, &mut packers[line as usize]).ok_or(damaged)
         })?;
-        Ok(Set::from_large(Large { ints: packer.finish(), ..huge.into_large() }, limit))
+        let mut large = Large::default();
+        for (line, packer) in Line::BOTH.into_iter().zip(packers) {
+            large.set_line(line, packer.finish());
+        }
+        Ok(Set::from_large(large, limit))
     }
 }
 
@@ -231,19 +220,15 @@ impl Set {
             return self.len();
         }
         let mut merged = 0;
-        if let Some(large) =
-            other.large().filter(|large| large.ints.len() > limit.0.max(packed::MAX_MEMBERS))
-        {
+        let is_worth_merging = |it: &&Large| it.integer_count() > limit.0.max(packed::MAX_MEMBERS);
+        if let Some(large) = other.large().filter(is_worth_merging) {
             let own = self.make_large();
-            let sets = [&own.ints, &large.ints].map(|ints| {
-                Set(Form::Large(Large { ints: ints.clone(), ..Large::default() }.into()))
-            });
-            let operands = sets.each_ref().map(Some);
-            own.ints = Query::new(&Expr::over(Op::Or, 2), &operands)
-                .evaluate(usize::MAX, limit)
-                .into_large()
-                .ints;
-            merged = large.ints.len();
+            for line in Line::BOTH.into_iter().filter(|&line| large.line(line).len() > 0) {
+                let both = [own.line(line), large.line(line)];
+                let union = evaluate_integers(&Expr::over(Op::Or, 2), &both);
+                own.set_line(line, union);
+            }
+            merged = large.integer_count();
         }
         other.visit(merged, |member| {
             self.insert(member, limit);

@@ -13,6 +13,8 @@ const ONES: u64 = u64::MAX / 0xFF;
 const MAX_LEN: usize = u8::MAX as usize;
 /// In a tag: the bytes are those of an integer, little-endian and signed.
 const IS_INT: u8 = 1;
+/// What an integer above `i64::MAX` takes with its sign.
+const UINT_BYTES: usize = 9;
 
 /// The count; a tag for each member; a length for each; then their bytes.
 #[derive(Clone, Default)]
@@ -39,8 +41,12 @@ fn encode<R>(member: Member, read: impl FnOnce(u8, &[u8]) -> R) -> R {
     let (kind, bytes) = match member.classified() {
         Member::Bytes(bytes) => (0, bytes),
         Member::Int(value) => {
-            word = value.to_le_bytes();
+            word = i128::from(value).to_le_bytes();
             (IS_INT, &word[..width_of(value)])
+        }
+        Member::Uint(value) => {
+            word = i128::from(value).to_le_bytes();
+            (IS_INT, &word[..UINT_BYTES])
         }
     };
     read(digest(bytes) & !IS_INT | kind, bytes)
@@ -50,6 +56,9 @@ fn encode<R>(member: Member, read: impl FnOnce(u8, &[u8]) -> R) -> R {
 fn decode(tag: u8, bytes: &[u8]) -> Member<'_> {
     if tag & IS_INT == 0 {
         return Member::Bytes(bytes);
+    }
+    if let Some(&word) = bytes.first_chunk().filter(|_| bytes.len() == UINT_BYTES) {
+        return Member::Uint(u64::from_le_bytes(word));
     }
     let sign = bytes.last().map_or(0, |&top| i64::from(top as i8 >> 7));
     Member::Int(bytes.iter().rfold(sign, |value, &byte| value << 8 | i64::from(byte)))
@@ -149,8 +158,10 @@ impl Packed {
         encode(member, |tag, bytes| self.find(tag, bytes)).is_some()
     }
 
-    pub fn has_strings(&self) -> bool {
-        self.parts().0.iter().any(|tag| tag & IS_INT == 0)
+    /// Whether an intset could hold each of its members.
+    pub fn suits_intset(&self) -> bool {
+        let (tags, lens, _) = self.parts();
+        tags.iter().zip(lens).all(|(tag, &len)| tag & IS_INT != 0 && usize::from(len) < UINT_BYTES)
     }
 
     /// Whether the member is new, or `None` if it is and does not fit.
@@ -289,7 +300,7 @@ mod tests {
             let word = value.to_le_bytes();
             let twin = Member::Bytes(&word[..width_of(value)]);
             let mut set = Packed::from_distinct(&[Member::Int(value)]).unwrap();
-            assert!(!set.contains(twin) && !set.has_strings(), "{value}");
+            assert!(!set.contains(twin) && set.suits_intset(), "{value}");
             assert_eq!(set.insert(twin), Some(true));
             assert_eq!(set.nth(0).to_vec(), value.to_string().as_bytes());
             assert!(set.remove(Member::Bytes(value.to_string().as_bytes())));

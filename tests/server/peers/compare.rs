@@ -31,7 +31,10 @@ const NEWER_COMMANDS: &str = "
     EVAL script 1 key value; EVAL_RO script 1 key value; EVAL script number key; SCRIPT EXISTS value;
     OBJECT REFCOUNT missing; OBJECT FREQ key; WAITAOF number number 1; CLIENT NO-TOUCH switch;
     CLIENT UNBLOCK number [value]; PUBSUB SHARDNUMSUB [key]; LATENCY RESET;
-    INCREX key [counting] [counting] [counting]; LCS key key [comparing] [comparing]";
+    INCREX key [counting] [counting] [counting]; LCS key key [comparing] [comparing];
+    SETBIT key bitoffset bit; GETBIT key bitoffset; BITCOUNT key [place] [place] [unit]; BITCOUNT key place place [unit];
+    BITPOS key bit [place] [place] [unit]; BITOP operator key key...; BITFIELD key [field] [field] [field];
+    BITFIELD key field...; BITFIELD_RO key [field]; PFADD key [value] [value]; PFCOUNT key key...; PFMERGE key [key]";
 
 const TRANSACTIONS: &str = "MULTI; MULTI; EXEC; EXEC; EXEC; EXEC; DISCARD; WATCH key...; UNWATCH";
 
@@ -54,6 +57,23 @@ fn word(name: &str, rng: &mut StdRng) -> String {
             "BYINT 3|BYINT -9223372036854775808|BYINT x|BYFLOAT 0.25|BYFLOAT inf|SATURATE|LBOUND 2|LBOUND x|UBOUND -1|UBOUND 7.5|EXAT 4102444800|PXAT 1|EX 0|PERSIST|ENX|UBOUND"
         }
         "comparing" => "LEN|IDX|IDX|MINMATCHLEN 2|MINMATCHLEN x|WITHMATCHLEN|x",
+        "bitoffset" => "0|2|7|8|30|5000|-1|x|#1|4294967296",
+        "bit" => "0|1|0|1|0|1|2|-1|x|01",
+        "place" => "0|1|2|9|-1|-2|-9|-900|900|x|9223372036854775807|-9223372036854775808",
+        "unit" => "BIT|byte|x",
+        "operator" => "AND|or|XOR|NOT|DIFF|diff1|ANDOR|ONE|x",
+        "field" => {
+            let kind = ["GET 0 0", "set 0 0 0", "INCRBY 0 0 0", "OVERFLOW"].choose(rng).unwrap();
+            let names =
+                ["encoding", "bitoffset", "amount"].into_iter().take(kind.matches('0').count());
+            let names: Vec<_> =
+                if *kind == "OVERFLOW" { vec!["overflow"] } else { names.collect() };
+            let name = kind.split(' ').next().unwrap().to_string();
+            return names.into_iter().fold(name, |text, it| text + " " + &word(it, rng));
+        }
+        "encoding" => "i1|u1|i8|u8|i8|u8|u5|i63|u63|i64|i64|u64|i0|I8|U8|u08|x",
+        "amount" => "0|1|-1|127|-128|255|256|9223372036854775807|-9223372036854775808|x",
+        "overflow" => "WRAP|sat|SAT|FAIL|FAIL|x",
         "exists" => "NX|XX",
         "lifetime" => "KEEPTTL|EX 500000",
         "switch" => "ON|OFF|x",
@@ -251,7 +271,12 @@ fn random_commands_raise_the_events_of_redis() {
             events.sort();
             events
         });
-        assert_eq!(got, wanted, "{command:.200}");
+        // Redis tells nobody when a write that fails has made the string longer.
+        let may_grow_unseen = command.starts_with("BITFIELD") && command.contains("FAIL");
+        assert!(
+            got == wanted || may_grow_unseen && wanted.len() < got.len(),
+            "{command:.200}: {got:?}"
+        );
     }
 }
 

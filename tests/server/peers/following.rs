@@ -78,8 +78,10 @@ fn every_write_command_of_a_peer_is_followed_or_halts_the_link() {
                 });
                 follow(&mut ours, source.port);
             }
-            // `PFCOUNT` changes only a cache inside this string.
-            theirs.run("DEL p");
+            // It changes only a cache inside the string.
+            if line.starts_with("PFCOUNT") {
+                theirs.run("DEL p");
+            }
             eventually(line, || {
                 assert_ne!(
                     ours.info("master_link_halted"),

@@ -168,10 +168,11 @@ fn a_live_peer_is_followed_and_then_left() {
 #[test]
 #[ignore = "needs Redis 8.8"]
 fn replication_halts_at_what_cannot_be_applied() {
-    let source = Program::Redis8.start(&["--repl-diskless-sync-delay", "0"]);
+    let flags = ["--repl-diskless-sync-delay", "0", "--rename-command", "SETBIT", "NEWBIT"];
+    let source = Program::Redis8.start(&flags);
     let (mut theirs, mut ours) = (source.connect(), connect());
     for (write, cause) in [
-        ("SETBIT text 1 1", "ran SETBIT, which this server cannot apply"),
+        ("NEWBIT text 1 1", "ran NEWBIT, which this server cannot apply"),
         ("HSET h f v", "ran HSET on a type"),
     ] {
         follow(&mut ours, source.port);

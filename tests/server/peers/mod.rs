@@ -1,6 +1,7 @@
 //! Tests that need Redis, Valkey, their tools, Python or Node. `.ci/run` installs them all.
 
 mod audiences;
+mod bits;
 mod compare;
 mod envoy;
 mod failover;

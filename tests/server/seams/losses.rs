@@ -281,3 +281,14 @@ fn a_deferred_error_is_counted_and_a_zero_age_kills_nobody() {
     redis.expect("CLIENT KILL MAXAGE x", error("ERR maxage is not an integer or out of range"));
     other.expect("PING", status("PONG"));
 }
+
+#[test]
+fn a_transaction_that_may_write_is_not_refused_its_script_halfway() {
+    let steps = [
+        "SADD s 1",
+        "CONFIG SET min-replicas-to-write 1",
+        "EVAL 'return redis.call([[sadd]], KEYS[1], 2)' 1 s",
+        "SADD s 3",
+    ];
+    assert_eq!(connect().transaction(&steps), array([1.into(), OK, 1.into(), 1.into()]));
+}

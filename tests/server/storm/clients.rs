@@ -198,6 +198,12 @@ const OTHERS: &str = "
     KEYS t*; DBSIZE; RANDOMKEY; INFO; PUBLISH other #; MEMORY USAGE large#; DUMP timed; CLIENT LIST;
     APPEND text# #; SETRANGE text# # x; INCRBYFLOAT text# 0.#; MSETEX 2 text# a text# # EX 9000; DELEX text# IFEQ a;
     INCREX text# BYINT # UBOUND 20 SATURATE EX 9000 ENX; DELIFEQ text# a; LCS text# text# IDX; MEMORY STATS;
+    SETBIT bits# 1##### 1; SETBIT bits# 1### 0; GETBIT bits# 1#; BITCOUNT bits# # -1# BIT; BITPOS bits# 0 #;
+    BITOP OR bits# bits# text# bits#; BITOP NOT bits# bits#; BITOP DIFF bits# bits# bits#; DEL bits# bits#;
+    BITOP ONE bits# bits# bits# bits#; BITFIELD bits# INCRBY u9 1### # SET i5 1# #; SETRANGE bits# 1### xy;
+    PFADD sketch# e## e###; PFCOUNT sketch# sketch#; PFMERGE sketch# sketch# sketch#; DEL sketch#; GET bits#;
+    SADD d 1844674407370955100# 922337203685477590#; SQUERYSTORE e 2 d a $1|$2 BETWEEN 1# +inf;
+    EVAL 'redis.call([[setbit]], KEYS[1], 1###, 1) return redis.call([[simport]], KEYS[2], [[bitmap]], redis.call([[getrange]], KEYS[1], 0, 9))' 2 bits# b;
     SET text# b IFNE b; SORT big1 ALPHA LIMIT # 3; SORT a BY text* GET text* ALPHA; SPUBLISH other #;
     SADDEX timed MNX EX 9000 MEMBERS 2 u# v#; SADDEX timed MEMBERS 1 u#; CLIENT TRACKING ON; CLIENT TRACKING OFF;
     CONFIG SET maxmemory-clients #00mb; EVAL_RO 'return string.find(string.rep([[a]], 999), string.rep([[a]], 9#))' 0;

@@ -45,9 +45,16 @@ pub struct Event {
     pub replies: Option<Vec<i64>>,
     pub called: i64,
     pub returned: i64,
-    /// What was sent, and what cut it off. Only a failure shows it.
-    #[expect(dead_code)]
+    /// What was sent, and what came of it.
     pub text: String,
+}
+
+impl Event {
+    /// The steps that may have run. A full server refuses a script by itself, inside a transaction too.
+    fn courses(&self) -> impl Iterator<Item = &[Step]> {
+        let may_lack_first = self.replies.is_none() && self.text.starts_with("MULTI; EVAL");
+        (0..=usize::from(may_lack_first)).map(|skipped| &self.steps[skipped..])
+    }
 }
 
 #[derive(Clone)]
@@ -65,9 +72,10 @@ impl Model for Key {
 
     fn step(&possible: &u16, event: &Event) -> (bool, u16) {
         let mut next = if event.replies.is_none() { possible } else { 0 };
-        for mut members in (0..16).filter(|members| possible >> members & 1 == 1) {
+        let starts = (0..16).filter(|members| possible >> members & 1 == 1);
+        for (mut members, steps) in starts.flat_map(|it| event.courses().map(move |to| (it, to))) {
             let mut replies = Vec::new();
-            for step in &event.steps {
+            for step in steps {
                 let reply;
                 (members, reply) = step.apply(members);
                 replies.push(reply);
@@ -110,8 +118,9 @@ pub fn assert_linearizable(events: &[Event], failure: &str) {
         }
         own.sort_by_key(|event| event.returned);
         let explained = own.partition_point(|event| is_linearizable(&until(&own, event.returned)));
-        let shown = &own[explained.saturating_sub(20)..own.len().min(explained + 3)];
-        let lines: Vec<_> = shown.iter().map(|event| format!("{event:?}")).collect();
+        let begun = |event: &&Event| event.called <= own[explained].returned;
+        let shown = own[explained.saturating_sub(20)..].iter().filter(begun);
+        let lines: Vec<_> = shown.map(|event| format!("{event:?}")).collect();
         panic!("{failure}, at {}:\n{}", own[explained].returned, lines.join("\n"));
     }
 }

@@ -1,9 +1,12 @@
 //! Pairs the layouts of two integer segments with the kernel that suits them.
 
 use std::borrow::Cow;
+use std::ops::Range;
 
 use super::bitmap::Bitmap;
-use super::{Ints, Low, Store, by_store, capacity, mask_for, widen};
+use super::layout::{capacity, mask_for};
+use super::runs::{self, Run};
+use super::{Ints, Low, Store, by_store, widen};
 use crate::collections::Span;
 use crate::set::kernels;
 use crate::set::large::sorted::{Slice, Sorted};
@@ -20,10 +23,47 @@ impl<'a> Slice<'a, Ints> {
         bitmap => {
             let values = bitmap.values(self.segment.len);
             out.extend(values[self.range.clone()].iter().map(|&low| convert(widen(low))));
+        },
+        runs => for run in &runs[self.range.clone()] {
+            out.extend((widen(run.first())..widen(run.last()) + 1).map(convert));
         });
     }
 
-    fn array<T: Low>(&self) -> Cow<'a, [T]> {
+    /// Its members lie in one window of runs.
+    fn append_runs_to(&self, out: &mut Vec<Run>) {
+        let base = self.segment.base as u32;
+        by_store!(&self.segment.store,
+        values => for &low in &values[self.range.clone()] {
+            let value = base | widen(low) as u32;
+            runs::push(out, Run::new(value, value));
+        },
+        bitmap => runs::push_bitmap(out, base, bitmap.words()),
+        runs => runs[self.range.clone()].iter().for_each(|&run| runs::push(out, run)));
+    }
+
+    pub(super) fn runs(&self) -> Cow<'a, [Run]> {
+        if let Store::Runs(runs) = &self.segment.store {
+            return Cow::Borrowed(&runs[self.range.clone()]);
+        }
+        let mut runs = Vec::new();
+        self.append_runs_to(&mut runs);
+        Cow::Owned(runs)
+    }
+
+    fn has_runs(&self) -> bool {
+        self.segment.has_runs()
+    }
+
+    /// Its members lie in one block.
+    fn to_bitmap(&self) -> Bitmap {
+        match &self.segment.store {
+            Store::Bitmap(bitmap) => bitmap.clone(),
+            Store::Runs(runs) => Bitmap::from_runs(&runs[self.range.clone()]),
+            _ => Bitmap::from_values(&self.array()),
+        }
+    }
+
+    pub(super) fn array<T: Low>(&self) -> Cow<'a, [T]> {
         match T::stored(&self.segment.store) {
             Some(values) => Cow::Borrowed(&values[self.range.clone()]),
             None => {
@@ -67,11 +107,36 @@ fn apply(op: Op, bitmap: &Bitmap, dense: &Ints, values: &[u16]) -> Ints {
     Ints::from_bitmap(dense.base, bitmap, op.len(dense.len, values.len(), common))
 }
 
+/// The members of an array that the runs have if `present`, or else those that they lack.
+fn filter_by_runs(within: u64, array: &Slice<Ints>, runs: &[Run], present: bool) -> Ints {
+    match array.segment.mask() {
+        u16::MASK => Ints::from_array::<u16>(within, &runs::filter(&array.array(), runs, present)),
+        _ => Ints::from_array::<u32>(within, &runs::filter(&array.array(), runs, present)),
+    }
+}
+
+/// One side or both are runs.
+fn with_runs(op: Op, within: u64, left: &Slice<Ints>, right: &Slice<Ints>) -> Ints {
+    if left.bitmap().or(right.bitmap()).is_some() {
+        let (x, y) = (left.to_bitmap(), right.to_bitmap());
+        let (x, y) = (x.before(left.next_bitmap()), y.before(right.next_bitmap()));
+        let (bitmap, len) = x.combine(op, y);
+        return Ints::from_bitmap(within, bitmap, len);
+    }
+    match (left.has_runs(), right.has_runs(), op) {
+        (false, _, Op::And | Op::Minus) => {
+            filter_by_runs(within, left, &right.runs(), op == Op::And)
+        }
+        (_, false, Op::And) => filter_by_runs(within, right, &left.runs(), true),
+        _ => Ints::from_runs(within, &runs::combine(op, &left.runs(), &right.runs())),
+    }
+}
+
 fn concat<T: Low>(within: u64, slices: &[Slice<Ints>]) -> Ints {
     if let [slice] = slices {
         return Ints::from_array::<T>(within, &slice.array());
     }
-    let mut values = Vec::with_capacity(slices.iter().map(|slice| slice.range.len()).sum());
+    let mut values = Vec::with_capacity(slices.iter().map(Slice::members).sum());
     slices.iter().for_each(|slice| slice.append_to::<T>(&mut values));
     Ints::from_array(within, &values)
 }
@@ -81,7 +146,21 @@ impl Sorted for Ints {
     const COMBINE_LIMIT: usize = usize::MAX;
 
     fn position(&self, index: usize) -> u64 {
-        self.base | by_store!(&self.store, values => widen(values[index]), _ => 0)
+        self.base
+            | by_store!(&self.store, values => widen(values[index]), _ => 0,
+                runs => widen(runs[index].first()))
+    }
+
+    fn entries(&self) -> usize {
+        if let Store::Runs(runs) = &self.store { runs.len() } else { self.len }
+    }
+
+    fn members_in(&self, range: Range<usize>) -> usize {
+        match &self.store {
+            Store::Runs(runs) if range.len() == runs.len() => self.len,
+            Store::Runs(runs) => runs::members(&runs[range]),
+            _ => range.len(),
+        }
     }
 
     fn window(&self) -> Span {
@@ -89,29 +168,33 @@ impl Sorted for Ints {
     }
 
     fn is_oversized(&self) -> bool {
-        self.len > 2 * capacity(self.mask())
+        self.entries() > 2 * self.capacity()
     }
 
     fn is_shared(&self) -> bool {
-        by_store!(&self.store, values => values.is_shared(), bitmap => bitmap.is_shared())
+        by_store!(&self.store, values => values.is_shared(), bitmap => bitmap.is_shared(),
+            runs => runs.is_shared())
     }
 
     fn heap_bytes(&self) -> usize {
-        by_store!(&self.store, values => values.heap_bytes(), _ => size_of::<kernels::Words>() + 16)
+        by_store!(&self.store, values => values.heap_bytes(), _ => size_of::<kernels::Words>() + 16,
+            runs => runs.heap_bytes())
     }
 
     fn prefetch(&self) {
-        by_store!(&self.store, values => values.prefetch(0..self.len), bitmap => bitmap.prefetch());
+        by_store!(&self.store, values => values.prefetch(0..self.len), bitmap => bitmap.prefetch(),
+            runs => runs.prefetch(0..1));
     }
 
     fn combine(op: Op, left: Slice<Self>, right: Slice<Self>) -> Self {
         let (a, b) = (left.segment, right.segment);
         let within = a.base.max(b.base);
         match (left.bitmap(), right.bitmap(), op) {
+            _ if left.has_runs() || right.has_runs() => with_runs(op, within, &left, &right),
             (Some(x), Some(y), _) => {
                 let (x, y) = (x.before(left.next_bitmap()), y.before(right.next_bitmap()));
                 let (bitmap, len) = x.combine(op, y);
-                Self { base: within, len, store: Store::Bitmap(bitmap) }
+                Self::from_bitmap(within, bitmap, len)
             }
             (Some(x), None, Op::And) => Self::from_array(within, &filter(&right.array(), x, true)),
             (Some(x), None, _) => apply(op, x, a, &right.array()),
@@ -128,32 +211,45 @@ impl Sorted for Ints {
     }
 
     fn compacted(self) -> Self {
-        match self.store {
-            Store::Bitmap(bitmap) => Self::from_bitmap(self.base, bitmap, self.len),
-            _ => self,
-        }
+        self.in_best_layout()
+    }
+
+    fn may_concat(first: u64, last: u64, members: usize) -> bool {
+        mask_for(first, last) != u64::MASK || members <= capacity(u64::MASK)
     }
 
     fn clipped(&self, span: Span) -> Option<Self> {
-        let Store::Bitmap(bitmap) = &self.store else { return None };
-        let kept = span.within(self.window()).filled().filter(|&kept| kept != self.window())?;
-        let bitmap = bitmap.between(kept.start as u16, kept.end as u16);
-        Some(Self { base: self.base, len: bitmap.count(), store: Store::Bitmap(bitmap) })
+        let kept = span.within(self.window()).filled()?;
+        if kept.start as u16 == 0 && kept.end as u16 == u16::MAX {
+            return None;
+        }
+        match &self.store {
+            Store::Bitmap(bitmap) => {
+                let bitmap = bitmap.between(kept.start as u16, kept.end as u16);
+                let len = bitmap.count();
+                Some(Self::from_bitmap(self.base, bitmap, len))
+            }
+            Store::Runs(runs) => {
+                let runs = runs::between(runs, kept.start as u32, kept.end as u32);
+                Some(Self::from_runs(self.base, &runs))
+            }
+            _ => None,
+        }
     }
 
     fn counted(least: usize, slices: &[Slice<Self>]) -> Option<Self> {
-        let block = slices.first()?.segment.base;
-        let is_in_block =
-            |it: &Slice<Self>| it.segment.base == block && it.segment.mask() == u16::MASK;
-        let members: usize = slices.iter().map(|slice| slice.range.len()).sum();
-        if !slices.iter().all(is_in_block) || members < slices.len() * WORTH_A_BITMAP {
+        let block = slices.first()?.first() & Self::GRAIN;
+        let is_in_block = |it: &Slice<Self>| {
+            it.first() & Self::GRAIN == block && it.last() & Self::GRAIN == block
+        };
+        let entries: usize = slices.iter().map(|slice| slice.range.len()).sum();
+        if !slices.iter().all(is_in_block) || entries < slices.len() * WORTH_A_BITMAP {
             return None;
         }
-        let as_bitmap = |it: &Slice<Self>| {
-            it.bitmap().cloned().unwrap_or_else(|| Bitmap::from_values(&it.array()))
-        };
-        let bitmap = Bitmap::at_least(least, &slices.iter().map(as_bitmap).collect::<Vec<_>>());
-        Some(Self { base: block, len: bitmap.count(), store: Store::Bitmap(bitmap) })
+        let bitmaps: Vec<Bitmap> = slices.iter().map(Slice::to_bitmap).collect();
+        let bitmap = Bitmap::at_least(least, &bitmaps);
+        let len = bitmap.count();
+        Some(Self::from_bitmap(block, bitmap, len))
     }
 
     fn common(left: Slice<Self>, right: Slice<Self>) -> usize {
@@ -169,11 +265,17 @@ impl Sorted for Ints {
         let (Some(head), Some(tail)) = (slices.first(), slices.last()) else {
             return Self::default();
         };
-        let first = head.segment.position(head.range.start);
-        match mask_for(first, tail.segment.position(tail.range.end - 1)) {
+        let first = head.first();
+        let segment = match mask_for(first, tail.last()) {
+            u64::MASK => concat::<u64>(first, slices),
+            _ if slices.iter().any(Slice::has_runs) => {
+                let mut runs = Vec::new();
+                slices.iter().for_each(|slice| slice.append_runs_to(&mut runs));
+                Self::from_runs(first, &runs)
+            }
             u16::MASK => concat::<u16>(first, slices),
-            u32::MASK => concat::<u32>(first, slices),
-            _ => concat::<u64>(first, slices),
-        }
+            _ => concat::<u32>(first, slices),
+        };
+        segment.compacted()
     }
 }

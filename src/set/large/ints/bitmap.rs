@@ -4,6 +4,7 @@ use std::mem::MaybeUninit;
 
 use triomphe::Arc;
 
+use super::runs::{self, Run};
 use crate::collections::{make_mut, prefetch};
 use crate::set::kernels::{Kernels, vectorised, with_kernels};
 use crate::set::op::Op;
@@ -69,6 +70,13 @@ impl Bitmap {
         for &value in values {
             words[usize::from(value / 64)] |= 1 << (value % 64);
         }
+        Self::new(words)
+    }
+
+    /// They lie in one block.
+    pub fn from_runs(runs: &[Run]) -> Self {
+        let mut words = Box::new([0; WORDS]);
+        runs::fill(&mut words, runs);
         Self::new(words)
     }
 

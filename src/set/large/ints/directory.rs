@@ -1,11 +1,14 @@
 //! A whole directory of integers, as a set of positions.
 
 use super::Ints;
+use super::runs::{self, Run};
 use crate::collections::{Directory, Segment, Span};
-use crate::set::large::sorted::{Sorted, directory_of};
+use crate::set::large::sorted::{Placed, Sorted, directory_of_placed, push_segment};
 
 /// `IntsPacker` holds about this many positions at most.
 const PACKED_AT: usize = 1 << 16;
+/// And about this many runs, which leaves a segment room to grow.
+const PACKED_RUNS: usize = 400;
 
 impl Directory<Ints> {
     #[inline]
@@ -21,7 +24,7 @@ impl Directory<Ints> {
 
     #[inline]
     pub fn remove(&mut self, position: u64) -> bool {
-        self.edit(position, |segment, span| (segment.remove(position, span), None))
+        self.edit(position, |segment, span| segment.remove(position, span))
     }
 
     /// No fewer than the members, and the segments, that lie in `span`.
@@ -57,33 +60,66 @@ impl Directory<Ints> {
     }
 }
 
-/// Makes a directory of positions that come in ascending order.
+/// Makes a directory of positions that come in ascending order. Those of one block all come in the
+/// same way: singly, as runs, or as a segment.
 #[derive(Default)]
 pub struct IntsPacker {
+    /// One of these two is empty.
     positions: Vec<u64>,
-    segments: Vec<Ints>,
+    runs: Vec<Run>,
+    /// The start of the last run.
+    run_start: u64,
+    segments: Vec<Placed<Ints>>,
 }
 
 impl IntsPacker {
+    fn flush(&mut self) {
+        self.segments.extend(Ints::pack(&self.positions).into_iter().map(Placed::new));
+        self.positions.clear();
+        if !self.runs.is_empty() {
+            let segment = Ints::from_runs(self.run_start, &self.runs);
+            push_segment(&mut self.segments, segment.compacted());
+            self.runs.clear();
+        }
+    }
+
     #[inline]
     pub fn push(&mut self, position: u64) {
         let starts_block = |last: &u64| (last ^ position) & Ints::GRAIN != 0;
-        if self.positions.len() >= PACKED_AT && self.positions.last().is_some_and(starts_block) {
-            self.segments.extend(Ints::pack(&self.positions));
-            self.positions.clear();
+        let is_full =
+            self.positions.len() >= PACKED_AT && self.positions.last().is_some_and(starts_block);
+        if is_full || !self.runs.is_empty() {
+            self.flush();
         }
         self.positions.push(position);
     }
 
+    /// The positions from `first` to `last`.
+    pub fn push_run(&mut self, mut first: u64, last: u64) {
+        loop {
+            let apart = self.run_start ^ first;
+            let is_full = self.runs.len() >= PACKED_RUNS && apart & Ints::GRAIN != 0;
+            if is_full || apart > u32::MAX.into() || !self.positions.is_empty() {
+                self.flush();
+            }
+            let end = last.min(first | !Ints::GRAIN);
+            runs::push(&mut self.runs, Run::new(first as u32, end as u32));
+            self.run_start = first;
+            if end == last {
+                return;
+            }
+            first = end + 1;
+        }
+    }
+
     /// A segment that lies in later blocks than all before it.
     pub fn push_block(&mut self, segment: Ints) {
-        self.segments.extend(Ints::pack(&self.positions));
-        self.positions.clear();
-        self.segments.push(segment);
+        self.flush();
+        push_segment(&mut self.segments, segment.compacted());
     }
 
     pub fn finish(mut self) -> Directory<Ints> {
-        self.segments.extend(Ints::pack(&self.positions));
-        directory_of(self.segments)
+        self.flush();
+        directory_of_placed(self.segments)
     }
 }

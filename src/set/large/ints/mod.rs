@@ -1,21 +1,19 @@
-//! A segment of integers: a bitmap where they are dense, else a sorted array of their low bits.
+//! A segment of integers: a bitmap where they are dense, runs where they are consecutive, and else a
+//! sorted array of their low bits.
 
 mod algebra;
 pub mod bitmap;
 mod directory;
+mod layout;
+pub mod runs;
 
 use self::bitmap::Bitmap;
 pub use self::directory::IntsPacker;
-use super::sorted::{Sorted, partition};
+use self::layout::capacity;
+use self::runs::Run;
+use super::sorted::Sorted;
 use crate::collections::{Buf, Segment, Span, Spill, prefetch, roundest, search_from};
 use crate::set::kernels::Lane;
-
-/// Beyond this many 16-bit values a bitmap is smaller.
-const BLOCK_ARRAY_LIMIT: usize = 4096;
-/// A bitmap turns back into an array only here, so that one member cannot flip it to and fro.
-const BITMAP_FLOOR: usize = BLOCK_ARRAY_LIMIT / 2;
-/// Wider arrays split at this size: an insert then moves a kilobyte or two.
-const ARRAY_BYTES: usize = 4096;
 
 /// Orders signed integers on the unsigned position line.
 pub fn position_of(value: i64) -> u64 {
@@ -30,6 +28,8 @@ pub fn value_at(position: u64) -> i64 {
 pub trait Low: Lane + Into<u64> {
     const MASK: u64;
     fn of(position: u64) -> Self;
+    /// Whether values lie between this one and `next`, which is above it.
+    fn is_apart(self, next: Self) -> bool;
     fn store(values: Buf<Self>) -> Store;
     fn stored(store: &Store) -> Option<&[Self]>;
 }
@@ -41,6 +41,11 @@ macro_rules! low {
 
             fn of(position: u64) -> Self {
                 position as $type
+            }
+
+            #[inline(always)]
+            fn is_apart(self, next: Self) -> bool {
+                next.wrapping_sub(self) != 1
             }
 
             fn store(values: Buf<Self>) -> Store {
@@ -63,16 +68,19 @@ pub enum Store {
     U16(Buf<u16>),
     U32(Buf<u32>),
     U64(Buf<u64>),
+    Runs(Buf<Run>),
 }
 
-/// Runs one body for all three array widths, and another for a bitmap.
+/// Runs one body for all three array widths, another for a bitmap, and another for runs.
 macro_rules! by_store {
-    ($store:expr, $values:ident => $array:expr, $bitmap:pat => $bits:expr) => {
+    ($store:expr, $values:ident => $array:expr, $bitmap:pat => $bits:expr,
+        $runs:pat => $of_runs:expr) => {
         match $store {
             Store::U16($values) => $array,
             Store::U32($values) => $array,
             Store::U64($values) => $array,
             Store::Bitmap($bitmap) => $bits,
+            Store::Runs($runs) => $of_runs,
         }
     };
 }
@@ -96,20 +104,6 @@ fn widen(low: impl Low) -> u64 {
     low.into()
 }
 
-/// The mask of the narrowest array that holds `first..=last`.
-fn mask_for(first: u64, last: u64) -> u64 {
-    [u16::MASK, u32::MASK].into_iter().find(|&mask| first ^ last <= mask).unwrap_or(u64::MASK)
-}
-
-/// How many members a segment holds before it splits. One block never does.
-fn capacity(mask: u64) -> usize {
-    match mask {
-        u16::MASK => 1 << 16,
-        u32::MASK => ARRAY_BYTES / 4,
-        _ => ARRAY_BYTES / 8,
-    }
-}
-
 fn search<T: Low>(values: &[T], position: u64, guess: usize) -> (usize, bool) {
     let low = T::of(position);
     let index = search_from(guess, values.len(), |i| values[i] < low);
@@ -122,69 +116,31 @@ impl Ints {
         let guess = span.within(self.window()).guess(position, self.len);
         let end = if edits { self.len + 1 } else { guess + 16 };
         by_store!(&self.store, values => values.prefetch(guess.saturating_sub(16)..end),
-            bitmap => prefetch(&bitmap.words()[usize::from(position as u16 / 64)..][..1]));
-    }
-
-    /// From ascending low bits, and any position in their window.
-    pub fn from_array<T: Low>(within: u64, values: &[T]) -> Self {
-        let store = match T::store(values.into()) {
-            Store::U16(values) if values.len() > BLOCK_ARRAY_LIMIT => {
-                Store::Bitmap(Bitmap::from_values(&values))
-            }
-            store => store,
-        };
-        Self { base: within & !T::MASK, len: values.len(), store }
-    }
-
-    /// From a bitmap with `len` bits set, and any position in its block.
-    pub fn from_bitmap(within: u64, bitmap: Bitmap, len: usize) -> Self {
-        if len <= BITMAP_FLOOR {
-            return Self::from_array(within, &bitmap.values(len));
-        }
-        Self { base: within & !u16::MASK, len, store: Store::Bitmap(bitmap) }
-    }
-
-    /// From ascending positions, which run from `first` to `last`, in the narrowest layout.
-    pub fn from_ascending(first: u64, last: u64, positions: impl Iterator<Item = u64>) -> Self {
-        match mask_for(first, last) {
-            u16::MASK => Self::from_array(first, &positions.map(u16::of).collect::<Vec<_>>()),
-            u32::MASK => Self::from_array(first, &positions.map(u32::of).collect::<Vec<_>>()),
-            _ => Self::from_array(first, &positions.collect::<Vec<_>>()),
-        }
-    }
-
-    fn from_positions(positions: &[u64]) -> Self {
-        match (positions.first(), positions.last()) {
-            (Some(&first), Some(&last)) => {
-                Self::from_ascending(first, last, positions.iter().copied())
-            }
-            _ => Self::default(),
-        }
-    }
-
-    /// Segments for any number of ascending positions.
-    pub fn pack(positions: &[u64]) -> Vec<Self> {
-        let mut segments = Vec::new();
-        partition(
-            0..positions.len(),
-            Self::GRAIN,
-            &|index| positions[index],
-            &|range| {
-                range.len() <= capacity(mask_for(positions[range.start], positions[range.end - 1]))
-            },
-            &mut |range| segments.push(Self::from_positions(&positions[range])),
-        );
-        segments
+            bitmap => prefetch(&bitmap.words()[usize::from(position as u16 / 64)..][..1]),
+            runs => runs.prefetch(0..1));
     }
 
     pub fn store(&self) -> &Store {
         &self.store
     }
 
+    /// A copy that shares nothing.
+    pub fn duplicate(&self) -> Self {
+        let store = by_store!(&self.store,
+            values => Low::store(values[..].into()),
+            bitmap => Store::Bitmap(Bitmap::new(Box::new(*bitmap.words()))),
+            runs => Store::Runs(runs[..].into()));
+        Self { store, ..*self }
+    }
+
+    pub fn has_runs(&self) -> bool {
+        matches!(self.store, Store::Runs(_))
+    }
+
     fn mask(&self) -> u64 {
         match self.store {
             Store::Bitmap(_) | Store::U16(_) => u16::MASK,
-            Store::U32(_) => u32::MASK,
+            Store::U32(_) | Store::Runs(_) => u32::MASK,
             Store::U64(_) => u64::MASK,
         }
     }
@@ -197,7 +153,8 @@ impl Ints {
         self.window().contains(position)
             && by_store!(&self.store,
                 values => search(values, position, self.guess(position, span)).1,
-                bitmap => bitmap.contains(position as u16))
+                bitmap => bitmap.contains(position as u16),
+                runs => runs::search(runs, position as u32).1)
     }
 
     /// Whether the position is new, and the upper half if the segment split.
@@ -214,23 +171,12 @@ impl Ints {
         bitmap => match bitmap.contains(position as u16) {
             true => return (false, None),
             false => bitmap.flip(position as u16),
+        },
+        runs => if !runs::insert(runs, position as u32) {
+            return (false, None);
         });
         self.len += 1;
-        if let Store::U16(values) = &self.store
-            && self.len > BLOCK_ARRAY_LIMIT
-        {
-            self.store = Store::Bitmap(Bitmap::from_values(values));
-        }
-        if self.len <= capacity(self.mask()) {
-            return (true, None);
-        }
-        let Some((lower, start, upper)) = self.halves() else {
-            // Everything is in one block, which a narrower layout holds.
-            *self = Self::concat(&[self.whole()]);
-            return (true, None);
-        };
-        *self = lower;
-        (true, Some((start, upper)))
+        (true, self.review(true))
     }
 
     /// A short segment widens to take the position; a long one gets a neighbour instead.
@@ -251,27 +197,26 @@ impl Ints {
         }
     }
 
-    pub fn remove(&mut self, position: u64, span: Span) -> bool {
+    /// Whether the position was there, and the upper half if the segment split, as runs may.
+    pub fn remove(&mut self, position: u64, span: Span) -> (bool, Spill<Self>) {
         if !self.window().contains(position) {
-            return false;
+            return (false, None);
         }
         let guess = self.guess(position, span);
         by_store!(&mut self.store,
         values => match search(values, position, guess) {
-            (_, false) => return false,
+            (_, false) => return (false, None),
             (index, true) => values.splice(index..index + 1, &[]),
         },
         bitmap => match bitmap.contains(position as u16) {
-            false => return false,
+            false => return (false, None),
             true => bitmap.flip(position as u16),
+        },
+        runs => if !runs::remove(runs, position as u32) {
+            return (false, None);
         });
         self.len -= 1;
-        if let Store::Bitmap(bitmap) = &self.store
-            && self.len <= BITMAP_FLOOR
-        {
-            *self = Self::from_array(self.base, &bitmap.values(self.len));
-        }
-        true
+        (true, self.review(false))
     }
 
     /// The exact position of the member at `index`.
@@ -279,7 +224,8 @@ impl Ints {
         self.base
             | by_store!(&self.store,
                 values => widen(values[index]),
-                bitmap => widen(bitmap.select(index)))
+                bitmap => widen(bitmap.select(index)),
+                runs => widen(runs::select(runs, index)))
     }
 
     /// Visits the positions from `start` on until `visit` says false; true if it never did.
@@ -292,7 +238,8 @@ impl Ints {
             values => values[search(values, start, 0).0..]
                 .iter()
                 .all(|&low| visit(self.base | widen(low))),
-            bitmap => bitmap.visit(start as u16, |low| visit(self.base | widen(low))))
+            bitmap => bitmap.visit(start as u16, |low| visit(self.base | widen(low))),
+            runs => runs::visit(runs, start as u32, |low| visit(self.base | widen(low))))
     }
 }
 
