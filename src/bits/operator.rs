@@ -7,8 +7,8 @@ use crate::collections::Buf;
 use crate::set::algebra::{Expr, Op, WIDEST};
 use crate::set::{Member, SparseBits, vectorised};
 
-/// Bytes of each plain source that are combined while they are in the first cache.
-const STEP: usize = 4096;
+/// Bytes of the plain sources that are combined at once, in registers.
+const STEP: usize = 256;
 /// Bytes that are combined in a nanosecond, and that are turned into segments in one.
 const FLAT_SPEED: usize = 8;
 const COMPRESSING_SPEED: usize = 2;
@@ -36,12 +36,67 @@ pub enum Combined {
     Sparse(SparseBits),
 }
 
-/// Combines `source` into `into`. It counts as zeros past its end.
+type Step = [u64; STEP / 8];
+
+/// A source counts as zeros past its end.
 #[inline(always)]
-fn fold(into: &mut [u8], source: &[u8], combine: impl Fn(u8, u8) -> u8) {
-    let (met, rest) = into.split_at_mut(source.len());
-    met.iter_mut().zip(source).for_each(|(into, &byte)| *into = combine(*into, byte));
-    rest.iter_mut().for_each(|into| *into = combine(*into, 0));
+fn step_of(source: &[u8], start: usize) -> Step {
+    let rest = source.get(start..).unwrap_or_default();
+    let mut padded;
+    let bytes = match rest.first_chunk::<STEP>() {
+        Some(whole) => whole,
+        None => {
+            padded = [0; STEP];
+            padded[..rest.len()].copy_from_slice(rest);
+            &padded
+        }
+    };
+    std::array::from_fn(|index| u64::from_ne_bytes(bytes.as_chunks().0[index]))
+}
+
+#[inline(always)]
+fn zip(left: Step, right: Step, combine: impl Fn(u64, u64) -> u64) -> Step {
+    std::array::from_fn(|index| combine(left[index], right[index]))
+}
+
+#[inline(always)]
+fn fold(sources: &[&[u8]], start: usize, combine: impl Fn(u64, u64) -> u64 + Copy) -> Step {
+    let mut so_far = step_of(sources[0], start);
+    for source in &sources[1..] {
+        so_far = zip(so_far, step_of(source, start), combine);
+    }
+    so_far
+}
+
+#[inline(always)]
+fn in_exactly_one(sources: &[&[u8]], start: usize) -> Step {
+    let (mut any, mut several) = (step_of(sources[0], start), Step::default());
+    for source in &sources[1..] {
+        let next = step_of(source, start);
+        several = zip(several, zip(any, next, |a, b| a & b), |a, b| a | b);
+        any = zip(any, next, |a, b| a | b);
+    }
+    zip(any, several, |a, b| a & !b)
+}
+
+/// `step` gives the bytes from a start on.
+#[inline(always)]
+fn in_steps(len: usize, step: impl Fn(usize) -> Step) -> Buf<u8> {
+    let mut result = Buf::filling(len);
+    vectorised(
+        #[inline(always)]
+        || {
+            // A long string starts just after a header. From here on no load spans two lines.
+            let mut start = len.min(64 - size_of::<u64>());
+            result.extend(&step(0).map(u64::to_ne_bytes).as_flattened()[..start]);
+            while start + STEP <= len {
+                result.extend(step(start).map(u64::to_ne_bytes).as_flattened());
+                start += STEP;
+            }
+            result.extend(&step(start).map(u64::to_ne_bytes).as_flattened()[..len - start]);
+        },
+    );
+    result.finish()
 }
 
 fn has_sparse(sources: &[Bits]) -> bool {
@@ -58,11 +113,15 @@ fn apply(op: Op, operands: &[SparseBits]) -> SparseBits {
 }
 
 fn exactly_one(operands: &[SparseBits]) -> SparseBits {
+    let twice = |count: usize| Expr::AtLeast(2, (0..count).map(Expr::Set).collect());
+    if let count @ ..=WIDEST = operands.len() {
+        let once = Expr::Apply(Op::Minus, vec![Expr::over(Op::Or, count), twice(count)]);
+        return SparseBits::evaluate(&once, operands);
+    }
     let (mut any, mut several) = (SparseBits::full(0), SparseBits::full(0));
     for group in operands.chunks(WIDEST) {
         let group = [group, &[any]].concat();
-        let twice = Expr::AtLeast(2, (0..group.len()).map(Expr::Set).collect());
-        several = apply(Op::Or, &[several, SparseBits::evaluate(&twice, &group)]);
+        several = apply(Op::Or, &[several, SparseBits::evaluate(&twice(group.len()), &group)]);
         any = apply(Op::Or, &group);
     }
     apply(Op::Minus, &[any, several])
@@ -131,56 +190,43 @@ impl Operator {
         if has_sparse(sources) {
             return Combined::Sparse(self.on_segments(&as_sparse(sources)));
         }
-        let len = sources.iter().map(|source| source.len()).max().unwrap_or(0);
-        let mut result = Buf::filling(len);
-        let mut scratch = [[0; STEP]; 2];
-        for start in (0..len).step_by(STEP) {
-            let [out, several] = scratch.each_mut().map(|it| &mut it[..STEP.min(len - start)]);
-            vectorised(
-                #[inline(always)]
-                || self.on_bytes(sources, start, out, several),
-            );
-            result.extend(out);
-        }
-        Combined::Plain(result.finish())
+        let spell = |source: &Bits| match *source {
+            Bits::Plain(Member::Bytes(_)) => Vec::new(),
+            number => number.with_bytes(<[u8]>::to_vec),
+        };
+        let digits: Vec<Vec<u8>> = sources.iter().map(spell).collect();
+        let bytes = sources.iter().zip(&digits).map(|(source, digits)| match *source {
+            Bits::Plain(Member::Bytes(bytes)) => bytes,
+            _ => digits,
+        });
+        Combined::Plain(self.on_bytes(&bytes.collect::<Vec<_>>()))
     }
 
-    /// The step of the result that begins at `start`.
-    #[inline(always)]
-    fn on_bytes(self, sources: &[Bits], start: usize, out: &mut [u8], several: &mut [u8]) {
-        // Those that take the first source apart take it last.
-        let apart = usize::from(self.needs_two_sources());
-        let ordered = sources[apart..].iter().chain(&sources[..apart]);
-        for (index, source) in ordered.enumerate() {
-            let mut digits = itoa::Buffer::new();
-            let bytes = match *source {
-                Bits::Plain(Member::Bytes(bytes)) => bytes,
-                Bits::Plain(Member::Int(number)) => digits.format(number).as_bytes(),
-                _ => unreachable!("a plain string is bytes or a number"),
+    fn on_bytes(self, sources: &[&[u8]]) -> Buf<u8> {
+        let len = sources.iter().map(|source| source.len()).max().unwrap_or(0);
+        macro_rules! each_step {
+            ($start:ident => $step:expr) => {
+                in_steps(
+                    len,
+                    #[inline(always)]
+                    |$start| $step,
+                )
             };
-            let rest = bytes.get(start..).unwrap_or_default();
-            let part = &rest[..rest.len().min(out.len())];
-            let is_last = index + 1 == sources.len();
-            match self {
-                Operator::Not => fold(out, part, |_, byte| !byte),
-                Operator::One if index == 0 => {
-                    fold(out, part, |_, byte| byte);
-                    several.fill(0);
-                }
-                _ if index == 0 => fold(out, part, |_, byte| byte),
-                Operator::And => fold(out, part, |out, byte| out & byte),
-                Operator::Xor => fold(out, part, |out, byte| out ^ byte),
-                Operator::Diff if is_last => fold(out, part, |others, first| first & !others),
-                Operator::Diff1 if is_last => fold(out, part, |others, first| others & !first),
-                Operator::AndOr if is_last => fold(out, part, |others, first| others & first),
-                Operator::One => {
-                    for ((once, several), byte) in out.iter_mut().zip(&mut *several).zip(part) {
-                        *several |= *once & byte;
-                        *once = (*once | byte) & !*several;
-                    }
-                }
-                _ => fold(out, part, |out, byte| out | byte),
-            }
+        }
+        macro_rules! first_with_others {
+            ($combine:expr) => {
+                each_step!(at => zip(step_of(sources[0], at), fold(&sources[1..], at, |a, b| a | b), $combine))
+            };
+        }
+        match self {
+            Operator::And => each_step!(at => fold(sources, at, |a, b| a & b)),
+            Operator::Or => each_step!(at => fold(sources, at, |a, b| a | b)),
+            Operator::Xor => each_step!(at => fold(sources, at, |a, b| a ^ b)),
+            Operator::Not => each_step!(at => step_of(sources[0], at).map(|word| !word)),
+            Operator::Diff => first_with_others!(|first, others| first & !others),
+            Operator::Diff1 => first_with_others!(|first, others| others & !first),
+            Operator::AndOr => first_with_others!(|first, others| first & others),
+            Operator::One => each_step!(at => in_exactly_one(sources, at)),
         }
     }
 

@@ -279,6 +279,7 @@ impl<T: Copy> Buf<T> {
 }
 
 impl<T: Copy> Filling<T> {
+    #[inline(always)]
     pub fn extend(&mut self, items: &[T]) {
         assert!(items.len() <= self.buf.header().len as usize - self.filled);
         // SAFETY: there is room for them, as was just checked.

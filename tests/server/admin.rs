@@ -176,7 +176,7 @@ fn memory_usage_and_debug_object_show_the_real_layout() {
         redis
             .run("DEBUG OBJECT dense")
             .text()
-            .contains("integers:65536 bitmap_segments:1 array_segments:0")
+            .contains("integers:32768 bitmap_segments:1 array_segments:0")
     );
     let locked = Server::with(&[("enable-debug-command", "no")]);
     locked.connect().expect("DEBUG OBJECT k", error("ERR DEBUG command not allowed"));

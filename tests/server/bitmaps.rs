@@ -158,12 +158,16 @@ fn a_sparse_string_is_sent_and_dumped_without_being_held() {
 }
 
 #[test]
-fn fields_that_fill_a_string_make_it_plain_and_a_script_copies_little_of_one() {
+fn writes_that_fill_a_string_make_it_plain_and_a_script_copies_little_of_one() {
     let mut redis = connect();
     redis.expect("SETBIT k 79999 1", 0);
     assert!(redis.run("MEMORY USAGE k").int() < 200);
     redis.pipeline(&Vec::from_iter((0..2500).map(|n| format!("BITFIELD k SET u32 #{n} 5"))));
     assert!((10_000..10_400).contains(&redis.run("MEMORY USAGE k").int()));
+
+    redis.expect("SETBIT single 79999 1", 0);
+    redis.pipeline(&Vec::from_iter((0..8000).map(|n| format!("SETBIT single {} 1", n * 10))));
+    assert!((10_000..10_400).contains(&redis.run("MEMORY USAGE single").int()));
 
     let process = Program::Ours.start(&[]);
     let mut redis = process.connect();

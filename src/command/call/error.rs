@@ -120,6 +120,10 @@ pub enum CommandError {
     OffTag,
     #[error("ERR '{0}' cannot go inside VIA, since a proxy's clients share its connection")]
     NotRoutable(&'static str),
+    #[error(
+        "ERR a proxy cannot route '{0}' by its keys; with require-hash-tags, send it inside VIA"
+    )]
+    NeedsVia(&'static str),
     #[error("ERR min or max is not a float")]
     Bound,
     #[error("ERR OFFSET can't be negative")]

@@ -5,7 +5,7 @@ use crate::command::TABLE;
 use crate::command::call::CommandError;
 use crate::command::session::{Replies, Session};
 use crate::command::table::tags::{self, OneTag};
-use crate::command::table::{Command, Flags, flags};
+use crate::command::table::{Command, Flags, KeyPositions, flags};
 use crate::config::Config;
 use crate::node::Node;
 use crate::persist::Refusal;
@@ -109,6 +109,9 @@ pub fn admit(
     match origin {
         Origin::Client(protocol) => {
             if session.config.requires_tags {
+                // Envoy takes its operator for its key, and so would send it to any node.
+                let is_misrouted = via.is_none() && command.keys == KeyPositions::OperatorStore;
+                forbid(is_misrouted, || CommandError::NeedsVia(command.name))?;
                 check_tags(session, command, args())?;
             }
             let all = session.flags_run_by(command);

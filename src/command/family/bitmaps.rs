@@ -46,13 +46,8 @@ pub(super) fn empty_string() -> Value {
 }
 
 fn setbit_cost(keys: &Locked, args: Args) -> usize {
-    match keys.peek_first(args) {
-        None | Some(Value::Sparse(_)) => 0,
-        value => {
-            let offset = args.get(1).and_then(|offset| at_least(0, offset)).unwrap_or(0);
-            Writing::SingleBits.cost(value, offset / 8 + 1)
-        }
-    }
+    let offset = args.get(1).and_then(|offset| at_least(0, offset)).unwrap_or(0);
+    Writing::SingleBits.cost(keys.peek_first(args), offset / 8 + 1)
 }
 
 fn setbit(call: &mut Call, (key, offset, bit): (Key, &[u8], &[u8])) -> Result<bool> {

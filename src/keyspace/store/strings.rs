@@ -3,7 +3,7 @@
 //! | a string | becomes | when |
 //! | --- | --- | --- |
 //! | Plain | Sparse | It must be copied to grow, and would take under half the room. Or a bit command finds it shared, so that later ones copy only a segment |
-//! | Sparse | Plain | A write of several bits finds that it saves less than a quarter |
+//! | Sparse | Plain | A write finds that it saves less than a quarter |
 
 use crate::bits::{Bits, Writable};
 use crate::collections::Buf;
@@ -32,8 +32,9 @@ impl Writing<'_> {
     fn flattens(self, bits: &SparseBits, end: usize) -> bool {
         let room = end.max(bits.len()) / 4 * 3;
         match self {
-            Writing::SingleBits => false,
-            Writing::Fields if bits.is_shared() => false,
+            // Seldom, so that writes which find it shared and writes which do not cannot flip it.
+            Writing::SingleBits if bits.ones().trailing_zeros() < (bits.len() / 8).ilog2() => false,
+            Writing::SingleBits | Writing::Fields if bits.is_shared() => false,
             // An estimate takes longer than the write.
             _ if bits.ones() * size_of::<u32>() + self.sparse_bytes() < room => false,
             _ => bits.estimated_bytes() + self.sparse_bytes() >= room,

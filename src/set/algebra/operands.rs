@@ -229,6 +229,6 @@ impl<'a> Operands<'a> {
 
     /// `None` if it is sure to be empty.
     pub fn stream<P: Part>(&self, span: Span) -> Option<Stream<'_, P::Segment>> {
-        self.plan.stream(&|index| P::stream(&self.sets[index], self.reading, span))
+        self.plan.stream::<P>(self, span)
     }
 }

@@ -1,8 +1,8 @@
 //! Orders an expression by the sizes of its operands, and estimates its cost.
 
-use super::operands::{Reading, Scope};
+use super::operands::{Operands, Part, Reading, Scope};
 use super::stream::Stream;
-use super::threshold::Threshold;
+use super::threshold::{Threshold, Windows};
 use super::{Expr, Op};
 use crate::collections::{Directory, Span};
 use crate::set::large::ints::Ints;
@@ -157,44 +157,78 @@ impl Plan {
         }
     }
 
-    /// The stream over those that `leaf` gives for the operands; `None` if it is sure to be empty.
-    pub fn stream<'a, S: Sorted + 'a>(
+    /// `None` if it is sure to be empty.
+    pub fn stream<'a, P: Part>(
         &self,
-        leaf: &dyn Fn(usize) -> Option<Stream<'a, S>>,
-    ) -> Option<Stream<'a, S>> {
+        operands: &'a Operands,
+        span: Span,
+    ) -> Option<Stream<'a, P::Segment>> {
         match &self.node {
-            Node::Set(index) => leaf(*index),
+            Node::Set(index) => P::stream(&operands.sets[*index], operands.reading, span),
             Node::Apply(Op::Minus, terms) => {
-                let kept = terms[0].stream(leaf)?;
+                let kept = terms[0].stream::<P>(operands, span)?;
                 let groups = terms[1..].chunks(terms.len().div_ceil(CHAIN));
-                let removed = groups.filter_map(|group| balanced(Op::Or, group, leaf));
+                let removed =
+                    groups.filter_map(|group| operator::<P>(Op::Or, group, operands, span));
                 Some(removed.fold(kept, |kept, removed| Stream::pair(Op::Minus, kept, removed)))
             }
             Node::AtLeast(least, terms) => {
-                let terms: Vec<_> = terms.iter().filter_map(|term| term.stream(leaf)).collect();
-                (terms.len() >= *least)
-                    .then(|| Stream::made(Threshold::new(*least, terms), Span::ALL))
+                let windows =
+                    if are_dense::<P>(terms, operands) { Windows::Blocks } else { Windows::Wide };
+                threshold::<P>(*least, windows, terms, operands, span)
             }
-            Node::Apply(op, terms) => balanced(*op, terms, leaf),
+            Node::Apply(op, terms) => operator::<P>(*op, terms, operands, span),
         }
     }
+}
+
+fn are_dense<P: Part>(terms: &[Plan], operands: &Operands) -> bool {
+    let mut directories = Vec::new();
+    for term in terms {
+        term.for_each_operand(&mut |index| directories.push(P::of(&operands.sets[index])));
+    }
+    P::Segment::fill_their_blocks(directories.into_iter())
+}
+
+fn threshold<'a, P: Part>(
+    least: usize,
+    windows: Windows,
+    terms: &[Plan],
+    operands: &'a Operands,
+    span: Span,
+) -> Option<Stream<'a, P::Segment>> {
+    let terms: Vec<_> = terms.iter().filter_map(|term| term.stream::<P>(operands, span)).collect();
+    (terms.len() >= least).then(|| Stream::made(Threshold::new(least, windows, terms), Span::ALL))
+}
+
+/// A union of several dense terms fills one bitmap for each block, where a tree would make one at each step.
+fn operator<'a, P: Part>(
+    op: Op,
+    terms: &[Plan],
+    operands: &'a Operands,
+    span: Span,
+) -> Option<Stream<'a, P::Segment>> {
+    if op == Op::Or && terms.len() > 2 && are_dense::<P>(terms, operands) {
+        return threshold::<P>(1, Windows::Blocks, terms, operands, span);
+    }
+    balanced(op, terms, &|term| term.stream::<P>(operands, span))
 }
 
 /// A balanced tree keeps the recursion shallow however many terms there are.
 fn balanced<'a, S: Sorted + 'a>(
     op: Op,
     terms: &[Plan],
-    leaf: &dyn Fn(usize) -> Option<Stream<'a, S>>,
+    of_term: &dyn Fn(&Plan) -> Option<Stream<'a, S>>,
 ) -> Option<Stream<'a, S>> {
     match terms {
         [] => None,
-        [term] => term.stream(leaf),
+        [term] => of_term(term),
         _ => {
             // A short intersection is a chain, so that each large set meets only what is left.
             let chain = op == Op::And && terms.len() <= CHAIN;
             let (left, right) =
                 terms.split_at(if chain { terms.len() - 1 } else { terms.len() / 2 });
-            match (balanced(op, left, leaf), balanced(op, right, leaf)) {
+            match (balanced(op, left, of_term), balanced(op, right, of_term)) {
                 (Some(left), Some(right)) => Some(Stream::pair(op, left, right)),
                 _ if op == Op::And => None,
                 (left, right) => left.or(right),

@@ -19,16 +19,22 @@ pub struct Portion<'a, S: Sorted> {
     range: Range<usize>,
     /// The stream has no further member up to this position.
     end: u64,
+    /// The segment that follows it, if that is known. It is only for loading ahead.
+    next: Option<&'a S>,
 }
 
 impl<'a, S: Sorted> Portion<'a, S> {
+    fn whole(segment: Cow<'a, S>, end: u64) -> Self {
+        Self { range: 0..segment.entries(), segment, end, next: None }
+    }
+
     /// In entries.
     pub fn len(&self) -> usize {
         self.range.len()
     }
 
     pub fn slice(&self) -> Slice<'_, S> {
-        self.segment.slice(self.range.clone())
+        Slice { next: self.next, ..self.segment.slice(self.range.clone()) }
     }
 
     pub fn first(&self) -> u64 {
@@ -53,6 +59,8 @@ impl<'a, S: Sorted> Portion<'a, S> {
         let start = self.range.start;
         self.range.start += if end >= self.end {
             self.len()
+        } else if self.len() == 0 || self.segment.position(start) > end {
+            0
         } else {
             search_from(self.len() / 2, self.len(), |i| self.segment.position(start + i) <= end)
         };
@@ -61,7 +69,7 @@ impl<'a, S: Sorted> Portion<'a, S> {
 
     pub fn split_through(&mut self, end: u64) -> Self {
         let range = self.take_through(end);
-        Self { segment: self.segment.clone(), range, end: end.min(self.end) }
+        Self { segment: self.segment.clone(), range, end: end.min(self.end), next: None }
     }
 
     /// Whether the front of this portion is dealt with apart from `other`, which starts at `first`.
@@ -153,6 +161,14 @@ impl<'a, S: Sorted> Stream<'a, S> {
         self.head.as_mut()
     }
 
+    /// Takes what the next portion has up to `end`, if that is anything.
+    pub fn take_through(&mut self, end: u64) -> Option<Portion<'a, S>> {
+        self.fill();
+        let head = self.head.as_mut().filter(|head| head.first() <= end)?;
+        let taken = head.split_through(end);
+        Some(Portion { next: self.source.warm_after(head), ..taken })
+    }
+
     /// The next non-empty portion. Only for a stream that nobody has filled.
     pub fn fetch(&mut self) -> Option<Portion<'a, S>> {
         loop {
@@ -164,7 +180,7 @@ impl<'a, S: Sorted> Stream<'a, S> {
                     let clipped = segment.clipped(*span);
                     let is_cut = span.start > covers.start && clipped.is_none();
                     let segment = clipped.map_or(Cow::Borrowed(segment), Cow::Owned);
-                    let mut portion = Portion { range: 0..segment.entries(), segment, end };
+                    let mut portion = Portion::whole(segment, end);
                     if is_cut {
                         portion.take_through(span.start - 1);
                     }
@@ -173,8 +189,7 @@ impl<'a, S: Sorted> Stream<'a, S> {
                 Source::Made { maker, span } => {
                     stop_if_cancelled();
                     let (segment, end) = maker.make(span.filled()?)?;
-                    let mut portion =
-                        Portion { range: 0..segment.entries(), segment: Cow::Owned(segment), end };
+                    let mut portion = Portion::whole(Cow::Owned(segment), end);
                     if let Some(passed) = (span.start & S::GRAIN).checked_sub(1) {
                         portion.take_through(passed);
                     }
@@ -189,7 +204,7 @@ impl<'a, S: Sorted> Stream<'a, S> {
                     Step::Pass(portion) => portion,
                     Step::Meet(left, right, end) => {
                         let segment = S::combine(*op, left, right);
-                        Portion { range: 0..segment.entries(), segment: Cow::Owned(segment), end }
+                        Portion::whole(Cow::Owned(segment), end)
                     }
                     Step::End => return None,
                 },

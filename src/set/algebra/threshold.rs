@@ -14,8 +14,17 @@ use crate::set::large::sorted::{Slice, Sorted, directory_of, directory_of_placed
 /// A window visits every term, so it takes one portion to its end for each so many terms.
 const TERMS_A_PORTION: usize = 8;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Windows {
+    /// As far as the terms' portions reach.
+    Wide,
+    /// One block each, which dense integers count in a bitmap.
+    Blocks,
+}
+
 pub struct Threshold<'a, S: Sorted> {
     least: usize,
+    windows: Windows,
     terms: Vec<Stream<'a, S>>,
     /// The result for the last window, and where each segment of it ends.
     ready: VecDeque<(S, u64)>,
@@ -66,8 +75,8 @@ fn reaching<S: Sorted>(least: usize, slices: &[Slice<S>]) -> Directory<S> {
 }
 
 impl<'a, S: Sorted> Threshold<'a, S> {
-    pub fn new(least: usize, terms: Vec<Stream<'a, S>>) -> Self {
-        Self { least, terms, ready: VecDeque::new() }
+    pub fn new(least: usize, windows: Windows, terms: Vec<Stream<'a, S>>) -> Self {
+        Self { least, windows, terms, ready: VecDeque::new() }
     }
 
     /// Passes over what lies before `start`, or where too few terms have anything. `None` at the end.
@@ -83,6 +92,13 @@ impl<'a, S: Sorted> Threshold<'a, S> {
             self.terms.iter_mut().for_each(|term| term.seek(start));
         }
         Some(())
+    }
+
+    /// The portions of the next block, and its end.
+    fn take_block(&mut self) -> Option<(Vec<Portion<'a, S>>, u64)> {
+        let end =
+            self.terms.iter_mut().filter_map(|term| Some(term.peek()?.first())).min()? | !S::GRAIN;
+        Some((self.terms.iter_mut().filter_map(|term| term.take_through(end)).collect(), end))
     }
 
     /// The portions of the next window, and its end. Those of one term share no member.
@@ -109,12 +125,17 @@ impl<S: Sorted> Maker<S> for Threshold<'_, S> {
     fn make(&mut self, span: Span) -> Option<(S, u64)> {
         while self.ready.is_empty() {
             self.advance(span.start)?;
-            let (portions, end) = self.take_window()?;
+            let (portions, end) = match self.windows {
+                Windows::Wide => self.take_window()?,
+                Windows::Blocks => self.take_block()?,
+            };
             let slices: Vec<Slice<S>> = portions.iter().map(Portion::slice).collect();
             if slices.len() < self.least {
                 continue;
             }
-            if let Some(segment) = S::counted(self.least, &slices) {
+            let alone =
+                (slices.len() == 1 && self.windows == Windows::Blocks).then(|| S::concat(&slices));
+            if let Some(segment) = alone.or_else(|| S::counted(self.least, &slices)) {
                 let end = end.min(segment.window().end);
                 return Some((segment, end));
             }

@@ -6,6 +6,7 @@
 
 use std::arch::x86_64::*;
 use std::hint::select_unpredictable;
+use std::mem::MaybeUninit;
 
 use super::{FROM_RIGHT, Kernels, Matched, Words};
 
@@ -388,31 +389,79 @@ fn filter_tagged<const PRESENT: bool>(
     out
 }
 
-/// Appends the indices of the set bits. One compress handles a word without a branch, which is
-/// several times faster than a loop over bits on the sparse words that intersections leave.
+/// Writes what `value` makes of the first `count` bytes, and perhaps of the others.
+///
+/// # Safety
+/// `out` has room for 64 values.
+#[inline]
+#[target_feature(enable = "avx512f,avx512bw,avx512vbmi2,popcnt")]
+unsafe fn store_widened(
+    out: *mut u16,
+    bytes: __m512i,
+    count: usize,
+    value: impl Fn(__m512i) -> __m512i,
+) {
+    let lower = _mm512_cvtepu8_epi16(_mm512_castsi512_si256(bytes));
+    // SAFETY: the caller leaves the room.
+    unsafe {
+        _mm512_storeu_si512(out.cast(), value(lower));
+        if count > 32 {
+            let upper = _mm512_cvtepu8_epi16(_mm512_extracti64x4_epi64::<1>(bytes));
+            _mm512_storeu_si512(out.add(32).cast(), value(upper));
+        }
+    }
+}
+
+/// Appends the indices of the set bits. An intersection leaves most bytes empty, so the others are
+/// gathered first. Then one compress handles eight of them without a branch.
 #[target_feature(enable = "avx512f,avx512bw,avx512vbmi2,popcnt")]
 fn bit_values(words: &Words, values: &mut Vec<u16>) {
+    const BYTES: usize = size_of::<Words>();
     let lanes: [u8; 64] = std::array::from_fn(|lane| lane as u8);
     // SAFETY: `lanes` is 64 bytes.
     let lanes = unsafe { _mm512_loadu_si512(lanes.as_ptr().cast()) };
-    let mut base = _mm512_setzero_si512();
-    let (mut len, room) = (values.len(), values.capacity());
-    let out = values.as_mut_ptr();
-    for &word in words {
-        assert!(len + 64 <= room, "the caller leaves room for a whole word");
-        let found = _mm512_maskz_compress_epi8(word, lanes);
-        let count = word.count_ones() as usize;
-        let widen = |half| _mm512_add_epi16(_mm512_cvtepu8_epi16(half), base);
-        // SAFETY: there is room for 64 values at `len`.
+
+    // The bytes that have any bit, and the place of each.
+    let mut bytes = MaybeUninit::<[u8; BYTES + 64]>::uninit();
+    let mut places = MaybeUninit::<[u16; BYTES + 64]>::uninit();
+    let (bytes, places) = (bytes.as_mut_ptr().cast::<u8>(), places.as_mut_ptr().cast::<u16>());
+    let (mut kept, mut base) = (0, _mm512_setzero_si512());
+    for line in words.as_chunks::<8>().0 {
+        // SAFETY: `line` is 64 bytes. No more were kept than came before it, so there is room.
         unsafe {
-            _mm512_storeu_si512(out.add(len).cast(), widen(_mm512_castsi512_si256(found)));
-            if count > 32 {
-                let upper = _mm512_extracti64x4_epi64::<1>(found);
-                _mm512_storeu_si512(out.add(len + 32).cast(), widen(upper));
-            }
+            let line = _mm512_loadu_si512(line.as_ptr().cast());
+            let occupied = _mm512_test_epi8_mask(line, line);
+            let count = occupied.count_ones() as usize;
+            _mm512_storeu_si512(bytes.add(kept).cast(), _mm512_maskz_compress_epi8(occupied, line));
+            let found = _mm512_maskz_compress_epi8(occupied, lanes);
+            store_widened(places.add(kept), found, count, |lanes| _mm512_add_epi16(lanes, base));
+            kept += count;
         }
-        len += count;
         base = _mm512_add_epi16(base, _mm512_set1_epi16(64));
+    }
+    // SAFETY: both have room for 64 more.
+    unsafe {
+        bytes.add(kept).write_bytes(0, 8);
+        places.add(kept).write_bytes(0, 8);
+    }
+
+    let (mut len, room) = (values.len(), values.capacity());
+    for at in (0..kept).step_by(8) {
+        assert!(len + 64 <= room, "the caller leaves room for a whole word");
+        // SAFETY: eight of each were written from `at` on, and there is room at `len`.
+        unsafe {
+            let word = bytes.add(at).cast::<u64>().read_unaligned();
+            let starts = _mm512_zextsi128_si512(_mm_loadu_si128(places.add(at).cast()));
+            let starts = _mm512_slli_epi16::<3>(starts);
+            let value = |bits: __m512i| {
+                let start = _mm512_permutexvar_epi16(_mm512_srli_epi16::<3>(bits), starts);
+                _mm512_or_si512(start, _mm512_and_si512(bits, _mm512_set1_epi16(7)))
+            };
+            let count = word.count_ones() as usize;
+            let found = _mm512_maskz_compress_epi8(word, lanes);
+            store_widened(values.as_mut_ptr().add(len), found, count, value);
+            len += count;
+        }
     }
     // SAFETY: the first `len` values were written above.
     unsafe { values.set_len(len) };

@@ -98,12 +98,15 @@ pub fn vectorised<R>(work: impl FnOnce() -> R) -> R {
 }
 
 pub fn count_ones(bytes: &[u8]) -> usize {
-    let (words, rest) = bytes.as_chunks::<8>();
+    // A load that spans two lines takes longer.
+    let (head, bytes) = bytes.split_at(bytes.as_ptr().align_offset(64).min(bytes.len()));
+    let (words, tail) = bytes.as_chunks::<8>();
     let in_words: u64 = vectorised(
         #[inline(always)]
         || words.iter().map(|word| u64::from(u64::from_ne_bytes(*word).count_ones())).sum(),
     );
-    in_words as usize + rest.iter().map(|byte| byte.count_ones() as usize).sum::<usize>()
+    in_words as usize
+        + head.iter().chain(tail).map(|byte| byte.count_ones() as usize).sum::<usize>()
 }
 
 /// Set algebra on two arrays.

@@ -82,6 +82,14 @@ pub trait Sorted: Segment + Send + Sync {
         None
     }
 
+    /// Whether together they are so dense that `counted` will suit most grains.
+    fn fill_their_blocks<'a>(_directories: impl Iterator<Item = &'a Directory<Self>>) -> bool
+    where
+        Self: 'a,
+    {
+        false
+    }
+
     /// The members of at least `least` slices, if the layout has a quick way to count them.
     fn counted(_least: usize, _slices: &[Slice<Self>]) -> Option<Self> {
         None

@@ -108,6 +108,21 @@ fn it_passes_exactly_the_commands_that_the_manual_says() {
 
 #[test]
 #[ignore = "needs Envoy"]
+fn bitmaps_and_hyperloglogs_are_combined_on_the_node_of_their_tag() {
+    let group = Group::start();
+    let mut redis = group.connect();
+    for tag in 0..20 {
+        redis.pipeline(&[format!("SETBIT {{{tag}}}a 9 1"), format!("PFADD {{{tag}}}h x")]);
+        redis.expect(&format!("PFMERGE {{{tag}}}out {{{tag}}}h"), OK);
+        redis.expect(&format!("PFCOUNT {{{tag}}}out {{{tag}}}missing"), 1);
+        redis.expect(&format!("VIA {tag} BITOP NOT {{{tag}}}c {{{tag}}}a"), 2);
+        redis.expect(&format!("BITOP NOT {{{tag}}}b {{{tag}}}a"), error("ERR a proxy"));
+        redis.expect(&format!("BITCOUNT {{{tag}}}c"), 15);
+    }
+}
+
+#[test]
+#[ignore = "needs Envoy"]
 fn a_dead_node_gives_errors_and_its_keys_stay_its_own() {
     let group = Group::start();
     let mut redis = group.connect();

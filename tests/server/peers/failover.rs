@@ -132,6 +132,6 @@ fn twemproxy_spreads_keys_and_passes_exactly_the_commands_that_the_manual_says()
         }
     }
     passed.sort();
-    let listed = documented("APPEND COMMAND", &[]);
+    let listed = documented("BITPOS COMMAND", &[]);
     assert_eq!(passed, listed.split_whitespace().collect::<Vec<_>>());
 }

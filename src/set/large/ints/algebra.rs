@@ -3,17 +3,21 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
-use super::bitmap::Bitmap;
+use smallvec::SmallVec;
+
+use super::bitmap::{Bitmap, Operand, scatter};
 use super::layout::{capacity, mask_for};
 use super::runs::{self, Run};
 use super::{Ints, Low, Store, by_store, widen};
-use crate::collections::Span;
-use crate::set::kernels;
+use crate::collections::{Directory, Span};
 use crate::set::large::sorted::{Slice, Sorted};
 use crate::set::op::Op;
+use crate::set::{kernels, sharing};
 
 /// With this many members in a block, counting them in bitmaps beats merging them.
 const WORTH_A_BITMAP: usize = 64;
+/// With so many bytes in the average block, many sets are quicker to take a block at a time.
+const FILLED_BLOCK_BYTES: u64 = 2048;
 
 impl<'a> Slice<'a, Ints> {
     pub(super) fn append_to<T: Low>(&self, out: &mut Vec<T>) {
@@ -118,8 +122,10 @@ fn filter_by_runs(within: u64, array: &Slice<Ints>, runs: &[Run], present: bool)
 /// One side or both are runs.
 fn with_runs(op: Op, within: u64, left: &Slice<Ints>, right: &Slice<Ints>) -> Ints {
     if left.bitmap().or(right.bitmap()).is_some() {
-        let (x, y) = (left.to_bitmap(), right.to_bitmap());
-        let (x, y) = (x.before(left.next_bitmap()), y.before(right.next_bitmap()));
+        let is_full = |side: &Slice<Ints>| side.members() == 1 << 16;
+        let [x, y] = [left, right].map(|side| (!is_full(side)).then(|| side.to_bitmap()));
+        let x = x.as_ref().map_or(Operand::FULL, |x| x.before(left.next_bitmap()));
+        let y = y.as_ref().map_or(Operand::FULL, |y| y.before(right.next_bitmap()));
         let (bitmap, len) = x.combine(op, y);
         return Ints::from_bitmap(within, bitmap, len);
     }
@@ -130,6 +136,24 @@ fn with_runs(op: Op, within: u64, left: &Slice<Ints>, right: &Slice<Ints>) -> In
         (_, false, Op::And) => filter_by_runs(within, right, &left.runs(), true),
         _ => Ints::from_runs(within, &runs::combine(op, &left.runs(), &right.runs())),
     }
+}
+
+/// The members of any of the slices, which lie in one block.
+fn union(slices: &[Slice<Ints>]) -> Bitmap {
+    let operands = slices.iter().filter_map(|it| Some(it.bitmap()?.before(it.next_bitmap())));
+    let mut words = Bitmap::union(&operands.collect::<SmallVec<[_; 16]>>());
+    kernels::vectorised(
+        #[inline(always)]
+        || {
+            for Slice { segment, range, .. } in slices {
+                by_store!(&segment.store,
+                    values => scatter(&mut words, &values[range.clone()]),
+                    _ => {},
+                    runs => runs::fill(&mut words, &runs[range.clone()]));
+            }
+        },
+    );
+    Bitmap::new(words)
 }
 
 fn concat<T: Low>(within: u64, slices: &[Slice<Ints>]) -> Ints {
@@ -145,6 +169,7 @@ impl Sorted for Ints {
     const GRAIN: u64 = !u16::MASK;
     const COMBINE_LIMIT: usize = usize::MAX;
 
+    #[inline]
     fn position(&self, index: usize) -> u64 {
         self.base
             | by_store!(&self.store, values => widen(values[index]), _ => 0,
@@ -237,17 +262,33 @@ impl Sorted for Ints {
         }
     }
 
+    fn fill_their_blocks<'a>(directories: impl Iterator<Item = &'a Directory<Self>>) -> bool
+    where
+        Self: 'a,
+    {
+        let (mut bytes, mut first, mut last) = (0, u64::MAX, 0);
+        for directory in directories.filter(|directory| directory.len() > 0) {
+            bytes += sharing::estimate(directory) as u64;
+            first = first.min(directory.find(0).0.whole().first());
+            last = last.max(directory.find(u64::MAX).0.whole().last());
+        }
+        bytes / FILLED_BLOCK_BYTES > last.saturating_sub(first) >> 16
+    }
+
     fn counted(least: usize, slices: &[Slice<Self>]) -> Option<Self> {
         let block = slices.first()?.first() & Self::GRAIN;
         let is_in_block = |it: &Slice<Self>| {
             it.first() & Self::GRAIN == block && it.last() & Self::GRAIN == block
         };
         let entries: usize = slices.iter().map(|slice| slice.range.len()).sum();
-        if !slices.iter().all(is_in_block) || entries < slices.len() * WORTH_A_BITMAP {
+        let bitmaps = if least == 1 { 2 } else { slices.len() };
+        if !slices.iter().all(is_in_block) || entries < bitmaps * WORTH_A_BITMAP {
             return None;
         }
-        let bitmaps: Vec<Bitmap> = slices.iter().map(Slice::to_bitmap).collect();
-        let bitmap = Bitmap::at_least(least, &bitmaps);
+        let bitmap = match least {
+            1 => union(slices),
+            _ => Bitmap::at_least(least, &slices.iter().map(Slice::to_bitmap).collect::<Vec<_>>()),
+        };
         let len = bitmap.count();
         Some(Self::from_bitmap(block, bitmap, len))
     }
@@ -265,6 +306,9 @@ impl Sorted for Ints {
         let (Some(head), Some(tail)) = (slices.first(), slices.last()) else {
             return Self::default();
         };
+        if slices.len() == 1 && head.bitmap().is_some() {
+            return head.segment.clone().compacted();
+        }
         let first = head.first();
         let segment = match mask_for(first, tail.last()) {
             u64::MASK => concat::<u64>(first, slices),

@@ -4,6 +4,7 @@ use std::mem::MaybeUninit;
 
 use triomphe::Arc;
 
+use super::Low;
 use super::runs::{self, Run};
 use crate::collections::{make_mut, prefetch};
 use crate::set::kernels::{Kernels, vectorised, with_kernels};
@@ -16,6 +17,8 @@ pub const WORDS: usize = size_of::<Words>() / size_of::<u64>();
 /// Boxed inside the `Arc`, because a count beside 8,192 bytes would take a 10,240-byte block.
 #[derive(Clone)]
 pub struct Bitmap(Arc<Box<Words>>);
+
+static FULL: Words = [u64::MAX; WORDS];
 
 /// Words that are worked on between two requests for memory.
 const STRIDE: usize = 64;
@@ -60,6 +63,22 @@ fn add(Operand { words, next }: Operand, planes: &mut [Words], overflow: &mut Wo
     }
 }
 
+/// Sets a bit for the low 16 bits of each value. Neighbours share a word and would wait for each
+/// other's stores, so it goes through four parts of them in turn.
+#[inline(always)]
+pub fn scatter<T: Low>(words: &mut Words, values: &[T]) {
+    let mut set = |value: T| {
+        let value = Into::<u64>::into(value) as u16;
+        words[usize::from(value / 64)] |= 1 << (value % 64);
+    };
+    let quarter = values.len() / 4;
+    let [a, b, c, d] = [0, 1, 2, 3].map(|part| &values[part * quarter..][..quarter]);
+    for index in 0..quarter {
+        [a[index], b[index], c[index], d[index]].into_iter().for_each(&mut set);
+    }
+    values[4 * quarter..].iter().copied().for_each(set);
+}
+
 impl Bitmap {
     pub fn new(words: Box<Words>) -> Self {
         Self(Arc::new(words))
@@ -67,9 +86,7 @@ impl Bitmap {
 
     pub fn from_values(values: &[u16]) -> Self {
         let mut words = Box::new([0; WORDS]);
-        for &value in values {
-            words[usize::from(value / 64)] |= 1 << (value % 64);
-        }
+        scatter(&mut words, values);
         Self::new(words)
     }
 
@@ -179,6 +196,26 @@ impl Bitmap {
         Self::new(words)
     }
 
+    /// The values that any of them has. All are read side by side, so the result is written once.
+    pub fn union(operands: &[Operand]) -> Box<Words> {
+        let mut words = Vec::with_capacity(WORDS);
+        vectorised(
+            #[inline(always)]
+            || {
+                for index in 0..WORDS / STRIDE {
+                    let mut any = [0; STRIDE];
+                    for operand in operands {
+                        any.iter_mut()
+                            .zip(operand.stride(index))
+                            .for_each(|(any, word)| *any |= word);
+                    }
+                    words.extend_from_slice(&any);
+                }
+            },
+        );
+        words.try_into().expect("the length is WORDS")
+    }
+
     /// The values that at least `least` of the bitmaps have, which is not zero.
     pub fn at_least(least: usize, bitmaps: &[Bitmap]) -> Bitmap {
         // Each value has a binary counter, with a plane for each digit. It starts so high that it
@@ -200,6 +237,9 @@ impl Bitmap {
 }
 
 impl Operand<'_> {
+    /// Every value of the block.
+    pub const FULL: Self = Self { words: &FULL, next: &FULL };
+
     /// The result and its number of values.
     pub fn combine(self, op: Op, right: Operand) -> (Bitmap, usize) {
         match op {

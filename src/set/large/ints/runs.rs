@@ -211,8 +211,61 @@ fn edges(runs: &[Run]) -> Vec<[u64; 2]> {
     runs.iter().map(of_run).collect()
 }
 
-/// Passes the edges of both sides in order, and keeps those at which the result changes.
 pub fn combine(op: Op, left: &[Run], right: &[Run]) -> Vec<Run> {
+    match op {
+        Op::And => intersect(left, right),
+        Op::Or => unite(left, right),
+        Op::Minus | Op::Xor => sweep(op, left, right),
+    }
+}
+
+/// Real IDs come in clusters, so this many runs are passed at once if they meet nothing.
+const STRETCH: usize = 8;
+
+fn intersect(left: &[Run], right: &[Run]) -> Vec<Run> {
+    let (mut i, mut j, mut common) = (0, 0, Vec::new());
+    while let (Some(&a), Some(&b)) = (left.get(i), right.get(j)) {
+        if left.get(i + STRETCH).is_some_and(|ahead| ahead.first <= b.first) {
+            i += STRETCH;
+        } else if right.get(j + STRETCH).is_some_and(|ahead| ahead.first <= a.first) {
+            j += STRETCH;
+        } else {
+            let (first, last) = (a.first().max(b.first), a.last().min(b.last()));
+            if first <= last {
+                common.push(Run::new(first, last));
+            }
+            i += usize::from(a.last() == last);
+            j += usize::from(b.last() == last);
+        }
+    }
+    common
+}
+
+fn unite<'a>(mut left: &'a [Run], mut right: &'a [Run]) -> Vec<Run> {
+    let mut all: Vec<Run> = Vec::with_capacity(left.len() + right.len());
+    loop {
+        let start = |runs: &[Run]| runs.first().map_or(u64::MAX, |run| run.first.into());
+        if start(right) < start(left) {
+            std::mem::swap(&mut left, &mut right);
+        }
+        let Some(&run) = left.split_off_first() else { return all };
+        match all.last_mut() {
+            Some(last) if run.first <= last.last() || last.is_followed_by(run.first) => {
+                last.last = { last.last }.max(run.last);
+            }
+            _ => {
+                // Those that start before the other side does cannot touch anything before them.
+                let alone = left.iter().take_while(|it| u64::from(it.first) < start(right)).count();
+                all.push(run);
+                all.extend_from_slice(&left[..alone]);
+                left = &left[alone..];
+            }
+        }
+    }
+}
+
+/// Passes the edges of both sides in order, and keeps those at which the result changes.
+fn sweep(op: Op, left: &[Run], right: &[Run]) -> Vec<Run> {
     let (left, right) = (edges(left), edges(right));
     let (left, right) = (left.as_flattened(), right.as_flattened());
     // After an odd number of its edges, a side is inside a run.
