@@ -271,6 +271,7 @@ fn an_older_replica_gets_its_own_format_and_no_command_that_it_lacks() {
         let data = folder_of(&[("dump.rset".into(), copy)].into());
         assert_same(&Server::in_folder(data.path(), &[]).connect().contents(), &redis.contents());
         redis.run(write);
+        eventually("the end of the link", || redis.number("connected_slaves") == 0);
         let name = write.split(' ').next().unwrap();
         assert!(!String::from_utf8_lossy(&old.rest()).contains(name));
     }
