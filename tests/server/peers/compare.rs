@@ -82,7 +82,7 @@ fn word(name: &str, rng: &mut StdRng) -> String {
             r#""return redis.call('get', KEYS[1])"|"return redis.pcall('sadd', KEYS[1], ARGV[1])"|"redis.call('append', 'a', #KEYS) return redis.call('incr', 'b')"|"return {KEYS, ARGV, 1.5, true, false}""#
         }
         "member" => {
-            r#"1|2|3|-1|0|70000|07|-0|a|b|''|"\xfe\x00"|9223372036854775807|9223372036854775808"#
+            r#"1|2|3|-1|0|70000|07|-0|a|b|''|"\xc3\xa9\x00"|9223372036854775807|9223372036854775808"#
         }
         "value" => r#"1|-5|abc|''|"\xff\r\n"|'a b'|9223372036854775807|-9223372036854775808|01"#,
         "number" => "0|1|2|3|-1|-3",
