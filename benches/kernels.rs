@@ -30,7 +30,7 @@ const SHAPES: [(&str, Shape); 5] = [
     ("u16", |n| (scatter(n) % (MEMBERS * 50)).to_string()),
     ("u32", |n| (scatter(n) >> 32).to_string()),
     ("u64", |n| (scatter(n) >> 2).to_string()),
-    ("text", |n| format!("u{:015x}", scatter(n) >> 4)),
+    ("text", |n| format!("u{:014x}z", scatter(n) >> 8)),
 ];
 
 fn build(members: &[String]) -> Set {

@@ -44,7 +44,7 @@ struct Workload {
 }
 
 fn add_and_remove(key: &str, member: &str) -> [String; 2] {
-    [format!("SADD {key} new{member}"), format!("SREM {key} new{member}")]
+    [format!("SADD {key} new{member}:"), format!("SREM {key} new{member}:")]
 }
 
 const WORKLOADS: [Workload; 4] = [
@@ -122,7 +122,7 @@ impl Run {
         for pipeline in &mut pipelines {
             for _ in 0..DEPTH / 2 {
                 let key = format!("{client}:{}", rng.random_range(0..self.keys_a_client));
-                let member = format!("tag:{}", rng.random_range(0..12));
+                let member = format!("tag{}:", rng.random_range(0..12));
                 for request in (workload.requests)(&key, &member) {
                     push_request(pipeline, &Vec::from_iter(request.split(' ').map(str::as_bytes)));
                 }
@@ -141,7 +141,7 @@ impl Run {
         let server = Server::start(config)?;
         let mut redis =
             redis::Client::open(format!("redis://{}", server.addr()))?.get_connection()?;
-        let tags = Vec::from_iter((0..6).map(|tag| format!("tag:{tag}")));
+        let tags = Vec::from_iter((0..6).map(|tag| format!("tag{tag}:")));
         for client in 0..self.clients {
             let mut pipeline = redis::pipe();
             pipeline.sadd("hot", &tags);

@@ -164,7 +164,7 @@ pub fn expressions(options: &Options, contender: &Contender, figures: &mut Figur
                 // Each is half of one population, so that every operator has work to do.
                 _ => {
                     let chosen = crate::data::drawn(count, count * 2, index);
-                    client.load(&["SADD", key], chosen.map(|id| format!("user:{id:0>11}")));
+                    client.load(&["SADD", key], chosen.map(|id| format!("user{id:0>11}:")));
                 }
             }
         }

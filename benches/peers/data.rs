@@ -14,9 +14,9 @@ pub fn wide_id(number: usize) -> String {
     scatter(number, 62).to_string()
 }
 
-/// Sixteen bytes.
+/// Sixteen bytes with no shape: neither hex, nor a prefix and a number.
 pub fn string(number: usize) -> String {
-    format!("u{:015x}", scatter(number, 60))
+    format!("u{:014x}z", scatter(number, 56))
 }
 
 pub fn uuid(number: usize) -> String {

@@ -36,7 +36,7 @@ fn pick(number: usize, size: usize) -> usize {
 }
 
 fn tag(number: usize) -> String {
-    format!("tag:{}", scatter(number, 30) % 60)
+    format!("tag{}:", scatter(number, 30) % 60)
 }
 
 impl Data {
@@ -104,7 +104,7 @@ pub const SHAPES: [Shape; 13] = [
     }),
     shape("Small sets: SMEMBERS", Data::Tags, 160_000, smembers),
     shape("Small sets: SADD, then SREM", Data::Tags, 320_000, |n, size| {
-        format!("{} item:{} new:{}", ["SADD", "SREM"][n % 2], pick(n / 2, size), n / 2)
+        format!("{} item:{} new{}:", ["SADD", "SREM"][n % 2], pick(n / 2, size), n / 2)
     }),
     shape("Small sets: SINTER of two", Data::Tags, 160_000, sinter),
     shape("Sets of 200 IDs: SINTER of two", Data::Ids, 32_000, sinter),

@@ -18,6 +18,7 @@ mod report;
 mod requests;
 mod rivals;
 mod server;
+mod shapes;
 mod shared;
 mod stalls;
 
@@ -72,12 +73,13 @@ impl Options {
 
 type Suite = fn(&Options, &Contender, &mut Figures);
 
-const SUITES: [(&str, Suite); 26] = [
+const SUITES: [(&str, Suite); 27] = [
     ("algebra", algebra::generated),
     ("collections", algebra::collections),
     ("expressions", algebra::expressions),
     ("churn", shared::algebra),
     ("days", shared::days),
+    ("shapes", shapes::suite),
     ("audiences", audiences::suite),
     ("bits", bits::suite),
     ("cores", algebra::cores),

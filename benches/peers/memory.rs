@@ -109,8 +109,8 @@ pub fn connections(options: &Options, contender: &Contender, figures: &mut Figur
 pub fn expiry(options: &Options, contender: &Contender, figures: &mut Figures) {
     let ((server, before), count) = (fresh(contender, &[]), options.scaled(1_000_000));
     let command = |n: usize| match contender.is_ours {
-        true => format!("SADDEX online {} mem:{:012}", 3600 + n / 1000, n * 2),
-        false => format!("ZADD online {} mem:{:012}", 2_000_000_000 + n / 1000, n * 2),
+        true => format!("SADDEX online {} mem{:012}:", 3600 + n / 1000, n * 2),
+        false => format!("ZADD online {} mem{:012}:", 2_000_000_000 + n / 1000, n * 2),
     };
     let mut client = server.connect();
     for start in (0..count).step_by(BATCH) {
@@ -119,6 +119,6 @@ pub fn expiry(options: &Options, contender: &Contender, figures: &mut Figures) {
     let each = (server.resident(options) - before) / count as f64;
     figures.add("Memory a member, 1M strings that expire (peers: sorted set)", Unit::Bytes, each);
     let add = if contender.is_ours { "SADDEX online 9000" } else { "ZADD online 2000009000" };
-    let cpu = load(options, &server, &format!("{add} mem:__rand_int__"), 1_000_000, 64).cpu;
+    let cpu = load(options, &server, &format!("{add} mem__rand_int__:"), 1_000_000, 64).cpu;
     figures.add("CPU for SADDEX (peers: ZADD), pipeline 64", Unit::Seconds, cpu);
 }

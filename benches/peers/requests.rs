@@ -9,7 +9,7 @@ use crate::report::{Figures, Unit, median};
 use crate::server::{Contender, Cores, Server};
 
 /// `redis-benchmark` puts twelve digits in place of the marker, which makes sixteen bytes.
-pub const SADD: &str = "SADD big mem:__rand_int__";
+pub const SADD: &str = "SADD big mem__rand_int__:";
 const RUNS: usize = 3;
 
 pub struct Load {
@@ -52,13 +52,13 @@ pub fn load_strings(options: &Options, server: &Server) {
     client.run("DEL big");
     client.load(
         &["SADD", "big"],
-        (0..options.scaled(1_000_000)).map(|n| format!("mem:{:012}", n * 2)),
+        (0..options.scaled(1_000_000)).map(|n| format!("mem{:012}:", n * 2)),
     );
 }
 
 pub fn points(options: &Options, contender: &Contender, figures: &mut Figures) {
     let commands = [
-        ("SISMEMBER", "SISMEMBER big mem:__rand_int__", 1_000_000),
+        ("SISMEMBER", "SISMEMBER big mem__rand_int__:", 1_000_000),
         ("SRANDMEMBER", "SRANDMEMBER big", 1_000_000),
         ("SMEMBERS of 100", "SMEMBERS hundred", 60_000),
         ("SUNION of 100 and 10", "SUNION hundred ten", 40_000),

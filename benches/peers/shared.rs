@@ -34,7 +34,7 @@ fn shuffled(numbers: std::ops::Range<usize>, seed: u64) -> impl Iterator<Item = 
     numbers.into_iter().map(data::string)
 }
 
-fn stores(client: &mut Client, name: &str, figures: &mut Figures) {
+pub fn stores(client: &mut Client, name: &str, figures: &mut Figures) {
     let mut product = 1.0;
     for store in STORES {
         let work = Pipeline::of([format!("{store} out a b")]);
@@ -42,7 +42,7 @@ fn stores(client: &mut Client, name: &str, figures: &mut Figures) {
         figures.agree(format!("{store}, {name}"), client.run("SMEMBERS out"));
     }
     client.run("DEL out");
-    figures.add(format!("The three STOREs, 1M strings, {name}"), Unit::Seconds, product.cbrt());
+    figures.add(format!("The three STOREs, {name}"), Unit::Seconds, product.cbrt());
 }
 
 /// Two sets that share half, each filled in an order of its own.
@@ -70,7 +70,7 @@ pub fn algebra(options: &Options, contender: &Contender, figures: &mut Figures) 
     client.run("DEL a");
     client.load(&["SADD", "a"], shuffled(window(0, 0), 2));
     settle(&mut client);
-    stores(&mut client, "filled in different orders", figures);
+    stores(&mut client, "1M strings, filled in different orders", figures);
     // Each set is replaced twice over, a tenth at a time.
     for step in 0..20 {
         for (set, key) in ["a", "b"].into_iter().enumerate() {
@@ -79,9 +79,9 @@ pub fn algebra(options: &Options, contender: &Contender, figures: &mut Figures) 
             client.load(&["SREM", key], shuffled(old.start..new.start, 4));
         }
     }
-    stores(&mut client, "straight after long churn", figures);
+    stores(&mut client, "1M strings, straight after long churn", figures);
     settle(&mut client);
-    stores(&mut client, "settled after long churn", figures);
+    stores(&mut client, "1M strings, settled after long churn", figures);
 }
 
 fn visitors(options: &Options, day: usize) -> impl Iterator<Item = String> {

@@ -32,6 +32,10 @@ impl Hasher {
 
     #[inline(never)]
     fn hash_any(&self, bytes: &[u8]) -> u64 {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(hash) = self.cipher.as_ref().and_then(|cipher| cipher.hash_longer(bytes)) {
+            return hash;
+        }
         self.sip.hash(bytes)
     }
 }

@@ -107,7 +107,7 @@ settings! {
     Fixed "max-instruction-set" => max_instruction_set: &'static str = OneOf(INSTRUCTION_SETS), "auto";
     Live "set-max-intset-entries" => set_max_intset_entries: usize = Int(0, LONG), "512";
     Live "hll-sparse-max-bytes" => hll_sparse_max_bytes: usize = Size(0, LONG), "3000";
-    Live "dictionary-min-members" => dictionary_min_members: usize = Int(0, LONG), "16384";
+    Live "dictionary-min-members" => dictionary_min_members: usize = Int(0, LONG), "512";
     Live "notify-keyspace-events" => events: EventClasses = Letters, "";
     Live "tracking-table-max-keys" => tracking_max_keys: usize = Int(0, LONG), "1000000";
     Live "busy-reply-threshold" | "lua-time-limit" => busy_threshold: u64 = Int(0, LONG), "5000";

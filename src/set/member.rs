@@ -1,5 +1,16 @@
 //! A member: a canonical integer, or any other bytes.
 
+use std::cmp::Ordering;
+
+use arrayvec::ArrayVec;
+
+use super::hex::{self, respell};
+use super::pattern::{Digits, Pattern};
+use crate::collections::Hashed;
+
+/// Room for any member that is not stored as it is spelled.
+pub type Buffer = ArrayVec<u8, { hex::MOST_DIGITS }>;
+
 /// An integer above `i64::MAX` has so many digits, or one more.
 const UINT_DIGITS: usize = 19;
 
@@ -9,10 +20,15 @@ pub enum Member<'a> {
     Int(i64),
     /// One above `i64::MAX`.
     Uint(u64),
+    /// As a client spells it.
     Bytes(&'a [u8]),
+    /// A string as a set stores it, in which a UUID or hex is packed.
+    Stored(&'a [u8]),
+    /// A string that fits a pattern.
+    Coded(Pattern<'a>, u64),
 }
 
-impl Member<'_> {
+impl<'a> Member<'a> {
     /// `Int` or `Uint` for every canonical integer, so that `Bytes` is never one.
     #[inline(always)]
     pub fn classified(self) -> Self {
@@ -27,7 +43,7 @@ impl Member<'_> {
     }
 
     pub fn is_string(self) -> bool {
-        matches!(self.classified(), Member::Bytes(_))
+        !matches!(self.classified(), Member::Int(_) | Member::Uint(_))
     }
 
     /// `None` for a string.
@@ -35,18 +51,63 @@ impl Member<'_> {
         match self.classified() {
             Member::Int(value) => Some(value.into()),
             Member::Uint(value) => Some(value.into()),
-            Member::Bytes(_) => None,
+            _ => None,
         }
     }
 
     #[inline(always)]
     pub fn with_bytes<R>(self, read: impl FnOnce(&[u8]) -> R) -> R {
         let mut digits = itoa::Buffer::new();
+        let mut buffer = Buffer::new();
         read(match self {
             Member::Int(value) => digits.format(value).as_bytes(),
             Member::Uint(value) => digits.format(value).as_bytes(),
             Member::Bytes(bytes) => bytes,
+            Member::Stored(stored) => respell(stored, &mut buffer),
+            Member::Coded(pattern, code) => pattern.spell(code, &mut buffer),
         })
+    }
+
+    /// How a set stores a string.
+    #[inline(always)]
+    pub(super) fn stored<'b>(self, buffer: &'b mut Buffer) -> &'b [u8]
+    where
+        'a: 'b,
+    {
+        match self {
+            Member::Bytes(bytes) => respell(bytes, buffer),
+            Member::Stored(stored) => stored,
+            _ => self.spell_stored(buffer),
+        }
+    }
+
+    #[inline(never)]
+    fn spell_stored(self, buffer: &mut Buffer) -> &[u8] {
+        buffer.clear();
+        let copied =
+            self.with_bytes(|it| buffer.try_extend_from_slice(respell(it, &mut Buffer::new())));
+        copied.expect("a number is short");
+        buffer
+    }
+
+    /// A string's stored form, with its hash.
+    #[inline(always)]
+    pub(super) fn with_hashed<R>(self, read: impl FnOnce(Hashed) -> R) -> R {
+        read(Hashed::new(self.stored(&mut Buffer::new())))
+    }
+
+    /// As their bytes are ordered.
+    #[inline]
+    pub fn order(self, other: Member) -> Ordering {
+        match (self, other) {
+            (Member::Coded(own, left), Member::Coded(theirs, right)) if own == theirs => {
+                Digits::of(left).order(Digits::of(right))
+            }
+            (Member::Stored(left), Member::Stored(right)) if hex::sort_alike(left, right) => {
+                left.cmp(right)
+            }
+            _ => self.with_bytes(|left| other.with_bytes(|right| left.cmp(right))),
+        }
     }
 
     pub fn to_vec(self) -> Vec<u8> {

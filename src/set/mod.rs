@@ -2,15 +2,19 @@
 
 pub mod algebra;
 mod builder;
+mod codebook;
+mod cursor;
 mod dictionary;
 mod draw;
 mod exchange;
+mod hex;
 mod interner;
 mod kernels;
 mod large;
 mod member;
 mod op;
 mod parts;
+mod pattern;
 mod piles;
 pub mod roaring;
 mod scan;
@@ -25,7 +29,9 @@ use smallvec::SmallVec;
 use triomphe::Arc;
 
 pub use self::builder::SetBuilder;
-pub use self::dictionary::{Dictionary, Loaded, Loader, MOST_STRINGS, Ranked, Sample, Usage};
+pub use self::codebook::STRAY_PART;
+pub use self::cursor::Cursor;
+pub use self::dictionary::{Dictionary, Loaded, Loader, MOST_STRINGS, Overlap, Ranked, Usage};
 pub use self::draw::{Deck, Draws, random_rank};
 pub use self::exchange::Format;
 pub use self::interner::Interner;
@@ -39,7 +45,6 @@ use self::large::line::Line;
 pub use self::large::warm::{Intent, WARM_BATCH, warm_members};
 pub use self::member::{Member, parse_int};
 pub use self::parts::{Assembly, BLOCK_WORDS, Part, Parts};
-pub use self::scan::Cursor;
 use self::small::{Intset, Packed, packed};
 pub use self::sparse_bits::SparseBits;
 pub use self::supervision::Supervision;
@@ -82,7 +87,7 @@ impl Set {
     /// In the smallest form that holds the members.
     fn from_large(mut large: Large, limit: IntsetLimit) -> Self {
         large.numbered.take_if(|numbered| numbered.len() == 0);
-        if large.numbered.as_ref().is_some_and(|it| large.string_count() < it.dictionary.fewest()) {
+        if large.in_dictionary().is_some_and(|it| large.string_count() < it.dictionary.fewest()) {
             large = large.translated(None);
         }
         if large.len() == large.ints.len() && large.len() <= limit.0 {
@@ -294,6 +299,7 @@ impl Set {
                 // It may be the last to hold its dictionary.
                 let volumes = self.dictionary().map_or(0, |it| it.volume_count());
                 set.ints.segment_count()
+                    + set.numbered.as_ref().map_or(0, |it| it.numbers.segment_count())
                     + set.line(Line::Unsigned).segment_count()
                     + 3 * volumes
                     + set.texts.len() / 16
@@ -315,13 +321,14 @@ impl Set {
         let runs = set.integer_segments().filter(|ints| ints.has_runs()).count();
         format!(
             "layout:segments integers:{} bitmap_segments:{bitmaps} array_segments:{} strings:{} \
-             string_segments:{} run_segments:{runs} deadlines:{} numbered:{}",
+             string_segments:{} run_segments:{runs} deadlines:{} coded:{} numbered:{}",
             set.integer_count(),
             set.integer_segments().count() - bitmaps - runs,
             set.string_count(),
             set.texts.segment_count(),
             self.deadline_count(),
-            set.number_count(),
+            set.code_count(),
+            set.number_count() - set.code_count(),
         )
     }
 }

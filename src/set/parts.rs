@@ -1,12 +1,14 @@
 //! Takes a set apart for storage, and puts it together again, without unpacking dense integers.
 
-use super::dictionary::{Loaded, Numbered, Ranked};
+use super::codebook::Numbered;
+use super::dictionary::{Loaded, Ranked};
 use super::large::Large;
 use super::large::ints::bitmap::{Bitmap, Words};
 use super::large::ints::runs::Run;
 use super::large::ints::{Ints, Store, position_of, value_at};
 use super::large::line::Line;
 use super::large::sorted::{Placed, Sorted, directory_of_placed, push_segment};
+use super::pattern::{LAST_CODE, Pattern};
 use super::small::packed;
 use super::{Form, IntsetLimit, Member, Set, SetBuilder};
 use crate::collections::{Directory, Segment};
@@ -23,6 +25,8 @@ pub enum Part<'a> {
     Runs(&'a [[i64; 2]]),
     /// The integers that follow stand for 2^63 more, and ascend anew.
     Unsigned,
+    /// The integers that follow are 2^63 less than codes of the pattern with this prefix, and ascend anew.
+    Pattern(&'a [u8]),
     String(&'a [u8]),
     /// Ascending numbers in the dictionary, where only the strings that some set has are counted.
     Numbers(&'a [u32]),
@@ -32,6 +36,7 @@ pub enum Part<'a> {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Parts {
     All,
+    /// Nor `Pattern`.
     WithoutRuns,
     /// Nor `Unsigned`, so those integers come as strings.
     Basic,
@@ -130,6 +135,13 @@ impl Large {
             ranked.take_apart(numbered, take)?;
             taken += numbered.len();
         }
+        if let Some((pattern, codes)) = self.pattern().zip(self.numbered.as_ref())
+            && parts == Parts::All
+        {
+            take(Part::Pattern(pattern.prefix()))?;
+            take_integers(&codes.numbers, parts, take)?;
+            taken += codes.len();
+        }
         self.visit(taken, |member| {
             outcome = member.with_bytes(|bytes| take(Part::String(bytes)));
             outcome.is_ok()
@@ -160,7 +172,9 @@ impl Set {
     /// Whether `Parts::Basic` would spell it out as `Parts::All` does.
     pub fn has_only_basic_parts(&self) -> bool {
         let is_basic = |large: &Large| {
-            large.uint_count() == 0 && !large.integer_segments().any(Ints::has_runs)
+            large.uint_count() == 0
+                && large.pattern().is_none()
+                && !large.integer_segments().any(Ints::has_runs)
         };
         self.large().is_none_or(is_basic)
     }
@@ -173,13 +187,22 @@ pub struct Disordered;
 /// Few members go straight into a set, which is quicker than sorting them.
 enum Strings {
     Few(Set),
-    Many(SetBuilder),
+    Many(Box<SetBuilder>),
+}
+
+/// What the integers that come stand for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    Signed,
+    Unsigned,
+    Codes,
 }
 
 pub struct Assembly {
-    /// On each line.
-    segments: [Vec<Placed<Ints>>; 2],
-    line: Line,
+    /// For each `Stage`.
+    segments: [Vec<Placed<Ints>>; 3],
+    stage: Stage,
+    expected: usize,
     /// The last block that holds an integer.
     last_block: Option<i64>,
     strings: Strings,
@@ -191,25 +214,41 @@ impl Assembly {
     pub fn new(expected: usize, limit: IntsetLimit) -> Self {
         let strings = match expected <= packed::MAX_MEMBERS {
             true => Strings::Few(Set::default()),
-            false => Strings::Many(SetBuilder::new(expected)),
+            false => Strings::Many(SetBuilder::new(expected).into()),
         };
-        Self { segments: Default::default(), line: Line::Signed, last_block: None, strings, limit }
+        Self {
+            segments: Default::default(),
+            stage: Stage::Signed,
+            expected,
+            last_block: None,
+            strings,
+            limit,
+        }
     }
 
     fn advance(&mut self, first: i64, last: i64) -> Result<(), Disordered> {
         let follows = self.last_block.replace(last >> 16).is_none_or(|block| block < first >> 16);
-        let is_on_line = self.line == Line::Signed || first >= 0;
+        let is_on_line = self.stage != Stage::Unsigned || first >= 0;
         (follows && is_on_line).then_some(()).ok_or(Disordered)
     }
 
     fn push(&mut self, segment: Ints) {
-        push_segment(&mut self.segments[self.line as usize], segment);
+        push_segment(&mut self.segments[self.stage as usize], segment);
     }
 
     pub fn start_unsigned(&mut self) -> Result<(), Disordered> {
         self.last_block = None;
-        let before = std::mem::replace(&mut self.line, Line::Unsigned);
-        (before == Line::Signed).then_some(()).ok_or(Disordered)
+        let before = std::mem::replace(&mut self.stage, Stage::Unsigned);
+        (before == Stage::Signed).then_some(()).ok_or(Disordered)
+    }
+
+    /// It comes before any `add`, whose members would be dropped, and then missed in the count.
+    pub fn start_codes(&mut self, prefix: &[u8]) -> Result<(), Disordered> {
+        let pattern = Pattern::new(prefix).ok_or(Disordered)?;
+        self.strings = Strings::Many(SetBuilder::with_pattern(self.expected, Some(pattern)).into());
+        self.last_block = None;
+        let before = std::mem::replace(&mut self.stage, Stage::Codes);
+        (before != Stage::Codes).then_some(()).ok_or(Disordered)
     }
 
     pub fn add_runs(&mut self, ends: &[[i64; 2]]) -> Result<(), Disordered> {
@@ -261,23 +300,33 @@ impl Assembly {
     /// With the strings that have these numbers in the file.
     pub fn finish_with(self, loaded: &Loaded, numbers: &[u32]) -> Result<Set, Disordered> {
         let limit = self.limit;
-        Ok(Set::from_large(loaded.add(self.finish().into_large(), numbers)?, limit))
+        Ok(Set::from_large(loaded.add(self.finish()?.into_large(), numbers)?, limit))
     }
 
-    pub fn finish(self) -> Set {
+    pub fn finish(self) -> Result<Set, Disordered> {
         let mut large = match self.strings {
-            Strings::Few(set) if self.segments.iter().all(Vec::is_empty) => return set,
+            Strings::Few(set) if self.segments.iter().all(Vec::is_empty) => return Ok(set),
             Strings::Few(set) => set.to_large(),
             Strings::Many(builder) => builder.into_large(),
         };
-        for (line, segments) in Line::BOTH.into_iter().zip(self.segments) {
+        let joined = |segments: Vec<Placed<Ints>>, singles: &Directory<Ints>| {
             if segments.is_empty() {
-                continue;
+                return singles.clone();
             }
-            let mut integers = directory_of_placed(segments);
-            large.line(line).visit(0, |position| integers.insert(position) | true);
-            large.set_line(line, integers);
+            let mut all = directory_of_placed(segments);
+            singles.visit(0, |position| all.insert(position) | true);
+            all
+        };
+        let [signed, unsigned, codes] = self.segments;
+        for (line, segments) in Line::BOTH.into_iter().zip([signed, unsigned]) {
+            large.set_line(line, joined(segments, large.line(line)));
         }
-        Set::from_large(large, self.limit)
+        if let Some(numbered) = &mut large.numbered {
+            numbered.numbers = joined(codes, &numbered.numbers);
+            if !numbered.numbers.visit(LAST_CODE + 1, |_| false) {
+                return Err(Disordered);
+            }
+        }
+        Ok(Set::from_large(large, self.limit))
     }
 }

@@ -89,8 +89,8 @@ impl Piles {
     }
 
     #[inline]
-    pub fn push(&mut self, bytes: &[u8], label: u32) {
-        let position = Hashed::new(bytes).position();
+    pub fn push_hashed(&mut self, string: Hashed, label: u32) {
+        let (bytes, position) = (string.bytes, string.position());
         let index = (position * self.0.len() as u64) >> 32;
         self.0[index as usize].push(Hashed { bytes, hash: position << 32 | u64::from(label) });
     }

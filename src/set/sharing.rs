@@ -1,15 +1,18 @@
 //! What a set costs, given that it may share its segments with copies, results and frozen views.
 
 use super::large::Large;
-use super::large::ints::position_of;
+use super::large::ints::{Ints, position_of};
 use super::large::line::Line;
 use super::large::sorted::{Sorted, directory_of};
-use super::{Form, IntsetLimit, Member, Set, SetBuilder};
-use crate::collections::{Directory, Hashed};
+use super::{Form, IntsetLimit, Member, STRAY_PART, Set, SetBuilder};
+use crate::collections::Directory;
 
 /// Segments that an estimate of size looks at, and that a search for a shared one does.
 const SIZE_SAMPLES: usize = 8;
 const SHARING_SAMPLES: usize = 256;
+
+/// What a string takes in a segment beside its bytes.
+const TEXT_OVERHEAD: usize = 11;
 
 fn shares_at<S: Sorted>(directory: &Directory<S>, position: u64) -> bool {
     directory.shares_page(position) || directory.find(position).0.is_shared()
@@ -44,18 +47,38 @@ impl Large {
 }
 
 impl Set {
-    /// About what its members take, or would as text, in the same short time for any size.
+    /// About what its members take, those in a dictionary as text. It is as quick for any size.
     pub fn estimated_bytes(&self) -> usize {
         match &self.0 {
             Form::Large(large) => {
                 let spelled = self.dictionary().map_or(0, |it| it.bytes_of(large.number_count()));
-                large.estimated_integer_bytes() + estimate(&large.texts) + spelled
+                let codes = large.numbered.as_ref().filter(|_| large.pattern().is_some());
+                let codes = codes.map_or(0, |codes| estimate(&codes.numbers));
+                large.estimated_integer_bytes() + estimate(&large.texts) + spelled + codes
             }
             _ => self.heap_bytes(),
         }
     }
 
-    /// The same, but of its numbered strings only the numbers.
+    /// About what the codes of its pattern would take as text.
+    pub fn spelled_code_bytes(&self) -> usize {
+        let last = self.large().filter(|large| large.code_count() > 0).map(|large| {
+            large.nth(large.integer_count() + large.code_count() - 1).with_bytes(<[u8]>::len)
+        });
+        last.map_or(0, |len| self.code_count() * (len + TEXT_OVERHEAD))
+    }
+
+    /// What algebra on the sets may take to spell out codes. The more numerous strings keep their form.
+    pub fn spelling_bytes<'a>(sets: impl Iterator<Item = &'a Set> + Clone) -> usize {
+        let Some(coded) = sets.clone().max_by_key(|set| set.code_count()) else { return 0 };
+        let others = sets.clone().filter(|set| set.codebook() != coded.codebook());
+        if others.clone().map(Set::string_count).sum::<usize>() <= coded.code_count() / STRAY_PART {
+            return others.map(Set::spelled_code_bytes).sum();
+        }
+        sets.map(Set::spelled_code_bytes).sum()
+    }
+
+    /// Like `estimated_bytes`, but of its numbered strings only the numbers.
     pub fn estimated_own_bytes(&self) -> usize {
         let Some(large) = self.large() else { return self.heap_bytes() };
         let numbers = large.numbered.as_ref().map_or(0, |numbered| estimate(&numbered.numbers));
@@ -78,14 +101,18 @@ impl Set {
             (Form::Large(large), Member::Uint(value)) => {
                 shares_at(large.line(Line::Unsigned), value)
             }
-            (Form::Large(large), Member::Bytes(bytes)) => {
-                let string = Hashed::new(bytes);
-                if let Some(numbered) = &large.numbered
-                    && let Some(number) = numbered.dictionary.number_of(string)
-                {
-                    return shares_at(&numbered.numbers, number);
+            (Form::Large(large), string) => {
+                if let Some((codes, code)) = large.code_of(string) {
+                    return shares_at(codes, code);
                 }
-                shares_at(&large.texts, string.position())
+                string.with_hashed(|string| {
+                    if let Some(numbered) = large.in_dictionary()
+                        && let Some(number) = numbered.dictionary.number_of(string)
+                    {
+                        return shares_at(numbered.numbers, number);
+                    }
+                    shares_at(&large.texts, string.position())
+                })
             }
             _ => false,
         }
@@ -125,20 +152,25 @@ impl Set {
 
     /// A copy that shares nothing.
     pub fn duplicate(&self, limit: IntsetLimit) -> Set {
-        let integers = self.large().map_or(0, Large::integer_count);
-        let mut builder = SetBuilder::new(self.len() - integers);
-        self.visit(integers, |member| {
+        let duplicate = |positions: &Directory<Ints>| {
+            directory_of(positions.walk(0).map(|(segment, _)| segment.duplicate()).collect())
+        };
+        let copied = self.large().map_or(0, |large| large.integer_count() + large.code_count());
+        let mut builder = SetBuilder::for_part_of(self, self.len() - copied);
+        self.visit(copied, |member| {
             builder.push(member);
             true
         });
         let mut large = builder.into_large();
-        for (own, line) in self.large().into_iter().flat_map(|own| Line::BOTH.map(|it| (own, it))) {
-            let segments = own.line(line).walk(0).map(|(segment, _)| segment.duplicate());
-            large.set_line(line, directory_of(segments.collect()));
+        if let Some(own) = self.large() {
+            Line::BOTH.into_iter().for_each(|line| large.set_line(line, duplicate(own.line(line))));
+            if let Some((copy, own)) = large.numbered.as_mut().zip(own.numbered.as_ref()) {
+                copy.numbers = duplicate(&own.numbers);
+            }
         }
         let mut copy = Set::from_large(large, limit);
         for (member, deadline) in self.deadlines() {
-            copy.set_deadline(member, deadline);
+            member.with_bytes(|member| copy.set_deadline(member, deadline));
         }
         copy
     }

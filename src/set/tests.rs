@@ -10,7 +10,7 @@ use super::*;
 pub type Model = BTreeSet<Vec<u8>>;
 
 pub const LIMIT: IntsetLimit = IntsetLimit(512);
-pub const SHAPES: u32 = 14;
+pub const SHAPES: u32 = 20;
 
 /// Runs `check` once for each that this processor has.
 pub fn with_each_instruction_set(mut check: impl FnMut()) {
@@ -20,6 +20,34 @@ pub fn with_each_instruction_set(mut check: impl FnMut()) {
             check();
         }
     }
+}
+
+fn uuid(bits: u64) -> String {
+    let hex = format!("{bits:016x}{:016x}", !bits);
+    [&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-")
+}
+
+/// Shapes among what nearly has them. With `is_mostly_coded`, a set of them gets a pattern.
+fn near_miss(n: u64, is_mostly_coded: bool) -> Vec<u8> {
+    let (kind, base) = (n % if is_mostly_coded { 100 } else { 14 }, n / 14);
+    let id = uuid(base.wrapping_mul(0x9E37_79B9_7F4A_7C15));
+    match kind {
+        0 => id,
+        1 => id.to_uppercase(),
+        2 => id.replacen('a', "A", 1),
+        3 => id.replacen('-', "", 1),
+        4 => id.replace('-', ""),
+        5 => return Member::Bytes(id.as_bytes()).stored(&mut Default::default()).to_vec(),
+        6 => format!("{base:016}"),
+        7 => format!("user:0{base}"),
+        8 => format!("User:{base}"),
+        9 => format!("user:{}", (1u128 << 64) + u128::from(base)),
+        10 => format!("user:1:{base}"),
+        11 => format!("user:{base}x"),
+        12 => format!("user:-{base}"),
+        _ => format!("user:{base}"),
+    }
+    .into_bytes()
 }
 
 /// A member from one of several distributions, each of which leads to different layouts.
@@ -41,6 +69,15 @@ pub fn member(rng: &mut StdRng, shape: u32, universe: u64) -> Vec<u8> {
         11 => [u64::MAX - n, (1 << 63) - universe / 2 + n][n as usize % 2].to_string(),
         // Runs, as the universe fills.
         12 => (n / 90 * 5000 + n % 90 + ((n / 900 % 2) << 32)).to_string(),
+        13 => format!("user{n}:"),
+        14 => format!("{}:{n:05}", ["user", "org"][usize::from(n % 7 == 0)]),
+        // Long cursors, and numbers past 64 bits.
+        15 => format!(
+            "org:{}",
+            10u128.pow([12, 12, 12, 18, 18, 18, 18, 20][n as usize % 8]) + u128::from(n)
+        ),
+        16 => uuid(scattered),
+        17 | 18 => return near_miss(n, shape == 18),
         _ => {
             return {
                 let shape = rng.random_range(0..SHAPES - 1);
@@ -68,7 +105,12 @@ pub fn runs(rng: &mut StdRng, count: u64) -> Vec<i128> {
 pub fn sample(rng: &mut StdRng) -> (Set, Model) {
     let size = *[0, 1, 5, 60, 200, 700, 3000, 12_000].choose(rng).unwrap();
     let universe = *[size + 1, 2 * size + 1, 20_000].choose(rng).unwrap();
-    let shape = rng.random_range(0..SHAPES);
+    // Half have strings that some others hold in another way.
+    let shape = if rng.random() {
+        rng.random_range(0..SHAPES)
+    } else {
+        *[7, 14, 17, 18].choose(rng).unwrap()
+    };
     let members: Vec<_> = match rng.random_ratio(1, 4) {
         true => runs(rng, size).iter().map(|it| it.to_string().into()).collect(),
         false => (0..size).map(|_| member(rng, shape, universe)).collect(),
@@ -375,16 +417,16 @@ fn an_operator_over_a_great_many_sets_matches_the_model() {
 #[test]
 fn a_set_knows_what_it_shares() {
     let mut set = Set::default();
-    let members: Vec<_> = (0..20_000).map(|n| format!("m{n}").into_bytes()).collect();
+    let members: Vec<_> = (0..20_000).map(|n| format!("m{n}:").into_bytes()).collect();
     members.iter().for_each(|member| _ = set.insert(Member::Bytes(member), LIMIT));
     let whole = set.unshared_bytes();
     assert!(!set.shares_any() && (whole / 2..whole * 2).contains(&set.estimated_bytes()));
     let (copy, _duplicate) = (set.clone(), set.duplicate(LIMIT));
-    assert!(set.shares(Member::Bytes(b"m1")) && copy.unshared_bytes() == 0);
-    set.remove(Member::Bytes(b"m1"));
+    assert!(set.shares(Member::Bytes(b"m1:")) && copy.unshared_bytes() == 0);
+    set.remove(Member::Bytes(b"m1:"));
     assert!(set.shares_any() && copy.unshared_bytes() < whole / 20);
     drop(copy);
-    assert!(!set.shares_any() && !set.shares(Member::Bytes(b"m2")));
+    assert!(!set.shares_any() && !set.shares(Member::Bytes(b"m2:")));
 }
 
 #[test]
@@ -409,7 +451,7 @@ fn a_scan_returns_what_stayed_while_the_set_changes() {
                 seen.insert(member.to_vec());
                 returned += 1;
             });
-            assert!(cursor.0 < 1 << 53 && returned <= 25 + 4096);
+            assert!(cursor.0 < 1 << 53 && (returned <= 25 + 8192));
             if cursor.0 == 0 {
                 break;
             }
@@ -428,6 +470,29 @@ fn a_scan_returns_what_stayed_while_the_set_changes() {
 }
 
 #[test]
+fn a_scan_misses_nothing_when_the_set_is_replaced_by_one_in_another_form() {
+    let mut rng = StdRng::seed_from_u64(1);
+    let model: Model = (0..3000).map(|_| member(&mut rng, 18, 20_000)).collect();
+    let forms = [Some(&b"user:"[..]), None].map(|prefix| {
+        let mut builder = SetBuilder::with_pattern(0, prefix.map(pattern::Pattern));
+        model.iter().for_each(|member| builder.push(Member::Bytes(member)));
+        builder.finish(LIMIT)
+    });
+    for (first, replaced_at) in (0..2).flat_map(|first| (1..30).map(move |call| (first, call))) {
+        let (mut seen, mut cursor) = (Model::new(), Cursor(0));
+        for call in 0.. {
+            let set = &forms[first ^ usize::from(call >= replaced_at)];
+            cursor = set.scan(cursor, 50, |member| _ = seen.insert(member.to_vec()));
+            assert!(cursor.0 < 1 << 31);
+            if cursor.0 == 0 {
+                break;
+            }
+        }
+        assert!(seen == model);
+    }
+}
+
+#[test]
 fn a_deck_deals_each_rank_once() {
     for (len, wanted) in [(1, 1), (63, 63), (64, 64), (5000, 5000), (100_000, 50)] {
         let dealt: BTreeSet<usize> = Deck::new(len, wanted).take(wanted).collect();
@@ -438,11 +503,24 @@ fn a_deck_deals_each_rank_once() {
 
 #[test]
 fn deadlines_match_the_model() {
+    for shape in [SHAPES, 14, 18] {
+        check_deadlines(shape);
+    }
+}
+
+fn check_deadlines(shape: u32) {
     let mut rng = StdRng::seed_from_u64(3);
     let (mut set, mut model) = (Set::default(), BTreeMap::<Vec<u8>, Option<Deadline>>::new());
     for now in 0..300 {
+        if now == 5 {
+            assert_eq!(set.code_count() > 0, shape != SHAPES);
+        }
+        if now == 60 {
+            let dictionary = Dictionary::of([&set].into_iter(), MOST_STRINGS);
+            super::dictionary::tests::move_to(&mut set, dictionary.as_ref());
+        }
         for _ in 0..if now < 150 { 200 } else { 2 } {
-            let member = member(&mut rng, SHAPES, 3000);
+            let member = member(&mut rng, shape, 3000);
             let deadline = Deadline(now + rng.random_range(1..100));
             match rng.random_range(0..10) {
                 0 => {
@@ -487,7 +565,7 @@ fn counts_and_ranks_hold_at_the_documented_maximum() {
 pub fn colliding_pairs() -> Vec<[Vec<u8>; 2]> {
     let mut seen = std::collections::HashMap::new();
     let pair = |n: u64| {
-        let member = format!("twin{n}").into_bytes();
+        let member = format!("twin{n}:").into_bytes();
         let position = crate::collections::Hashed::new(&member).position();
         seen.insert(position, member.clone()).map(|other| [other, member])
     };
@@ -524,7 +602,9 @@ fn members_at_one_position_keep_their_own_deadlines() {
             assert_eq!(set.contains(Member::Bytes(member)), model.contains_key(member));
             assert_eq!(set.deadline(member), model.get(member).copied().flatten());
         }
-        assert!(set.deadlines().all(|(member, deadline)| model[member] == Some(deadline)));
+        assert!(
+            set.deadlines().all(|(member, deadline)| model[&member.to_vec()] == Some(deadline))
+        );
         assert_eq!(set.deadline_count(), model.values().flatten().count());
     }
 }

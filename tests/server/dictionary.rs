@@ -12,7 +12,7 @@ use crate::replication::{catch_up, follow};
 const LOW: Settings = &[("dictionary-min-members", "1000")];
 
 fn users(numbers: Range<usize>) -> impl Iterator<Item = String> {
-    numbers.map(|n| format!("visitor-{n:028}"))
+    numbers.map(|n| format!("visitor{n:028}-"))
 }
 
 /// How many of the set's members are numbers.

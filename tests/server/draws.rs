@@ -9,13 +9,14 @@ fn layouts() -> Vec<(&'static str, Vec<String>)> {
     let lumpy = (0..5000).chain((1..300).map(|n| n << 40)).chain([-7]).collect();
     vec![
         ("intset", text((0..100).collect())),
-        ("packed", (0..50).map(|n| format!("m{n}")).collect()),
-        ("strings", (0..1000).map(|n| format!("m{n}")).collect()),
-        ("numbered", (0..1000).map(|n| format!("m{n}")).collect()),
+        ("packed", (0..50).map(|n| format!("m{n}:")).collect()),
+        ("strings", (0..1000).map(|n| format!("m{n}:")).collect()),
+        ("coded", (0..1000).map(|n| format!("m{n}")).collect()),
+        ("numbered", (0..1000).map(|n| format!("m{n}:")).collect()),
         ("lumpy", text(lumpy)),
         (
             "mixed",
-            (0..900).map(|n| if n % 9 == 0 { format!("m{n}") } else { n.to_string() }).collect(),
+            (0..900).map(|n| if n % 9 == 0 { format!("m{n}:") } else { n.to_string() }).collect(),
         ),
     ]
 }
@@ -75,7 +76,7 @@ fn srandmember_and_squery_random_are_uniform_in_every_layout() {
 fn draws_that_are_made_ahead_for_a_large_set_are_uniform_too() {
     let mut redis = connect();
     let members: Vec<_> =
-        (0..40_000).map(|n| if n % 5 == 0 { n.to_string() } else { format!("m{n}") }).collect();
+        (0..40_000).map(|n| if n % 5 == 0 { n.to_string() } else { format!("m{n}:") }).collect();
     redis.add("s", &members);
     assert_uniform("large", &members, redis.run("SRANDMEMBER s -500000").texts());
 }
@@ -84,7 +85,7 @@ fn draws_that_are_made_ahead_for_a_large_set_are_uniform_too() {
 fn pops_that_are_drawn_ahead_for_a_draining_set_are_uniform_too() {
     let mut redis = connect();
     let members: Vec<_> =
-        (0..60_000).map(|n| if n % 5 == 0 { n.to_string() } else { format!("m{n}") }).collect();
+        (0..60_000).map(|n| if n % 5 == 0 { n.to_string() } else { format!("m{n}:") }).collect();
     redis.add("s", &members);
     let mut round = vec!["SPOP drum 1000"; 10];
     round.insert(0, "COPY s drum REPLACE");

@@ -93,7 +93,7 @@ fn the_log_and_a_replica_follow_evictions_and_a_snapshot_does_not_empty_the_serv
     let replica = Server::with(&[("replicaof", &format!("127.0.0.1 {}", server.port))]);
     let mut redis = server.connect();
     redis.expect("WAIT 1 0", 1);
-    redis.add("large", (0..200_000).map(|n| format!("m{n}")));
+    redis.add("large", (0..200_000).map(|n| format!("m{n}:")));
     fill(&mut redis, "k", 0..15_000, |_| String::new());
     redis.pipeline(&["DEBUG DISK SLOW", "BGSAVE"]);
     assert_eq!(fill(&mut redis, "j", 0..3000, |_| String::new()), 0);

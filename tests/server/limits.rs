@@ -137,8 +137,8 @@ fn slow_readers_of_large_replies_need_only_bounded_buffers() {
 fn a_transaction_whose_replies_pass_the_limit_runs_whole_and_its_client_is_closed() {
     let server = capped(&["--client-output-buffer-limit", "normal 4mb 0 0"]);
     let mut redis = server.connect();
-    redis.add("a", (0..20_000).map(|n| format!("member:{n}")));
-    redis.add("b", (0..20_000).map(|n| format!("other:{n}")));
+    redis.add("a", (0..20_000).map(|n| format!("member{n}:")));
+    redis.add("b", (0..20_000).map(|n| format!("other{n}:")));
     redis.write(format!("MULTI\nINCR n\n{}INCR n\nEXEC\n", "SUNION a b\n".repeat(200)).as_bytes());
     assert!(redis.rest().len() < 10_000);
     server.connect().expect("GET n", "2");
@@ -148,7 +148,7 @@ fn a_transaction_whose_replies_pass_the_limit_runs_whole_and_its_client_is_close
 fn a_transaction_cannot_keep_a_frozen_copy_for_each_of_its_writes() {
     let server = capped(&["--client-output-buffer-limit", "normal 16mb 0 0"]);
     let mut redis = server.connect();
-    redis.add("s", (0..50_000).map(|n| format!("member:{n}")));
+    redis.add("s", (0..50_000).map(|n| format!("member{n}:")));
     let steps: String = (0..20_000).map(|n| format!("SMEMBERS s\nSADD s {n}x\n")).collect();
     redis.write(format!("MULTI\n{steps}EXEC\n").as_bytes());
     assert!(redis.rest().len() < 1_000_000);

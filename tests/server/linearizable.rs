@@ -89,7 +89,7 @@ fn is_linearizable(clients: &[Vec<Operation>]) -> bool {
 fn check(server: &Server) {
     let mut redis = server.connect();
     for key in ["x", "y"] {
-        redis.add(key, (0..BALLAST).map(|n| format!("ballast{n}")));
+        redis.add(key, (0..BALLAST).map(|n| format!("ballast{n}:")));
     }
     for round in 0..6 {
         redis.run("DEL a b c");

@@ -35,6 +35,7 @@ mod scripts;
 mod seams;
 mod security;
 mod sets;
+mod shapes;
 mod startup;
 mod storm;
 mod strings;

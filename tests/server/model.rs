@@ -183,11 +183,14 @@ fn expression(rng: &mut StdRng, depth: u32) -> String {
 pub fn random_command(rng: &mut StdRng, universe: i64) -> String {
     let [a, b, c, d] = [(); 4].map(|()| *["a", "b", "c", "d"].choose(rng).unwrap());
     let (count, kinds) =
-        (*[1, 2, 5, universe / 2].choose(rng).unwrap(), if a < "c" { 1 } else { 4 });
+        (*[1, 2, 5, universe / 2].choose(rng).unwrap(), if a < "c" { 1 } else { 6 });
     let member =
         |rng: &mut StdRng| match (rng.random_range(0..universe), rng.random_range(0..kinds)) {
             (n, 0 | 1) => n.to_string(),
             (n, 2) => n.wrapping_mul(0x1E37_79B9_7F4A_7C15).to_string(),
+            // Mostly a pattern in one key, and in the other also hex and plain text.
+            (n, 3) if a == "d" => format!("ab{n:030x}"),
+            (n, 4) if a == "d" => format!("m{n}:"),
             (n, _) => format!("m{n}"),
         };
     let members = (0..count).map(|_| member(rng)).collect::<Vec<_>>().join(" ");

@@ -72,8 +72,7 @@ bulks!(&[u8], Box<[u8]>, &str, String);
 pub fn write_member(member: Member, out: &mut Writer) {
     match member {
         Member::Int(number) => out.bulk_int(number),
-        Member::Uint(number) => out.bulk(itoa::Buffer::new().format(number)),
-        Member::Bytes(bytes) => out.bulk(bytes),
+        _ => member.with_bytes(|bytes| out.bulk(bytes)),
     }
 }
 

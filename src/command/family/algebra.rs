@@ -114,7 +114,7 @@ pub(super) fn listing(expr: Expr, sets: &[Option<&Set>], limit: usize, keys: &Lo
         piece = piece_bytes.div_ceil(member_bytes.clamp(1, MOST_MEMBER_BYTES));
     }
     let start = query.evaluate(limit.min(piece), keys.intset_limit());
-    if start.len() < piece || limit <= piece {
+    if start.len() < piece || limit <= piece || query.suits_probing() {
         return Listing::first(start, limit);
     }
     let (count, is_heavy) = (query.count(limit), query.cost() > HEAVY);

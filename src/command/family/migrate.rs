@@ -15,7 +15,7 @@ use crate::keyspace::Value;
 use crate::persist::rdb;
 use crate::remote::Remote;
 use crate::resp::push_request;
-use crate::set::Set;
+use crate::set::{Member, Set};
 
 commands! {
     /// Moves keys to another server. Member deadlines go along if that is redis-set.
@@ -186,7 +186,7 @@ impl<'k> Transfer<'_, 'k> {
 
     /// The members and their deadlines arrive in one transaction.
     fn send_timed(&mut self, keys: &Locked, key: Key<'k>, value: &Value, set: &Set) -> Result<()> {
-        let mut by_deadline = BTreeMap::<u64, Vec<&[u8]>>::new();
+        let mut by_deadline = BTreeMap::<u64, Vec<Member>>::new();
         set.deadlines().for_each(|(member, at)| by_deadline.entry(at.0).or_default().push(member));
         push_request(&mut self.requests, &[b"MULTI"]);
         self.push_restore(keys, key, value)?;
@@ -195,7 +195,10 @@ impl<'k> Transfer<'_, 'k> {
             for members in members.chunks(MEMBERS_A_COMMAND) {
                 let (at, count) = (at.to_string(), members.len().to_string());
                 let head = [b"SPEXPIREAT", key.bytes, at.as_bytes(), b"MEMBERS", count.as_bytes()];
-                push_request(&mut self.requests, &[&head, members].concat());
+                let members: Vec<Vec<u8>> = members.iter().map(|it| it.to_vec()).collect();
+                let words: Vec<&[u8]> =
+                    head.into_iter().chain(members.iter().map(Vec::as_slice)).collect();
+                push_request(&mut self.requests, &words);
                 queued += 1;
             }
         }

@@ -180,7 +180,7 @@ fn spop(call: &mut Call, (key, count): (Key, Option<&[u8]>)) -> Result<()> {
 }
 
 fn pop_many(set: &mut Set, count: usize, limit: IntsetLimit) -> Set {
-    let mut builder = SetBuilder::new(count);
+    let mut builder = SetBuilder::for_part_of(set, count);
     let mut ranks: Vec<usize> = Deck::new(set.len(), count).take(count).collect();
     // In order, the lookups stay in the cache.
     ranks.sort_unstable();

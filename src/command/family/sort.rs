@@ -133,10 +133,6 @@ fn score_of_text(text: &[u8]) -> Result<f64> {
     }
 }
 
-fn alphabetic(left: Member, right: Member) -> Ordering {
-    left.with_bytes(|left| right.with_bytes(|right| left.cmp(right)))
-}
-
 struct Sorting {
     set: Set,
     options: Options,
@@ -204,14 +200,14 @@ impl Sorting {
                         (Some(left), Some(right)) => left.order(right),
                         (left, right) => left.is_some().cmp(&right.is_some()),
                     };
-                    by_weight.then_with(|| alphabetic(left.1, right.1))
+                    by_weight.then_with(|| left.1.order(right.1))
                 },
             );
         }
         // Adding zero makes the two zeros equal.
         let weigh = |member| Ok((weight(member).map_or(Ok(0.0), score)? + 0.0, member));
         self.choose(weigh, |left, right| {
-            left.0.total_cmp(&right.0).then_with(|| alphabetic(left.1, right.1))
+            left.0.total_cmp(&right.0).then_with(|| left.1.order(right.1))
         })
     }
 

@@ -3,6 +3,7 @@
 use super::{Command, flags};
 use crate::keyspace::{Locked, Value};
 use crate::resp::Args;
+use crate::set::Set;
 
 /// What one argument may take beside its bytes: as a member with a deadline, and as an effect.
 const ARGUMENT_BYTES: usize = 128;
@@ -14,13 +15,22 @@ impl Command {
         self.keys.visit(args, |name, _| keys.peek(keys.key(name)).into_iter().for_each(&mut visit));
     }
 
+    /// For sources with a pattern that have to meet others as text.
+    fn spelling_bytes(&self, keys: &Locked, args: Args) -> usize {
+        let mut sets = Vec::new();
+        self.keys.visit(args, |name, _| sets.extend(keys.peek_set(keys.key(name)).unwrap_or(None)));
+        Set::spelling_bytes(sets.into_iter())
+    }
+
     /// An estimate of the most that it takes while it runs.
     pub fn memory_of(&self, keys: &Locked, args: Args) -> usize {
         let mut of_keys = 0usize;
         self.for_each_value(keys, args, |value| {
             of_keys = of_keys.saturating_add(value.estimated_bytes());
         });
-        if !self.flags.has(flags::BUILDS) {
+        if self.flags.has(flags::BUILDS) {
+            of_keys = of_keys.saturating_add(self.spelling_bytes(keys, args));
+        } else {
             of_keys = of_keys.min(args.len() * SEGMENT_BYTES);
         }
         let built = self.builds.map_or(0, |size| size(args).unwrap_or(usize::MAX));

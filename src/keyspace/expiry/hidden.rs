@@ -135,6 +135,7 @@ impl Locked<'_> {
                 self.emit_members(&[b"SADD", key.bytes], &set);
                 for (member, deadline) in set.deadlines() {
                     let at = deadline.0.to_string();
+                    let member = &member.to_vec();
                     let head = [b"SPEXPIREAT", key.bytes, at.as_bytes(), b"MEMBERS", b"1", member];
                     self.emit(&head, [].into_iter());
                 }

@@ -8,10 +8,11 @@ use super::survey::{Found, Name};
 use super::{State, Urgency};
 use crate::keyspace::Keyspace;
 use crate::memory::{Account, Charge, Meter};
-use crate::set::{Dictionary, MOST_STRINGS, Sample, Set, Usage};
+use crate::set::{Dictionary, MOST_STRINGS, Overlap, Set, Usage};
 
-/// A set joins for memory's sake if this part of its strings is in another.
-const SHARED: f64 = 0.25;
+/// A set with fewer strings is quick as text, and a lookup in it stays in the cache. So it needs more
+/// of a reason.
+const MANY_STRINGS: usize = 16_384;
 /// It has stopped growing if its size has moved by less than one part in this many since the pass before.
 const CALM: usize = 64;
 /// A dictionary stays while what it lacks and what it keeps unused are less than this part of it.
@@ -30,6 +31,16 @@ enum Task {
     Join(Arc<Dictionary>),
     /// All move to a new one.
     Revise,
+}
+
+/// The part of its strings that a set has to share in order to join.
+fn least_shared(is_large: bool, was_merged: bool) -> f64 {
+    match (is_large, was_merged) {
+        (true, true) => 0.0,
+        (false, true) => 0.125,
+        (true, false) => 0.25,
+        (false, false) => 0.5,
+    }
 }
 
 pub struct Pass<'a> {
@@ -63,15 +74,19 @@ impl<'a> Pass<'a> {
         let has_numbers = |found: &Found| found.set.dictionary().is_some();
         let candidates = found.iter().filter(|it| found.len() > 1 && !has_numbers(it));
         let is_growing = !candidates.clone().all(is_calm);
-        let smallest = candidates.filter(|it| is_calm(it)).map(|it| it.set.string_count()).min();
-        let sample = smallest.map(|len| Sample::of(found.iter().map(|it| &it.set), len));
-        let mut members = Vec::new();
-        for (index, found) in found.into_iter().enumerate() {
-            let gains = |it: &Sample| found.set.was_merged() || it.shared_part(index) >= SHARED;
-            if has_numbers(&found) || (is_calm(&found) && sample.as_ref().is_some_and(gains)) {
-                members.push(found);
-            }
-        }
+        let any_is_calm = candidates.clone().any(is_calm);
+        let overlap = any_is_calm.then(|| Overlap::of(found.iter().map(|it| &it.set)));
+        let gains = |set: &Set, overlap: &Overlap| {
+            let is_large = set.string_count() >= keyspace.threshold(MANY_STRINGS);
+            overlap.shared_part(set) >= least_shared(is_large, set.was_merged())
+        };
+        let is_member = |it: &Found| {
+            has_numbers(it)
+                || (is_calm(it) && overlap.as_ref().is_some_and(|of| gains(&it.set, of)))
+        };
+        let verdicts: Vec<bool> = found.iter().map(is_member).collect();
+        let members = found.into_iter().zip(verdicts).filter(|(_, is_member)| *is_member);
+        let members: Vec<Found> = members.map(|(found, _)| found).collect();
         let usages = Usage::of(members.iter().map(|found| &found.set));
         // Its sets could not be moved, so it is data again.
         if let Some(main) = usages.first() {
@@ -112,14 +127,16 @@ impl<'a> Pass<'a> {
 
     /// About the most that the task takes before it frees anything.
     fn memory_for(&self, task: &Task) -> usize {
+        let as_text = |set: &Set| set.estimated_bytes() + set.spelled_code_bytes();
         if let Task::Join(dictionary) = task {
             let outside = self.sets().filter(|set| !set.is_in(dictionary));
-            return outside.map(Set::estimated_bytes).max().unwrap_or(0);
+            // Codes stay text until the next dictionary.
+            let spelled: usize = outside.clone().map(Set::spelled_code_bytes).sum();
+            return spelled + outside.map(as_text).max().unwrap_or(0);
         }
-        let largest = self.sets().map(Set::string_count).max().unwrap_or(0);
-        let whole: usize = self.sets().map(Set::estimated_bytes).sum();
-        // Sixteen times the usual sample, since the error counts against the limit.
-        (whole as f64 * Sample::of(self.sets(), largest / 16).distinct_part()) as usize
+        let hashed: usize = self.sets().map(Set::estimated_bytes).sum();
+        let spelled: usize = self.sets().map(Set::spelled_code_bytes).sum();
+        (hashed as f64 * Overlap::distinct_part(self.sets())) as usize + spelled
     }
 
     pub fn run(self, may_work: bool, meter: &Meter) {

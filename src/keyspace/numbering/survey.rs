@@ -9,7 +9,7 @@ use crate::collections::Table;
 use crate::keyspace::store::value::{Slot, Value};
 use crate::keyspace::{Access, Key, Keyspace};
 use crate::memory;
-use crate::set::{Dictionary, Set};
+use crate::set::{Dictionary, STRAY_PART, Set};
 
 /// Keys that are looked at under one hold of a lock: some tens of microseconds.
 const PIECE_KEYS: usize = 1024;
@@ -32,7 +32,7 @@ pub struct Found {
     pub set: Set,
 }
 
-/// The keys of the sets with numbers, and of those with at least `least` strings.
+/// The keys of the sets with numbers, and of those with at least `least` strings that no pattern serves.
 pub struct Survey {
     least: usize,
     names: Vec<Name>,
@@ -61,7 +61,9 @@ impl Survey {
 
     fn wanted<'a>(&self, slot: &'a Slot) -> Option<&'a Set> {
         let set = slot.value()?.as_set().ok()?;
-        (set.string_count() >= self.least || set.dictionary().is_some()).then_some(set)
+        let is_pure = set.text_count() <= set.code_count() / STRAY_PART;
+        let may_gain = set.string_count() >= self.least && (!is_pure || set.was_merged());
+        (may_gain || set.dictionary().is_some()).then_some(set)
     }
 
     /// Gives the position at which to go on. Keys that share one stay in one piece.

@@ -144,7 +144,7 @@ impl<G: Deref<Target = Shard>, F: Fn(Key) -> Option<G>> Warming<'_, F> {
                 lookups.push((set, member, intent));
             }
         }
-        warm_members(lookups.iter().copied())
+        warm_members(lookups.iter().map(|&(set, member, intent)| (set, member.into(), intent)))
     }
 }
 

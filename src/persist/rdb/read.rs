@@ -43,7 +43,7 @@ fn value(
         }
         _ => return Ok(None),
     };
-    let set = members.finish();
+    let set = members.finish().map_err(|_| MALFORMED)?;
     if set.len() == count { Ok(Some(Value::Set(set))) } else { Err(MALFORMED) }
 }
 

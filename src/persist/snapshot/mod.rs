@@ -23,3 +23,4 @@ const NUMBERS: u8 = 11;
 const RUNS: u8 = 12;
 const UNSIGNED: u8 = 13;
 const BITMAP: u8 = 14;
+const PATTERN: u8 = 15;

@@ -3,8 +3,8 @@
 use std::io::{self, Read};
 
 use super::{
-    BITMAP, BLOCK, DATABASE, DEADLINE, DICTIONARY, END, INTEGERS, MEMBER, NUMBERS, RUNS, SET,
-    SET_END, STRING, UNSIGNED, WORD,
+    BITMAP, BLOCK, DATABASE, DEADLINE, DICTIONARY, END, INTEGERS, MEMBER, NUMBERS, PATTERN, RUNS,
+    SET, SET_END, STRING, UNSIGNED, WORD,
 };
 use crate::keyspace::{Entry, Value};
 use crate::persist::record::{Fault, ReadError, Records};
@@ -90,7 +90,7 @@ impl OpenSet {
     fn finished(&mut self, dictionaries: &[Loaded]) -> Result<&mut Set, Fault> {
         match (self.members.take(), self.numbered.take()) {
             (None, _) => {}
-            (Some(members), None) => self.set = members.finish(),
+            (Some(members), None) => self.set = members.finish().map_err(|_| MALFORMED)?,
             (Some(members), Some((index, numbers))) => {
                 let dictionary = dictionaries.get(index).ok_or(MALFORMED)?;
                 self.set = members.finish_with(dictionary, &numbers).map_err(|_| MALFORMED)?;
@@ -149,6 +149,9 @@ impl OpenSet {
                 members.add_runs(runs).map_err(|_| MALFORMED)?;
             }
             (UNSIGNED, Some(members)) => members.start_unsigned().map_err(|_| MALFORMED)?,
+            (PATTERN, Some(members)) => {
+                members.start_codes(items.bytes()?).map_err(|_| MALFORMED)?
+            }
             (NUMBERS, Some(_)) => self.read_numbers(items)?,
             (DEADLINE, _) => {
                 let (member, set) = (items.bytes()?, self.finished(dictionaries)?);

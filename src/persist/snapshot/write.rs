@@ -3,8 +3,8 @@
 use std::io::{self, Write};
 
 use super::{
-    BITMAP, BLOCK, DATABASE, DEADLINE, DICTIONARY, END, INTEGERS, MEMBER, NUMBERS, RUNS, SET,
-    SET_END, STRING, UNSIGNED, WORD,
+    BITMAP, BLOCK, DATABASE, DEADLINE, DICTIONARY, END, INTEGERS, MEMBER, NUMBERS, PATTERN, RUNS,
+    SET, SET_END, STRING, UNSIGNED, WORD,
 };
 use crate::keyspace::{Frozen, Value};
 use crate::persist::record::{FRAME_BYTES, Header, Kind, VERSION, seal};
@@ -137,6 +137,7 @@ impl<W: Write> Encoder<W> {
             }),
             Part::Ints(values) => self.item(INTEGERS, |item| item.ascending(values)),
             Part::Runs(runs) => self.item(RUNS, |item| item.ascending(runs.as_flattened())),
+            Part::Pattern(prefix) => self.item(PATTERN, |item| item.bytes(prefix)),
             Part::Unsigned => self.item(UNSIGNED, |_| {}),
         }
     }
@@ -156,7 +157,7 @@ impl<W: Write> Encoder<W> {
         self.dictionaries = dictionaries;
         for (member, deadline) in set.deadlines() {
             self.item(DEADLINE, |item| {
-                item.bytes(member);
+                member.with_bytes(|member| item.bytes(member));
                 item.number(deadline.0);
             })?;
         }

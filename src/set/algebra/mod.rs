@@ -20,9 +20,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use rayon::prelude::*;
 
 pub use self::operands::Scope;
-use self::operands::{
-    Integers, Numbers, Operands, Part, Reading, Texts, Uints, leading_dictionary,
-};
+use self::operands::{Integers, Numbers, Operands, Part, Reading, Texts, Uints, leading_codebook};
 pub use self::page::{Page, Paging};
 pub use self::parse::{MAX_DEPTH, MAX_LENGTH, ParseError, parse};
 pub use self::pieces::Pieces;
@@ -34,8 +32,9 @@ pub use self::scan::Scan;
 pub use self::small::evaluate_small;
 pub(super) use self::stream::Maker;
 use self::stream::Stream;
+pub(super) use self::threshold::apply;
 pub use self::wide::{WIDEST, fold};
-use super::dictionary::Numbered;
+use super::codebook::Numbered;
 use super::large::Large;
 use super::large::ints::Ints;
 use super::large::line::Line;
@@ -112,6 +111,10 @@ pub struct Query<'a> {
     reading: Reading<'a>,
     scope: Scope,
     sets: &'a [Option<&'a Set>],
+    /// The part of the cost that brings the operands into one form.
+    translation: usize,
+    /// Single lookups cost less than that would.
+    is_probing: bool,
 }
 
 impl<'a> Query<'a> {
@@ -122,32 +125,45 @@ impl<'a> Query<'a> {
     /// What lies outside `scope` is never read.
     pub fn within(expr: &Expr, sets: &'a [Option<&'a Set>], scope: Scope) -> Self {
         let with = |reading| Self::with(expr, sets, reading, scope);
-        let Some((dictionary, translation)) = scope.strings.and_then(|_| leading_dictionary(sets))
-        else {
-            return with(Reading::Text);
-        };
-        let mut by_numbers = with(Reading::Numbers(dictionary));
-        if translation == 0 {
+        let leading = scope.strings.and_then(|_| leading_codebook(sets.iter().flatten().copied()));
+        let Some(codebook) = leading else { return with(Reading::Text) };
+        let by_numbers = with(Reading::Numbers(codebook));
+        if by_numbers.translation == 0 {
             return by_numbers;
         }
-        by_numbers.plan.cost = by_numbers.cost().saturating_add(translation);
-        std::cmp::min_by_key(with(Reading::Text), by_numbers, Self::cost)
+        let mut query = std::cmp::min_by_key(with(Reading::Text), by_numbers, Self::cost);
+        let lookups = probe::cost(&query.plan);
+        if scope == Scope::ALL && lookups < query.translation {
+            query.plan.cost = lookups;
+            query.is_probing = true;
+        }
+        query
     }
 
     /// For a result that is computed in pieces, each of which would translate again.
     fn without_translation(expr: &Expr, sets: &'a [Option<&'a Set>], scope: Scope) -> Self {
-        match leading_dictionary(sets) {
-            Some((dictionary, 0)) => Self::with(expr, sets, Reading::Numbers(dictionary), scope),
-            _ => Self::with(expr, sets, Reading::Text, scope),
-        }
+        let with = |reading| Self::with(expr, sets, reading, scope);
+        let leading = leading_codebook(sets.iter().flatten().copied());
+        let by_numbers = leading.map(|codebook| with(Reading::Numbers(codebook)));
+        by_numbers.filter(|query| query.translation == 0).unwrap_or_else(|| with(Reading::Text))
     }
 
     fn with(expr: &Expr, sets: &'a [Option<&'a Set>], reading: Reading<'a>, scope: Scope) -> Self {
-        Self { plan: Plan::new(expr, sets, reading, scope), reading, scope, sets }
+        let mut plan = Plan::new(expr, sets, reading, scope);
+        let mut translation = 0usize;
+        if scope.has_strings() {
+            expr.for_each_operand(&mut |index| {
+                let cost = sets[index].map_or(0, |set| reading.translation_cost(set));
+                translation = translation.saturating_add(cost);
+            });
+        }
+        plan.cost = plan.cost.saturating_add(translation);
+        Self { plan, reading, scope, sets, translation, is_probing: false }
     }
 
-    fn suits_probing(&self) -> bool {
-        self.scope == Scope::ALL && probe::suits(&self.plan, self.sets)
+    /// Whether it finds its members by single lookups, and so never stops early.
+    pub fn suits_probing(&self) -> bool {
+        self.is_probing || (self.scope == Scope::ALL && probe::suits(&self.plan, self.sets))
     }
 
     /// A rough upper bound on the work, in nanoseconds.
@@ -176,9 +192,9 @@ impl<'a> Query<'a> {
             let uints = self.collect::<Uints>(&operands, enough.saturating_sub(large.len()));
             large.set_line(Line::Unsigned, uints);
         }
-        if let Reading::Numbers(dictionary) = self.reading {
+        if let Reading::Numbers(codebook) = self.reading {
             let numbers = self.collect::<Numbers>(&operands, enough.saturating_sub(large.len()));
-            large.numbered = Some(Box::new(Numbered { dictionary: dictionary.clone(), numbers }));
+            large.numbered = Some(Numbered::boxed(codebook, numbers));
         }
         large.texts = self.collect::<Texts>(&operands, enough.saturating_sub(large.len()));
         large
@@ -202,7 +218,7 @@ impl<'a> Query<'a> {
     }
 
     fn operands(&self) -> Operands<'_> {
-        Operands::new(&self.plan, self.reading, self.sets)
+        Operands::new(&self.plan, self.reading, self.scope, self.sets)
     }
 
     fn collect<P: Part>(&self, operands: &Operands, enough: usize) -> Directory<P::Segment> {

@@ -1,11 +1,11 @@
 //! Brings operands into one form, in which their parts can be streamed side by side.
 //!
-//! Strings meet as numbers if all the operands are in one dictionary, or are cheap to translate to
-//! it. Or else numbers are spelled out as they are needed, and meet as text.
+//! Strings meet as numbers if all the operands have one codebook, or are cheap to translate to it. Or
+//! else numbers are spelled out, and meet as text.
 
 use std::borrow::Cow;
 use std::ops::RangeInclusive;
-use std::sync::{Arc, LazyLock};
+use std::sync::LazyLock;
 
 use smallvec::SmallVec;
 
@@ -13,16 +13,20 @@ use super::Op;
 use super::plan::{LOOKUP_COST, Plan};
 use super::stream::Stream;
 use crate::collections::{Directory, Span};
-use crate::set::dictionary::{Dictionary, Speller};
+use crate::set::codebook::Codebook;
+use crate::set::dictionary::Speller;
 use crate::set::large::Large;
 use crate::set::large::ints::Ints;
 use crate::set::large::line::{Line, NO_INTEGERS};
 use crate::set::large::sorted::Sorted;
 use crate::set::large::text::Text;
-use crate::set::{Form, Set};
+use crate::set::{Form, STRAY_PART, Set, SetBuilder};
 
 /// Merging this many strings from each of two sets is worth noting.
-const MANY_STRINGS: usize = 4096;
+const MANY_STRINGS: usize = 512;
+/// Rough nanoseconds to turn a string into a code, and a code into text, with the sorting.
+const CODING_COST: usize = 50;
+pub const SPELLING_COST: usize = 80;
 
 static EMPTY: LazyLock<Large> = LazyLock::new(Large::default);
 
@@ -30,7 +34,7 @@ static EMPTY: LazyLock<Large> = LazyLock::new(Large::default);
 #[derive(Clone, Copy)]
 pub enum Reading<'a> {
     Text,
-    Numbers(&'a Arc<Dictionary>),
+    Numbers(&'a Codebook),
 }
 
 /// The members that are wanted: integers by position, and strings by hash.
@@ -39,22 +43,34 @@ pub struct Scope {
     /// On each line.
     ints: [Option<Span>; 2],
     pub strings: Option<Span>,
+    /// Where operands meet as codes of a pattern, which have no hashes.
+    codes: Option<Span>,
 }
 
 impl Scope {
-    pub const ALL: Scope = Scope { ints: [Some(Span::ALL); 2], strings: Some(Span::ALL) };
+    pub const ALL: Scope =
+        Scope { ints: [Some(Span::ALL); 2], strings: Some(Span::ALL), codes: Some(Span::ALL) };
+    const NONE: Scope = Scope { ints: [None; 2], strings: None, codes: None };
 
     /// The integers in a range, which may be empty.
     pub fn between(range: RangeInclusive<i128>) -> Self {
-        Self { ints: Line::BOTH.map(|line| line.span_of(range.clone())), strings: None }
+        Self { ints: Line::BOTH.map(|line| line.span_of(range.clone())), ..Self::NONE }
     }
 
     pub(super) fn of_ints(line: Line, span: Option<Span>) -> Self {
-        Self { ints: Line::BOTH.map(|each| span.filter(|_| each == line)), strings: None }
+        Self { ints: Line::BOTH.map(|each| span.filter(|_| each == line)), ..Self::NONE }
     }
 
     pub(super) fn of_strings(strings: Option<Span>) -> Self {
-        Self { ints: [None; 2], strings }
+        Self { strings, codes: strings.filter(|&span| span == Span::ALL), ..Self::NONE }
+    }
+
+    pub(super) fn of_codes(codes: Span) -> Self {
+        Self { codes: Some(codes), ..Self::NONE }
+    }
+
+    pub(super) fn has_strings(&self) -> bool {
+        self.strings.is_some() || self.codes.is_some()
     }
 
     pub(super) fn on(&self, line: Line) -> Option<Span> {
@@ -65,25 +81,36 @@ impl Scope {
     pub(super) fn within(self, other: Self) -> Self {
         let both = |own: Option<Span>, other: Option<Span>| own?.within(other?).filled();
         let ints = Line::BOTH.map(|line| both(self.on(line), other.on(line)));
-        Self { ints, strings: both(self.strings, other.strings) }
+        Self {
+            ints,
+            strings: both(self.strings, other.strings),
+            codes: both(self.codes, other.codes),
+        }
     }
 
     pub(super) fn with_strings(self) -> Self {
-        Self { strings: Some(Span::ALL), ..self }
+        Self { ints: self.ints, ..Self::ALL }
     }
 }
 
-/// The dictionary of the operand with the most numbers, and the cost of translating the others.
-pub fn leading_dictionary<'a>(sets: &[Option<&'a Set>]) -> Option<(&'a Arc<Dictionary>, usize)> {
-    let numbered = sets.iter().flatten().filter_map(|set| set.large()?.numbered.as_deref());
-    let dictionary = &numbered.max_by_key(|numbered| numbered.len())?.dictionary;
-    let strings = |set: &Set| match &set.0 {
-        Form::Intset(_) => 0,
-        Form::Packed(set) => set.len(),
-        Form::Large(large) => large.string_count(),
-    };
-    let others = sets.iter().flatten().filter(|set| !set.is_in(dictionary));
-    Some((dictionary, others.map(|set| strings(set) * LOOKUP_COST).sum()))
+/// That of the operand with the most numbers.
+pub fn leading_codebook<'a>(sets: impl Iterator<Item = &'a Set>) -> Option<&'a Codebook> {
+    let numbered = sets.filter_map(|set| set.large()?.numbered.as_deref());
+    Some(&numbered.max_by_key(|numbered| numbered.len())?.codebook)
+}
+
+impl Reading<'_> {
+    /// Rough nanoseconds to bring the set into it. A dictionary's numbers are spelled as they are read.
+    pub fn translation_cost(self, set: &Set) -> usize {
+        let spelling = set.code_count() * SPELLING_COST;
+        let strings = if let Form::Packed(set) = &set.0 { set.len() } else { set.string_count() };
+        match self {
+            Reading::Text => spelling,
+            Reading::Numbers(codebook) if set.codebook() == Some(codebook) => 0,
+            Reading::Numbers(Codebook::Dictionary(_)) => spelling + strings * LOOKUP_COST,
+            Reading::Numbers(Codebook::Pattern(_)) => spelling + strings * CODING_COST,
+        }
+    }
 }
 
 /// One of the directories of a large set.
@@ -138,7 +165,8 @@ impl Part for Numbers {
     }
 
     fn span(scope: Scope, reading: Reading) -> Option<Span> {
-        let Reading::Numbers(dictionary) = reading else { return None };
+        let Reading::Numbers(codebook) = reading else { return None };
+        let Some(dictionary) = codebook.dictionary() else { return scope.codes };
         let hashes = scope.strings?;
         if hashes == Span::ALL {
             return Some(hashes);
@@ -161,7 +189,7 @@ impl Part for Texts {
 
     fn stream<'a>(large: &'a Large, reading: Reading, span: Span) -> Option<Stream<'a, Text>> {
         let own = (large.texts.len() > 0).then(|| Stream::of(&large.texts, span));
-        let (Some(numbered), Reading::Text) = (&large.numbered, reading) else { return own };
+        let (Some(numbered), Reading::Text) = (large.in_dictionary(), reading) else { return own };
         let spelled = Stream::made(Speller::new(numbered), span);
         Some(match own {
             Some(own) => Stream::pair(Op::Or, spelled, own),
@@ -177,34 +205,63 @@ pub struct Operands<'a> {
     pub sets: SmallVec<[Cow<'a, Large>; 2]>,
 }
 
-fn enlarged<'a>(set: &'a Set, reading: Reading) -> Cow<'a, Large> {
+/// What lies outside `scope` may be missing, or in another form.
+fn enlarged<'a>(set: &'a Set, reading: Reading, scope: Scope) -> Cow<'a, Large> {
+    let codebook = if let Reading::Numbers(codebook) = reading { Some(codebook) } else { None };
     let large = match &set.0 {
         Form::Large(large) => Cow::Borrowed(&**large),
         Form::Intset(set) => {
-            Cow::Owned(Large { ints: Directory::One(set.to_segment()), ..Large::default() })
+            return Cow::Owned(Large {
+                ints: Directory::One(set.to_segment()),
+                ..Large::default()
+            });
         }
-        Form::Packed(_) => Cow::Owned(set.to_large()),
+        Form::Packed(packed) => {
+            let mut builder = SetBuilder::with_pattern(0, codebook.and_then(Codebook::pattern));
+            packed.iter().for_each(|member| builder.push(member));
+            Cow::Owned(builder.into_large())
+        }
     };
-    match reading {
-        Reading::Numbers(dictionary) if !set.is_in(dictionary) => {
-            Cow::Owned(large.translated(Some(dictionary)))
+    match (codebook, scope.strings) {
+        _ if !scope.has_strings() || large.codebook() == codebook => large,
+        (Some(_), _) => Cow::Owned(large.translated(codebook)),
+        (None, Some(hashes)) if large.pattern().is_some() => {
+            Cow::Owned(large.without_pattern(hashes))
         }
-        _ => large,
+        (None, _) => large,
     }
 }
 
 /// The set, in a form that needs no more translating.
 pub fn in_reading(set: &Set, reading: Reading) -> Set {
-    match (reading, &set.0) {
-        (Reading::Numbers(it), Form::Packed(_) | Form::Large(_)) if !set.is_in(it) => {
-            Set(Form::Large(enlarged(set, reading).into_owned().into()))
+    match reading.translation_cost(set) {
+        0 => set.clone(),
+        _ => Set(Form::Large(enlarged(set, reading, Scope::ALL).into_owned().into())),
+    }
+}
+
+/// Notes which operands a dictionary would have served better.
+fn note_merges(large_ones: &[&Large], reading: Reading) {
+    let is_coded = |large: &Large| match reading {
+        Reading::Numbers(codebook @ Codebook::Pattern(_)) => large.codebook() == Some(codebook),
+        _ => false,
+    };
+    let as_text = |it: &&Large| if is_coded(it) { it.texts.len() } else { it.string_count() };
+    let text: usize = large_ones.iter().map(as_text).sum();
+    for large in large_ones {
+        if !is_coded(large) || text > large.code_count() / STRAY_PART {
+            large.merges.raise();
         }
-        _ => set.clone(),
     }
 }
 
 impl<'a> Operands<'a> {
-    pub fn new(plan: &'a Plan, reading: Reading<'a>, given: &[Option<&'a Set>]) -> Self {
+    pub fn new(
+        plan: &'a Plan,
+        reading: Reading<'a>,
+        scope: Scope,
+        given: &[Option<&'a Set>],
+    ) -> Self {
         let mut sets = SmallVec::from_elem(Cow::Borrowed(&*EMPTY), given.len());
         if plan.bound == 0 {
             return Self { plan, reading, sets };
@@ -213,12 +270,12 @@ impl<'a> Operands<'a> {
         plan.for_each_operand(&mut |index| {
             // An operand may be named many times.
             if let Some(set) = given[index].filter(|_| std::ptr::eq(&*sets[index], &*EMPTY)) {
-                sets[index] = enlarged(set, reading);
+                sets[index] = enlarged(set, reading, scope);
                 large_ones.extend(set.large().filter(|it| it.string_count() >= MANY_STRINGS));
             }
         });
-        if large_ones.len() > 1 {
-            large_ones.iter().for_each(|large| large.was_merged.set());
+        if large_ones.len() > 1 && scope.has_strings() {
+            note_merges(&large_ones, reading);
         }
         Self { plan, reading, sets }
     }

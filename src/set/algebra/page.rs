@@ -11,6 +11,7 @@ use crate::collections::{Directory, Span};
 use crate::set::large::Large;
 use crate::set::large::ints::Ints;
 use crate::set::large::line::Line;
+use crate::set::member::Buffer;
 use crate::set::{Form, Member, Set};
 
 /// Rough nanoseconds to weigh one string against those chosen so far, and to sort one.
@@ -178,22 +179,23 @@ impl Paging<'_> {
         }
         let large =
             Query::within(expr, sets, Scope::of_strings(scope.strings)).evaluate_large(usize::MAX);
-        let order = |a: &[u8], b: &[u8]| if self.is_descending { b.cmp(a) } else { a.cmp(b) };
-        let after = match self.after.map(Member::classified) {
-            Some(Member::Bytes(bytes)) => Some(bytes),
-            _ => None,
-        };
+        let order = |a: Member, b: Member| if self.is_descending { b.order(a) } else { a.order(b) };
+        // In the form that most strings have, it is quick to compare.
+        let mut buffer = Buffer::new();
+        let after = self.after.filter(|after| after.is_string()).map(|after| {
+            let coded = large.pattern().and_then(|it| Some(Member::Coded(it, it.code_of(after)?)));
+            coded.unwrap_or(Member::Stored(after.stored(&mut buffer)))
+        });
         let wanted = self.offset.saturating_add(self.limit);
-        let mut chosen: Vec<(&[u8], usize)> = Vec::new();
+        let mut chosen: Vec<(Member, usize)> = Vec::new();
         // Once enough are known, a string has to come before the last of them.
         let mut bar = None;
         let mut rank = 0;
         large.visit(0, |member| {
-            if let Member::Bytes(bytes) = member
-                && after.is_none_or(|after| order(bytes, after) == Ordering::Greater)
-                && bar.is_none_or(|bar| order(bytes, bar) == Ordering::Less)
+            if after.is_none_or(|after| order(member, after) == Ordering::Greater)
+                && bar.is_none_or(|bar| order(member, bar) == Ordering::Less)
             {
-                chosen.push((bytes, rank));
+                chosen.push((member, rank));
                 if chosen.len() / 2 > wanted {
                     bar = Some(chosen.select_nth_unstable_by(wanted, |a, b| order(a.0, b.0)).1.0);
                     chosen.truncate(wanted);

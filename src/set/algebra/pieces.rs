@@ -3,7 +3,7 @@
 use super::operands::{Integers, Numbers, Operands, Part, Reading, Texts, Uints, in_reading};
 use super::{Expr, Query, Scope};
 use crate::collections::{Directory, Span};
-use crate::set::dictionary::Numbered;
+use crate::set::codebook::Numbered;
 use crate::set::large::Large;
 use crate::set::large::line::Line;
 use crate::set::large::sorted::directory_of_placed;
@@ -72,9 +72,9 @@ impl Iterator for Pieces {
             let uints = piece::<Uints>(&operands, self.size, &mut self.next_uint);
             large.set_line(Line::Unsigned, uints);
         }
-        if let (0, Reading::Numbers(dictionary)) = (large.len(), query.reading) {
+        if let (0, Reading::Numbers(codebook)) = (large.len(), query.reading) {
             let numbers = piece::<Numbers>(&operands, self.size, &mut self.next_number);
-            large.numbered = Some(Box::new(Numbered { dictionary: dictionary.clone(), numbers }));
+            large.numbered = Some(Numbered::boxed(codebook, numbers));
         }
         if large.len() == 0 {
             large.texts = piece::<Texts>(&operands, self.size, &mut self.next_text);

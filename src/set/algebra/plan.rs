@@ -1,6 +1,6 @@
 //! Orders an expression by the sizes of its operands, and estimates its cost.
 
-use super::operands::{Operands, Part, Reading, Scope};
+use super::operands::{Numbers, Operands, Part, Reading, SPELLING_COST, Scope};
 use super::stream::Stream;
 use super::threshold::{Threshold, Windows};
 use super::{Expr, Op};
@@ -59,16 +59,26 @@ fn extent(set: &Set, reading: Reading, scope: Scope) -> (usize, usize) {
         ints += members;
         ints_cost += cost;
     }
-    let Some(hashes) = scope.strings else { return (ints, ints_cost) };
+    if !scope.has_strings() {
+        return (ints, ints_cost);
+    }
     let numbers_cost = match (&large.numbered, reading) {
         (None, _) => 0,
-        (Some(numbered), Reading::Numbers(it)) if numbered.is_in(it) => {
-            ints_extent(&numbered.numbers, Some(Span::ALL)).1
+        (Some(numbered), Reading::Numbers(it)) if numbered.codebook == *it => {
+            let span = if it.pattern().is_some() {
+                Numbers::span(scope, reading)
+            } else {
+                Some(Span::ALL)
+            };
+            ints_extent(&numbered.numbers, span).1
         }
         (Some(numbered), _) => {
-            let volumes = numbered.len().min(numbered.dictionary.volume_count());
-            numbered.len() * TEXT_COST + volumes * VOLUME_COST
+            let volumes = numbered.codebook.dictionary().map_or(0, |it| it.volume_count());
+            numbered.len() * TEXT_COST + volumes.min(numbered.len()) * VOLUME_COST
         }
+    };
+    let Some(hashes) = scope.strings else {
+        return (ints + large.string_count(), ints_cost + numbers_cost);
     };
     let mut strings_cost = numbers_cost + large.texts.len() * TEXT_COST;
     if hashes != Span::ALL {
@@ -82,7 +92,8 @@ fn extent(set: &Set, reading: Reading, scope: Scope) -> (usize, usize) {
 pub fn worst_cost<'a>(sets: impl ExactSizeIterator<Item = Option<&'a Set>>) -> usize {
     let levels = levels(sets.len());
     let cost = |set: Option<&Set>| {
-        set.map_or(0, |set| extent(set, Reading::Text, Scope::ALL).1) + LOOKUP_COST
+        let reading = |set: &Set| extent(set, Reading::Text, Scope::ALL).1;
+        set.map_or(0, |set| reading(set) + set.code_count() * SPELLING_COST) + LOOKUP_COST
     };
     sets.map(cost).fold(0, usize::saturating_add).saturating_mul(levels)
 }

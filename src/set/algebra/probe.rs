@@ -1,11 +1,12 @@
-//! Evaluation by single lookups, for operands so small that setting up streams would cost more.
+//! Evaluation by single lookups, for operands so small that setting up streams would cost more,
+//! or translating the large ones would.
 
 use smallvec::SmallVec;
 
 use super::Op;
-use super::plan::{Node, Plan};
+use super::plan::{LOOKUP_COST, Node, Plan};
 use crate::set::small::{Intset, Packed, packed};
-use crate::set::{Form, IntsetLimit, Member, Set};
+use crate::set::{Form, IntsetLimit, Member, Set, SetBuilder};
 
 /// Up to this many candidates are looked up to spare an intset from becoming a segment.
 const FEW: usize = 32;
@@ -21,7 +22,23 @@ pub fn suits(plan: &Plan, sets: &[Option<&Set>]) -> bool {
     plan.leaves() <= MAX_LEAVES && plan.bound <= sets.iter().flatten().map(most).max().unwrap_or(0)
 }
 
-fn contains(plan: &Plan, sets: &[Option<&Set>], member: Member) -> bool {
+/// Rough nanoseconds, whatever forms the operands have.
+pub fn cost(plan: &Plan) -> usize {
+    candidates(plan).saturating_mul(plan.leaves()).saturating_mul(LOOKUP_COST)
+}
+
+/// How many members `members` looks at.
+fn candidates(plan: &Plan) -> usize {
+    match &plan.node {
+        Node::Set(_) => plan.bound,
+        Node::Apply(Op::And | Op::Minus, terms) => candidates(&terms[0]),
+        Node::Apply(_, terms) | Node::AtLeast(_, terms) => {
+            terms.iter().map(candidates).fold(0, usize::saturating_add)
+        }
+    }
+}
+
+pub fn contains(plan: &Plan, sets: &[Option<&Set>], member: Member) -> bool {
     let has = |term: &Plan| contains(term, sets, member);
     match &plan.node {
         Node::Set(index) => sets[*index].is_some_and(|set| set.contains(member)),
@@ -99,9 +116,7 @@ pub fn evaluate(plan: &Plan, sets: &[Option<&Set>], limit: IntsetLimit) -> Set {
     {
         return Set(Form::Packed(packed));
     }
-    let mut set = Set::default();
-    for member in members {
-        set.insert(member, limit);
-    }
-    set
+    let mut builder = SetBuilder::new(members.len());
+    members.into_iter().for_each(|member| builder.push(member));
+    builder.finish(limit)
 }

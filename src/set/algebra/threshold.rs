@@ -30,7 +30,7 @@ pub struct Threshold<'a, S: Sorted> {
     ready: VecDeque<(S, u64)>,
 }
 
-fn apply<S: Sorted>(op: Op, left: &Directory<S>, right: &Directory<S>) -> Directory<S> {
+pub fn apply<S: Sorted>(op: Op, left: &Directory<S>, right: &Directory<S>) -> Directory<S> {
     let stream = Stream::pair(op, Stream::of(left, Span::ALL), Stream::of(right, Span::ALL));
     directory_of_placed(stream.collect(|_| true))
 }

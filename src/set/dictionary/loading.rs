@@ -4,8 +4,9 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::{Dictionary, MOST_STRINGS, Numbered};
+use super::{Dictionary, MOST_STRINGS};
 use crate::set::Member;
+use crate::set::codebook::{Codebook, Numbered};
 use crate::set::large::Large;
 use crate::set::large::ints::bitmap::{Bitmap, WORDS};
 use crate::set::large::ints::{Ints, IntsPacker};
@@ -51,7 +52,7 @@ impl Loader {
             _ if self.len == MOST_STRINGS => return Err(Disordered),
             Member::Int(_) => return Err(Disordered),
             Member::Uint(value) => _ = self.uints.insert(self.len as u32, value),
-            Member::Bytes(_) => self.piles.push(string, self.len as u32),
+            string => string.with_hashed(|it| self.piles.push_hashed(it, self.len as u32)),
         }
         self.len += 1;
         Ok(())
@@ -86,7 +87,8 @@ impl Loaded {
         let uint = |number: &u32| if self.uints.is_empty() { None } else { self.uints.get(number) };
         old.iter().filter_map(uint).for_each(|&value| _ = large.insert(Member::Uint(value)));
         let Some(dictionary) = &self.dictionary else { return Ok(large) };
-        let mut large = large.translated(Some(dictionary));
+        let codebook = Codebook::Dictionary(dictionary.clone());
+        let mut large = large.translated(Some(&codebook));
         // A string of the dictionary is never written out in a set that has numbers.
         if large.numbered.as_ref().is_some_and(|numbered| numbered.len() > 0) {
             return Err(Disordered);
@@ -103,7 +105,7 @@ impl Loaded {
         } else {
             directory_of(blocks(new, self.renumbering.len()))
         };
-        large.numbered = Some(Box::new(Numbered { dictionary: dictionary.clone(), numbers }));
+        large.numbered = Some(Box::new(Numbered { codebook, numbers }));
         Ok(large)
     }
 }

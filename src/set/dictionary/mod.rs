@@ -9,7 +9,7 @@
 
 mod loading;
 mod moving;
-mod numbered;
+mod overlap;
 mod revision;
 mod spelling;
 mod strings;
@@ -20,9 +20,10 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 pub use self::loading::{Loaded, Loader};
 pub use self::moving::Trail;
-pub use self::numbered::Numbered;
-pub use self::revision::{Ranked, Sample, Usage};
+pub use self::overlap::Overlap;
+pub use self::revision::{Ranked, Usage};
 pub use self::spelling::Speller;
+pub use self::strings::InDictionary;
 use super::large::sorted::Sorted;
 use super::large::text::Text;
 use super::large::warm::Batch;
@@ -31,7 +32,7 @@ use crate::collections::{Directory, Hashed, Segment, Span, prefetch};
 /// Numbers are 32 bits wide.
 pub const MOST_STRINGS: usize = u32::MAX as usize;
 /// A result with fewer strings than this gets them as text.
-const FEWEST_NUMBERED: usize = 1024;
+const FEWEST_NUMBERED: usize = 512;
 /// `by_number` has an entry for this many numbers, which is about a volume.
 const NUMBER_STEP: usize = 128;
 
@@ -218,7 +219,7 @@ impl Lookup<'_> {
 }
 
 /// Starts the lookups of these positions, in stages, so that they wait for memory together.
-pub(super) fn start_lookups<'a>(wanted: &[(&'a Numbered, u64)]) -> Batch<Lookup<'a>> {
+pub(super) fn start_lookups<'a>(wanted: &[(InDictionary<'a>, u64)]) -> Batch<Lookup<'a>> {
     for &(numbered, position) in wanted {
         prefetch(&numbered.dictionary.near(position)[..1]);
     }

@@ -6,16 +6,12 @@
 
 use std::sync::{Arc, Weak};
 
-use super::{Dictionary, Numbered};
-use crate::collections::{Directory, Hashed, Segment, make_mut, search_from};
+use super::Dictionary;
+use crate::collections::{Directory, Hashed, Segment, make_mut};
+use crate::set::codebook::Codebook;
 use crate::set::large::Large;
-use crate::set::large::ints::IntsPacker;
-use crate::set::large::sorted::{Sorted, directory_of};
 use crate::set::large::text::Text;
-use crate::set::{Form, Set};
-
-/// Strings that stay text are packed when this many have gathered.
-const PACKED_AT: usize = 4096;
+use crate::set::{Form, Member, Set};
 
 #[derive(Clone)]
 pub struct Trail {
@@ -38,29 +34,6 @@ pub struct Move {
     strings: Large,
 }
 
-/// Looks up strings that come in order.
-struct Finder<'a> {
-    dictionary: &'a Dictionary,
-    volume: &'a super::Volume,
-    index: usize,
-}
-
-impl Finder<'_> {
-    #[inline]
-    fn number_of(&mut self, string: Hashed) -> Option<u64> {
-        let position = string.position();
-        if position > self.volume.end.into() {
-            self.volume = self.dictionary.volume_at(position);
-            self.index = self.volume.text.rank(position, self.volume.span());
-        }
-        let (text, passed) = (&self.volume.text, self.index);
-        let is_below = |index| text.position(passed + index) < position;
-        self.index += search_from(0, text.len() - passed, is_below);
-        let index = text.search_from(self.index, string).ok()?;
-        Some(u64::from(self.volume.first) + index as u64)
-    }
-}
-
 impl Large {
     #[cold]
     pub(in crate::set) fn note_change(&mut self, string: Hashed) {
@@ -69,38 +42,13 @@ impl Large {
             trail.changed.edit(string.position(), |text, span| text.insert(string, span));
         }
     }
-
-    /// The same members without their deadlines, as numbers wherever `dictionary` has them.
-    pub(in crate::set) fn translated(&self, dictionary: Option<&Arc<Dictionary>>) -> Large {
-        let mut finder =
-            dictionary.map(|it| Finder { dictionary: it, volume: &it.volumes[0], index: 0 });
-        let mut numbers = IntsPacker::default();
-        let mut strays: Vec<Hashed> = Vec::new();
-        let mut texts = Vec::new();
-        for string in self.strings_from(0) {
-            if let Some(number) = finder.as_mut().and_then(|finder| finder.number_of(string)) {
-                numbers.push(number);
-                continue;
-            }
-            if strays.len() >= PACKED_AT && strays[strays.len() - 1].position() < string.position()
-            {
-                Text::pack(&strays, &mut texts);
-                strays.clear();
-            }
-            strays.push(string);
-        }
-        Text::pack(&strays, &mut texts);
-        let numbers = numbers.finish();
-        let numbered = dictionary.map(|it| Box::new(Numbered { dictionary: it.clone(), numbers }));
-        let (ints, uints) = (self.ints.clone(), self.uints.clone());
-        Large { ints, uints, texts: directory_of(texts), numbered, ..Large::default() }
-    }
 }
 
 impl Mark {
     /// It takes long.
     pub fn translate(self, dictionary: Option<&Arc<Dictionary>>) -> Move {
-        let Large { numbered, texts, .. } = self.set.translated(dictionary);
+        let codebook = dictionary.cloned().map(Codebook::Dictionary);
+        let Large { numbered, texts, .. } = self.set.translated(codebook.as_ref());
         let strings = Large { numbered, texts, ..Large::default() };
         Move { ticket: self.ticket, strings }
     }
@@ -120,7 +68,7 @@ impl Move {
     fn repeat(&mut self, changed: &Directory<Text>, set: &Large) {
         for (text, _) in changed.walk(0) {
             for string in (0..text.len()).map(|index| text.hashed(index)) {
-                if set.has_string(string) {
+                if set.contains(Member::Stored(string.bytes)) {
                     self.strings.insert_string(string);
                 } else {
                     self.strings.remove_string(string);

@@ -1,26 +1,25 @@
-//! Measures what sets share and what they use of a dictionary, and makes a new one for them.
+//! Measures what sets use of a dictionary, and makes a new one for them.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Dictionary, Numbered};
+use super::{Dictionary, InDictionary};
 use crate::collections::{Directory, Segment};
 use crate::set::algebra::{Op, fold};
-use crate::set::large::Large;
+use crate::set::codebook::{Codebook, Numbered};
 use crate::set::large::ints::Ints;
 use crate::set::large::sorted::directory_of;
 use crate::set::large::text::Text;
+use crate::set::large::{Large, Tally};
 use crate::set::{Form, IntsetLimit, Set};
 
-/// About this many strings are sampled from the smallest set.
-const SAMPLES: u64 = 64;
 /// Segments. Only the last of each group is left loose.
 const TIGHTENED_AT_ONCE: usize = 128;
 
 impl Set {
     pub fn dictionary(&self) -> Option<&Arc<Dictionary>> {
-        Some(&self.large()?.numbered.as_ref()?.dictionary)
+        self.codebook()?.dictionary()
     }
 
     pub fn is_in(&self, dictionary: &Arc<Dictionary>) -> bool {
@@ -36,15 +35,17 @@ impl Set {
         self.large().map_or(0, |large| large.texts.len())
     }
 
-    /// Whether algebra has merged its text with another large set's.
+    /// Whether algebra has read its strings as text beside another large set's. A pattern takes far
+    /// less memory than a dictionary, so for a set with one that has to be a habit.
     pub fn was_merged(&self) -> bool {
-        self.large().is_some_and(|large| large.was_merged.get())
+        let least = if self.code_count() > 0 { Tally::MOST } else { 1 };
+        self.large().is_some_and(|large| large.merges.get() >= least)
     }
 
     /// What `heap_bytes` counts of the dictionary.
     pub fn dictionary_share(&self) -> usize {
-        let numbered = self.large().and_then(|large| large.numbered.as_ref());
-        numbered.map_or(0, |numbered| numbered.dictionary.share_of(numbered.len()))
+        let numbered = self.large().and_then(Large::in_dictionary);
+        numbered.map_or(0, |numbered| numbered.dictionary.share_of(numbered.numbers.len()))
     }
 }
 
@@ -52,43 +53,6 @@ fn unite(parts: impl Iterator<Item = Large>) -> Set {
     let sets: Vec<Set> = parts.map(|large| Set(Form::Large(large.into()))).collect();
     let operands: Vec<_> = sets.iter().map(Some).chain([None]).collect();
     fold(Op::Or, &operands, IntsetLimit::default())
-}
-
-/// The strings of each set whose hashes are lowest. Sets that share a string both sample it.
-pub struct Sample {
-    positions: Vec<Vec<u64>>,
-    /// How many of the sets have each.
-    holders: HashMap<u64, usize>,
-}
-
-impl Sample {
-    /// No set but one with numbers has fewer than `smallest` strings.
-    pub fn of<'a>(sets: impl Iterator<Item = &'a Set>, smallest: usize) -> Self {
-        let end = (SAMPLES << 32) / smallest.max(1) as u64;
-        let lowest = |set: &Set| {
-            let strings = set.large().into_iter().flat_map(|large| large.strings_from(0));
-            strings.map(|string| string.position()).take_while(|&at| at < end).collect()
-        };
-        let positions: Vec<Vec<u64>> = sets.map(lowest).collect();
-        let mut holders = HashMap::new();
-        for &position in positions.iter().flatten() {
-            *holders.entry(position).or_default() += 1;
-        }
-        Self { positions, holders }
-    }
-
-    /// The part of the strings of the set at `index` that another has too.
-    pub fn shared_part(&self, index: usize) -> f64 {
-        let own = &self.positions[index];
-        let shared = own.iter().filter(|position| self.holders[position] > 1).count();
-        shared as f64 / own.len().max(1) as f64
-    }
-
-    /// The size of the sets' union, over the sum of their sizes.
-    pub fn distinct_part(&self) -> f64 {
-        let total: usize = self.positions.iter().map(Vec::len).sum();
-        self.holders.len().max(1) as f64 / total.max(1) as f64
-    }
 }
 
 /// Which strings of a dictionary some sets hold.
@@ -100,20 +64,25 @@ pub struct Usage {
 impl Usage {
     /// One for each dictionary of the sets, the most used first.
     pub fn of<'a>(sets: impl Iterator<Item = &'a Set>) -> Vec<Self> {
-        let mut groups: Vec<Vec<&Numbered>> = Vec::new();
-        for numbered in sets.filter_map(|set| set.large()?.numbered.as_deref()) {
-            match groups.iter_mut().find(|group| group[0].is_in(&numbered.dictionary)) {
+        let mut groups: Vec<Vec<InDictionary>> = Vec::new();
+        for numbered in sets.filter_map(|set| set.large()?.in_dictionary()) {
+            match groups
+                .iter_mut()
+                .find(|group| Arc::ptr_eq(group[0].dictionary, numbered.dictionary))
+            {
                 Some(group) => group.push(numbered),
                 None => groups.push(vec![numbered]),
             }
         }
-        let uses = |group: &Vec<&Numbered>| group.iter().map(|it| it.len()).sum::<usize>();
+        let uses =
+            |group: &Vec<InDictionary>| group.iter().map(|it| it.numbers.len()).sum::<usize>();
         groups.sort_by_key(|group| std::cmp::Reverse(uses(group)));
-        let measure = |group: &Vec<&Numbered>| {
+        let measure = |group: &Vec<InDictionary>| {
             let dictionary = group[0].dictionary.clone();
             dictionary.uses.store(uses(group), Relaxed);
             // As plain integers, so that a small union is not spelled out.
-            let as_ints = |it: &&Numbered| Large { ints: it.numbers.clone(), ..Large::default() };
+            let as_ints =
+                |it: &InDictionary| Large { ints: it.numbers.clone(), ..Large::default() };
             let live = unite(group.iter().map(as_ints)).into_large().ints;
             Self { dictionary, live }
         };
@@ -128,7 +97,7 @@ impl Usage {
 
 /// The strings of a dictionary that are in use, numbered without gaps, as a file has them.
 pub struct Ranked {
-    used: Numbered,
+    used: Usage,
     /// For every 64 numbers: which are used, and how many before them are.
     words: Vec<(u64, u32)>,
 }
@@ -145,11 +114,11 @@ impl Ranked {
             *before = count;
             count += bits.count_ones();
         }
-        Self { used: Numbered { dictionary, numbers: live }, words }
+        Self { used: Usage { dictionary, live }, words }
     }
 
     pub(crate) fn len(&self) -> usize {
-        self.used.len()
+        self.used.live.len()
     }
 
     pub fn is_for(&self, set: &Set) -> bool {
@@ -164,8 +133,9 @@ impl Ranked {
 
     pub fn try_for_each<E>(&self, mut take: impl FnMut(&[u8]) -> Result<(), E>) -> Result<(), E> {
         let mut outcome = Ok(());
-        self.used.visit(0, |string| {
-            outcome = take(string.bytes);
+        let used = InDictionary { dictionary: &self.used.dictionary, numbers: &self.used.live };
+        used.visit(0, |string| {
+            outcome = string.with_bytes(&mut take);
             outcome.is_ok()
         });
         outcome
@@ -189,12 +159,20 @@ impl Dictionary {
     /// Of every string in the sets; `None` if those are more than `most`. It takes long.
     pub fn of<'a>(sets: impl Iterator<Item = &'a Set> + Clone, most: usize) -> Option<Arc<Self>> {
         let known = Usage::of(sets.clone()).into_iter().map(|Usage { dictionary, live }| {
-            let numbered = Some(Box::new(Numbered { dictionary, numbers: live }));
+            let numbered = Some(Numbered::boxed(&Codebook::Dictionary(dictionary), live));
             Large { numbered, ..Large::default() }
+        });
+        // The codes of each pattern are united first, so that each is spelled out once.
+        let mut coded: Vec<&Large> = sets.clone().filter_map(Set::large).collect();
+        coded.retain(|large| large.pattern().is_some());
+        coded.sort_by_key(|large| large.pattern());
+        let spelled = coded.chunk_by(|a, b| a.pattern() == b.pattern()).map(|alike| {
+            let codes = |it: &&Large| Large { numbered: it.numbered.clone(), ..Large::default() };
+            unite(alike.iter().map(codes)).into_large().translated(None)
         });
         let texts = sets.filter_map(Set::large);
         let texts = texts.map(|large| Large { texts: large.texts.clone(), ..Large::default() });
-        let mut all = unite(known.chain(texts)).into_large();
+        let mut all = unite(known.chain(spelled).chain(texts)).into_large();
         if all.numbered.is_some() {
             all = all.translated(None);
         }

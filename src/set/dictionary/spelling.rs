@@ -1,24 +1,24 @@
 //! Turns numbers back into text, a volume at a time, for algebra with sets that have no numbers.
 
-use super::Numbered;
+use super::InDictionary;
 use crate::collections::Span;
 use crate::set::algebra::Maker;
 use crate::set::large::text::Text;
 
 pub struct Speller<'a> {
-    numbered: &'a Numbered,
+    numbered: InDictionary<'a>,
     indexes: Vec<usize>,
 }
 
 impl<'a> Speller<'a> {
-    pub fn new(numbered: &'a Numbered) -> Self {
+    pub fn new(numbered: InDictionary<'a>) -> Self {
         Self { numbered, indexes: Vec::new() }
     }
 }
 
 impl Maker<Text> for Speller<'_> {
     fn make(&mut self, span: Span) -> Option<(Text, u64)> {
-        let Numbered { dictionary, numbers } = self.numbered;
+        let InDictionary { dictionary, numbers } = self.numbered;
         let start = dictionary.rank(span.start);
         let mut volume = None;
         self.indexes.clear();

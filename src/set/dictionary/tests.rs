@@ -22,7 +22,7 @@ fn set_of(members: &Model) -> Set {
 }
 
 fn users(numbers: impl Iterator<Item = usize>) -> Model {
-    numbers.map(|n| format!("user:{n}").into_bytes()).collect()
+    numbers.map(|n| format!("user{n}:").into_bytes()).collect()
 }
 
 #[test]
@@ -56,10 +56,17 @@ fn large_mixed_operands_are_shared_out_on_a_pool() {
 
 #[test]
 fn a_set_that_changes_while_it_moves_loses_nothing_and_spares_frozen_views() {
+    for shape in [SHAPES, 7] {
+        check_moves(shape);
+    }
+}
+
+fn check_moves(shape: u32) {
     let twins = colliding_pairs().concat();
     let mut rng = StdRng::seed_from_u64(1);
-    let mut model: Model = (0..5000).map(|_| member(&mut rng, SHAPES, 4000)).collect();
+    let mut model: Model = (0..5000).map(|_| member(&mut rng, shape, 4000)).collect();
     let mut set = set_of(&model);
+    assert_eq!(set.code_count() > 0, shape == 7);
     let mut churn = |set: &mut Set, model: &mut Model| {
         for _ in 0..400 {
             let twin = twins.choose(&mut rng).unwrap().clone();
@@ -91,7 +98,7 @@ fn a_set_that_changes_while_it_moves_loses_nothing_and_spares_frozen_views() {
         assert_eq!(set.dictionary().is_some(), dictionary.is_some());
         assert_same(&set, &model);
         assert_same(&frozen.0, &frozen.1);
-        assert!(set.deadlines().all(|(member, at)| at.0 == member.len() as u64 + 1));
+        assert!(set.deadlines().all(|(member, at)| at.0 == member.to_vec().len() as u64 + 1));
     }
     set.expire(1000, &mut { usize::MAX }, |member| assert!(model.remove(member)));
     assert_same(&set, &model);

@@ -9,35 +9,38 @@ pub mod sorted;
 pub mod text;
 pub mod warm;
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 use self::deadline::Deadlines;
 use self::ints::{Ints, position_of};
 use self::line::Line;
 use self::sorted::Sorted;
 use self::text::Text;
-use super::dictionary::{Numbered, Trail};
+use super::codebook::{CHOOSES_AT, Numbered};
+use super::dictionary::Trail;
 use super::member::Member;
 use crate::collections::{Directory, Hashed};
 
-/// A flag that a reader may set, and that a clone keeps.
+/// A count that a reader may raise, and that a clone keeps. It stops soon.
 #[derive(Default)]
-pub struct AtomicFlag(AtomicBool);
+pub struct Tally(AtomicU8);
 
-impl AtomicFlag {
-    pub fn get(&self) -> bool {
+impl Tally {
+    pub const MOST: u8 = 8;
+
+    pub fn get(&self) -> u8 {
         self.0.load(Relaxed)
     }
 
-    pub fn set(&self) {
+    pub fn raise(&self) {
         // Readers on other cores keep their copy of the line.
-        if !self.get() {
-            self.0.store(true, Relaxed);
+        if let count @ ..Self::MOST = self.get() {
+            self.0.store(count + 1, Relaxed);
         }
     }
 }
 
-impl Clone for AtomicFlag {
+impl Clone for Tally {
     fn clone(&self) -> Self {
         Self(self.get().into())
     }
@@ -54,7 +57,8 @@ pub struct Large {
     pub deadlines: Option<Box<Deadlines>>,
     /// While it moves to a dictionary.
     pub trail: Option<Box<Trail>>,
-    pub was_merged: AtomicFlag,
+    /// How often its strings, or those of another operand, have been read as text.
+    pub merges: Tally,
 }
 
 impl Large {
@@ -74,14 +78,40 @@ impl Large {
         match member.classified() {
             Member::Int(value) => self.ints.contains(position_of(value)),
             Member::Uint(value) => self.line(Line::Unsigned).contains(value),
-            Member::Bytes(bytes) => self.has_string(Hashed::new(bytes)),
+            string => match self.code_of(string) {
+                Some((codes, code)) => codes.contains(code),
+                None => string.with_hashed(|string| self.has_string(string)),
+            },
         }
     }
 
+    /// With the set's codes, if the string fits its pattern.
+    #[inline(always)]
+    pub fn code_of(&self, string: Member) -> Option<(&Directory<Ints>, u64)> {
+        let Numbered { codebook, numbers } = self.numbered.as_deref()?;
+        Some((numbers, codebook.pattern()?.code_of(string)?))
+    }
+
+    /// Inserts or removes the string with `change`, if it fits the set's pattern.
+    #[inline(always)]
+    fn change_code(
+        &mut self,
+        string: Member,
+        change: impl FnOnce(&mut Directory<Ints>, u64) -> bool,
+    ) -> Option<bool> {
+        let Numbered { codebook, numbers } = self.numbered.as_deref_mut()?;
+        let has_changed = change(numbers, codebook.pattern()?.code_of(string)?);
+        if has_changed && self.trail.is_some() {
+            string.with_hashed(|string| self.note_change(string));
+        }
+        Some(has_changed)
+    }
+
+    /// For a stored form that fits no pattern of the set's, as are the two below.
     #[inline]
-    pub fn has_string(&self, string: Hashed) -> bool {
+    fn has_string(&self, string: Hashed) -> bool {
         if let Some(numbered) = &self.numbered
-            && let Some(number) = numbered.dictionary.number_of(string)
+            && let Some(number) = numbered.codebook.dictionary().and_then(|it| it.number_of(string))
         {
             return numbered.numbers.contains(number);
         }
@@ -93,7 +123,13 @@ impl Large {
         match member.classified() {
             Member::Int(value) => self.ints.insert(position_of(value)),
             Member::Uint(value) => self.uints.get_or_insert_default().insert(value),
-            Member::Bytes(bytes) => self.insert_string(Hashed::new(bytes)),
+            string => self.change_code(string, Directory::insert).unwrap_or_else(|| {
+                let is_new = string.with_hashed(|string| self.insert_string(string));
+                if is_new && self.texts.len() == CHOOSES_AT && self.numbered.is_none() {
+                    self.choose_pattern();
+                }
+                is_new
+            }),
         }
     }
 
@@ -103,7 +139,7 @@ impl Large {
             self.make_way_for(string);
         }
         let is_new = if let Some(numbered) = &mut self.numbered
-            && let Some(number) = numbered.dictionary.number_of(string)
+            && let Some(number) = numbered.codebook.dictionary().and_then(|it| it.number_of(string))
         {
             numbered.numbers.insert(number)
         } else {
@@ -120,14 +156,15 @@ impl Large {
         match member.classified() {
             Member::Int(value) => self.ints.remove(position_of(value)),
             Member::Uint(value) => self.uints.as_mut().is_some_and(|uints| uints.remove(value)),
-            Member::Bytes(bytes) => self.remove_string(Hashed::new(bytes)),
+            string => (self.change_code(string, Directory::remove))
+                .unwrap_or_else(|| string.with_hashed(|string| self.remove_string(string))),
         }
     }
 
     #[inline]
     pub fn remove_string(&mut self, string: Hashed) -> bool {
         let was_there = if let Some(numbered) = &mut self.numbered
-            && let Some(number) = numbered.dictionary.number_of(string)
+            && let Some(number) = numbered.codebook.dictionary().and_then(|it| it.number_of(string))
         {
             numbered.numbers.remove(number)
         } else {
@@ -150,10 +187,10 @@ impl Large {
             rank -= integers.len();
         }
         if let Some(numbered) = self.numbered.as_ref().filter(|numbered| rank < numbered.len()) {
-            return Member::Bytes(numbered.dictionary.string(numbered.number_at(rank)).bytes);
+            return numbered.nth(rank);
         }
         let (segment, index) = self.texts.select(rank - self.number_count());
-        Member::Bytes(segment.nth(index))
+        Member::Stored(segment.nth(index))
     }
 
     pub fn visit<'a>(&'a self, mut rank: usize, mut visit: impl FnMut(Member<'a>) -> bool) -> bool {
@@ -168,15 +205,14 @@ impl Large {
             rank = rank.saturating_sub(integers.len());
         }
         if let Some(numbered) = self.numbered.as_ref().filter(|numbered| rank < numbered.len())
-            && !numbered
-                .visit(numbered.number_at(rank), |string| visit(Member::Bytes(string.bytes)))
+            && !numbered.visit(numbered.number_at(rank), &mut visit)
         {
             return false;
         }
         let (mut walk, mut index) =
             self.texts.walk_from_rank(rank.saturating_sub(self.number_count()));
         walk.all(|(segment, _)| {
-            segment.visit(std::mem::take(&mut index), |_, bytes| visit(Member::Bytes(bytes)))
+            segment.visit(std::mem::take(&mut index), |_, bytes| visit(Member::Stored(bytes)))
         })
     }
 

@@ -1,6 +1,7 @@
-//! Deadlines by the position of their member alone, in twelve bytes each.
+//! Deadlines by the position of their member alone: its hash, or its code in a pattern.
 
 use super::deadline::Deadline;
+use super::ints::Low;
 use crate::collections::{Buf, Directory, NEVER, Segment, Span, cut_index, roundest, search_from};
 
 /// A sweep reads a whole segment to find what is due in it.
@@ -8,27 +9,27 @@ const CAPACITY: usize = 96;
 
 #[derive(Clone, Copy)]
 #[repr(C, packed(4))]
-struct HashDeadline {
-    position: u32,
+struct Entry<P> {
+    position: P,
     due: u64,
 }
 
 #[derive(Clone)]
-struct Entries {
+struct Entries<P: Low> {
     /// By position, each once.
-    entries: Buf<HashDeadline>,
+    entries: Buf<Entry<P>>,
     len: usize,
     due: u64,
 }
 
-impl Default for Entries {
+impl<P: Low> Default for Entries<P> {
     fn default() -> Self {
         Self::new(&[])
     }
 }
 
-impl Entries {
-    fn new(entries: &[HashDeadline]) -> Self {
+impl<P: Low> Entries<P> {
+    fn new(entries: &[Entry<P>]) -> Self {
         let due = entries.iter().map(|entry| entry.due).min().unwrap_or(NEVER);
         Self { entries: entries.into(), len: entries.len(), due }
     }
@@ -38,7 +39,7 @@ impl Entries {
     }
 
     fn search(&self, position: u64, span: Span) -> Result<usize, usize> {
-        let guess = span.within(Span::HASHES).guess(position, self.len);
+        let guess = span.within(Span { start: 0, end: P::MASK }).guess(position, self.len);
         let index = search_from(guess, self.len, |index| self.position(index) < position);
         if index < self.len && self.position(index) == position { Ok(index) } else { Err(index) }
     }
@@ -53,9 +54,9 @@ impl Entries {
     }
 }
 
-impl Segment for Entries {
+impl<P: Low> Segment for Entries<P> {
     const SPARSE: usize = CAPACITY / 4;
-    const IS_HASHED: bool = true;
+    const IS_HASHED: bool = P::MASK == Span::HASHES.end;
 
     fn len(&self) -> usize {
         self.len
@@ -71,10 +72,16 @@ impl Segment for Entries {
     }
 }
 
-#[derive(Clone, Default)]
-pub struct Nameless(Directory<Entries>);
+#[derive(Clone)]
+pub struct Nameless<P: Low>(Directory<Entries<P>>);
 
-impl Nameless {
+impl<P: Low> Default for Nameless<P> {
+    fn default() -> Self {
+        Self(Directory::default())
+    }
+}
+
+impl<P: Low> Nameless<P> {
     pub fn len(&self) -> usize {
         self.0.len()
     }
@@ -92,7 +99,7 @@ impl Nameless {
     /// Starts loading the entries around `position`.
     pub fn warm(&self, position: u64) {
         let (segment, span) = self.0.find(position);
-        let guess = span.within(Span::HASHES).guess(position, segment.len);
+        let guess = span.within(Span { start: 0, end: P::MASK }).guess(position, segment.len);
         segment.entries.prefetch(guess.saturating_sub(6)..guess + 10);
     }
 
@@ -102,7 +109,7 @@ impl Nameless {
                 Ok(index) => index..index + 1,
                 Err(index) => index..index,
             };
-            segment.entries.splice(replaced, &[HashDeadline { position: position as u32, due }]);
+            segment.entries.splice(replaced, &[Entry { position: P::of(position), due }]);
             segment.len = segment.entries.len();
             segment.due = segment.due.min(due);
             ((), if segment.len > CAPACITY { segment.split() } else { None })

@@ -54,9 +54,11 @@ thread_local! {
 impl Large {
     fn warm_ranks(&self, ranks: &[usize], intent: Intent) {
         let strings = ranks.iter().filter_map(|rank| rank.checked_sub(self.integer_count()));
-        if let Some(numbered) = &self.numbered {
+        if let Some(numbered) = &self.numbered
+            && let Some(dictionary) = numbered.codebook.dictionary()
+        {
             let ranks = strings.clone().filter(|&rank| rank < numbered.len());
-            numbered.dictionary.warm_numbers(ranks.map(|rank| numbered.number_at(rank)));
+            dictionary.warm_numbers(ranks.map(|rank| numbered.number_at(rank)));
         }
         let mut found = Batch::new();
         for rank in strings.filter_map(|rank| rank.checked_sub(self.number_count())) {

@@ -9,6 +9,7 @@ use super::sorted::Sorted;
 use super::text::Text;
 use crate::collections::{Directory, Hashed, Route, Segment, Span, prefetch};
 use crate::set::dictionary::start_lookups;
+use crate::set::member::Buffer;
 use crate::set::{Form, Member, Set};
 
 /// About as many misses as a core can have in flight.
@@ -59,7 +60,7 @@ fn warm_directories<'s>(sets: impl Iterator<Item = &'s Set> + Clone) {
 
 /// Prepares for a batch of members, each in its set. False if there was no need.
 pub fn warm_members<'s, 'm>(
-    lookups: impl Iterator<Item = (&'s Set, &'m [u8], Intent)> + Clone,
+    lookups: impl Iterator<Item = (&'s Set, Member<'m>, Intent)> + Clone,
 ) -> bool {
     let sets = lookups.clone().map(|(set, ..)| set);
     let Some(first) = sets.clone().next() else { return false };
@@ -74,25 +75,29 @@ pub fn warm_members<'s, 'm>(
     let (mut texts, mut ints, mut numbers) = (Batch::new(), Batch::new(), Batch::new());
     for (set, member, intent) in lookups {
         let Form::Large(large) = &set.0 else { continue };
-        match Member::from(member).classified() {
+        match member.classified() {
             Member::Int(value) if large.ints.len() > cold_integers => {
                 ints.push((&large.ints, position_of(value), intent))
             }
             Member::Uint(value) if large.uint_count() > cold_integers => {
                 ints.push((large.line(Line::Unsigned), value, intent))
             }
-            Member::Bytes(bytes) if large.string_count() > cold_strings => {
-                let position = Hashed::new(bytes).position();
-                if let Some(numbered) = &large.numbered {
-                    numbers.push((&**numbered, position));
+            Member::Int(_) | Member::Uint(_) => {}
+            string if large.string_count() > cold_strings => {
+                let deadlines = large.deadlines.as_ref().filter(|_| intent != Intent::Read);
+                if let Some((codes, code)) = large.code_of(string) {
+                    ints.push((codes, code, intent));
+                    deadlines.inspect(|deadlines| deadlines.by_code.warm(code));
+                    continue;
+                }
+                let position = string.with_hashed(|string| string.position());
+                if let Some(numbered) = large.in_dictionary() {
+                    numbers.push((numbered, position));
                 }
                 if large.texts.len() > cold_strings {
                     texts.push((large.texts.route(position), intent));
                 }
-                if let Some(deadlines) = large.deadlines.as_ref().filter(|_| intent != Intent::Read)
-                {
-                    deadlines.nameless.warm(position);
-                }
+                deadlines.inspect(|deadlines| deadlines.by_hash.warm(position));
             }
             _ => {}
         }
@@ -125,8 +130,11 @@ fn look_up<'a>(
     members: impl Iterator<Item = &'a [u8]>,
     answer: &mut impl FnMut(bool),
 ) {
-    let members: Batch<Hashed> = members.map(Hashed::new).collect();
-    let Some(numbered) = large.numbered.as_deref() else {
+    let mut buffers = [const { Buffer::new_const() }; 2 * WARM_BATCH];
+    let stored =
+        members.zip(&mut buffers).map(|(bytes, buffer)| Member::Bytes(bytes).stored(buffer));
+    let members: Batch<Hashed> = stored.map(Hashed::new).collect();
+    let Some(numbered) = large.in_dictionary() else {
         return look_up_text(&large.texts, &members, answer);
     };
     let wanted: Batch<_> = members.iter().map(|member| (numbered, member.position())).collect();
@@ -163,7 +171,8 @@ fn look_up_text(texts: &Directory<Text>, members: &[Hashed], answer: &mut impl F
 
 impl Set {
     pub(super) fn with_cold_strings(&self) -> Option<&Large> {
-        self.large().filter(|large| large.string_count() > COLD_STRINGS)
+        self.large()
+            .filter(|large| large.string_count() > COLD_STRINGS && large.pattern().is_none())
     }
 
     /// Starts loading the first `bytes` of what the set owns.
@@ -180,7 +189,7 @@ impl Set {
     #[inline]
     pub fn warm<'a>(&self, members: impl Iterator<Item = &'a [u8]> + Clone, intent: Intent) {
         if self.len() > COLD_STRINGS {
-            warm_members(members.take(WARM_BATCH).map(|member| (self, member, intent)));
+            warm_members(members.take(WARM_BATCH).map(|member| (self, member.into(), intent)));
         }
     }
 
@@ -210,14 +219,16 @@ impl Set {
     /// Removes the members of `others`, one by one.
     pub fn remove_each(&mut self, others: &Set) {
         let mut strings = Batch::new();
-        let remove_strings = |set: &mut Set, strings: &mut Batch<&[u8]>| {
-            set.warm(strings.iter().copied(), Intent::Remove);
-            strings.drain(..).for_each(|bytes| _ = set.remove(Member::Bytes(bytes)));
+        let remove_strings = |set: &mut Set, strings: &mut Batch<Member>| {
+            if set.len() > COLD_STRINGS {
+                warm_members(strings.iter().map(|&string| (&*set, string, Intent::Remove)));
+            }
+            strings.drain(..).for_each(|string| _ = set.remove(string));
         };
         others.for_each(|member| {
             match member {
                 Member::Int(_) | Member::Uint(_) => _ = self.remove(member),
-                Member::Bytes(bytes) => strings.push(bytes),
+                string => strings.push(string),
             }
             if strings.len() == WARM_BATCH {
                 remove_strings(self, &mut strings);

@@ -119,7 +119,7 @@ pub fn export(set: &Set, width: Width, most: usize) -> Result<Vec<u8>, RoaringEr
             let value = Member::Bytes(member).integer().and_then(|it| u64::try_from(it).ok());
             value.map(|value| spelled.push(value)).ok_or_else(unfit)
         }
-        Part::Runs(_) | Part::Numbers(_) => Err(unfit()),
+        Part::Runs(_) | Part::Numbers(_) | Part::Pattern(_) => Err(unfit()),
     })?;
     spelled.sort_unstable();
     spelled.into_iter().try_for_each(|member| writer.push(member))?;

@@ -4,21 +4,31 @@ use smallvec::SmallVec;
 
 use super::intset::width_of;
 use crate::collections::{Buf, SHORT, ends, is_same};
-use crate::set::member::Member;
+use crate::set::member::{Buffer, Member};
 use crate::set::op::Op;
+use crate::set::pattern::Pattern;
 
 /// Lookups scan a byte for each member, so this many stay within two cache lines.
 pub const MAX_MEMBERS: usize = 128;
 const ONES: u64 = u64::MAX / 0xFF;
 const MAX_LEN: usize = u8::MAX as usize;
-/// In a tag: the bytes are those of an integer, little-endian and signed.
-const IS_INT: u8 = 1;
+/// In a tag: the bytes are a number, little-endian. Only then does the next bit have a meaning.
+const IS_NUMBER: u8 = 1;
+const KIND: u8 = 3;
+/// A signed integer, and a code of the set's pattern.
+const INTEGER: u8 = IS_NUMBER;
+const CODE: u8 = KIND;
+/// In the first byte, whose other bits are the count less one.
+const HAS_PATTERN: u8 = 0x80;
 /// What an integer above `i64::MAX` takes with its sign.
 const UINT_BYTES: usize = 9;
 
-/// The count; a tag for each member; a length for each; then their bytes.
+/// The count; a tag for each member; a length for each; their bytes; and, if the set has a pattern,
+/// its prefix and the length of that. Every member that fits the pattern is a code.
 #[derive(Clone, Default)]
 pub struct Packed(Buf<u8>);
+
+type Draft = SmallVec<[u8; 512]>;
 
 /// A cheap digest that spares most comparisons. Colliding tags cost at most `MAX_MEMBERS` of them.
 #[inline(always)]
@@ -34,34 +44,56 @@ fn digest(member: &[u8]) -> u8 {
     (mix(state.rotate_left(29), last) >> 56) as u8
 }
 
-/// Shows `read` the member's tag and its bytes, as they are stored.
+/// For a member whose stored bytes are not its own.
+#[derive(Default)]
+struct Room {
+    word: [u8; 16],
+    buffer: Buffer,
+}
+
+/// The member's tag and its bytes, as they are stored.
 #[inline(always)]
-fn encode<R>(member: Member, read: impl FnOnce(u8, &[u8]) -> R) -> R {
-    let word;
+fn encode<'a>(member: Member<'a>, pattern: Option<Pattern>, room: &'a mut Room) -> (u8, &'a [u8]) {
+    let Room { word, buffer } = room;
     let (kind, bytes) = match member.classified() {
-        Member::Bytes(bytes) => (0, bytes),
         Member::Int(value) => {
-            word = i128::from(value).to_le_bytes();
-            (IS_INT, &word[..width_of(value)])
+            *word = i128::from(value).to_le_bytes();
+            (INTEGER, &word[..width_of(value)])
         }
         Member::Uint(value) => {
-            word = i128::from(value).to_le_bytes();
-            (IS_INT, &word[..UINT_BYTES])
+            *word = i128::from(value).to_le_bytes();
+            (INTEGER, &word[..UINT_BYTES])
         }
+        string => match pattern.and_then(|pattern| pattern.code_of(string)) {
+            Some(code) => {
+                *word = i128::from(code).to_le_bytes();
+                (CODE, &word[..=(code | 1).ilog2() as usize / 8])
+            }
+            None => (0, string.stored(buffer)),
+        },
     };
-    read(digest(bytes) & !IS_INT | kind, bytes)
+    let reserved = if kind == 0 { IS_NUMBER } else { KIND };
+    (digest(bytes) & !reserved | kind, bytes)
 }
 
 #[inline(always)]
-fn decode(tag: u8, bytes: &[u8]) -> Member<'_> {
-    if tag & IS_INT == 0 {
-        return Member::Bytes(bytes);
+fn decode<'a>(tag: u8, bytes: &'a [u8], pattern: Option<Pattern<'a>>) -> Member<'a> {
+    if tag & IS_NUMBER == 0 {
+        return Member::Stored(bytes);
+    }
+    if let Some(pattern) = pattern.filter(|_| tag & KIND == CODE) {
+        let code = bytes.iter().rfold(0, |code, &byte| code << 8 | u64::from(byte));
+        return Member::Coded(pattern, code);
     }
     if let Some(&word) = bytes.first_chunk().filter(|_| bytes.len() == UINT_BYTES) {
         return Member::Uint(u64::from_le_bytes(word));
     }
     let sign = bytes.last().map_or(0, |&top| i64::from(top as i8 >> 7));
     Member::Int(bytes.iter().rfold(sign, |value, &byte| value << 8 | i64::from(byte)))
+}
+
+fn count_in(first_byte: u8) -> usize {
+    usize::from(first_byte & !HAS_PATTERN) + 1
 }
 
 fn total(lens: &[u8]) -> usize {
@@ -103,32 +135,55 @@ impl<'a> Finder<'a> {
 impl Packed {
     /// From distinct members, or `None` if they do not fit.
     pub fn from_distinct(members: &[Member]) -> Option<Self> {
-        let count = members.len();
-        if count > MAX_MEMBERS {
+        if members.len() > MAX_MEMBERS {
             return None;
         }
-        let mut out = SmallVec::<[u8; 512]>::from_elem(count as u8, 1 + 2 * count);
+        Self::with_pattern(members, Pattern::chosen(members).as_deref().map(Pattern))
+    }
+
+    fn with_pattern(members: &[Member], pattern: Option<Pattern>) -> Option<Self> {
+        let count = members.len();
+        let mut out = Draft::from_elem(0, 1 + 2 * count);
         for (index, &member) in members.iter().enumerate() {
-            encode(member, |tag, bytes| {
-                out[1 + index] = tag;
-                out[1 + count + index] = u8::try_from(bytes.len()).ok()?;
-                out.extend_from_slice(bytes);
-                Some(())
-            })?;
+            let mut room = Room::default();
+            let (tag, bytes) = encode(member, pattern, &mut room);
+            out[1 + index] = tag;
+            out[1 + count + index] = u8::try_from(bytes.len()).ok()?;
+            out.extend_from_slice(bytes);
         }
-        Some(Self(out[..].into()))
+        Some(Self::finish(out, count, pattern))
+    }
+
+    /// `out` lacks only its first byte and the pattern.
+    #[inline]
+    fn finish(mut out: Draft, count: usize, pattern: Option<Pattern>) -> Self {
+        let Some(less_one) = count.checked_sub(1) else { return Self::default() };
+        out[0] = less_one as u8;
+        if let Some(Pattern(prefix)) = pattern {
+            out[0] |= HAS_PATTERN;
+            out.extend_from_slice(prefix);
+            out.push(prefix.len() as u8);
+        }
+        Self(out[..].into())
+    }
+
+    #[inline(always)]
+    fn pattern(&self) -> Option<Pattern<'_>> {
+        self.0.first().filter(|&&first| first & HAS_PATTERN != 0)?;
+        let (&len, rest) = self.0.split_last()?;
+        Some(Pattern(&rest[rest.len() - usize::from(len)..]))
     }
 
     /// Tags, lengths and bytes.
     fn parts(&self) -> (&[u8], &[u8], &[u8]) {
-        let (&count, rest) = self.0.split_first().unwrap_or((&0, &[]));
-        let (tags, rest) = rest.split_at(count.into());
-        let (lens, bytes) = rest.split_at(count.into());
+        let Some((&first, rest)) = self.0.split_first() else { return (&[], &[], &[]) };
+        let (tags, rest) = rest.split_at(count_in(first));
+        let (lens, bytes) = rest.split_at(count_in(first));
         (tags, lens, bytes)
     }
 
     pub fn len(&self) -> usize {
-        self.0.first().map_or(0, |&count| count.into())
+        self.0.first().map_or(0, |&first| count_in(first))
     }
 
     pub fn is_shared(&self) -> bool {
@@ -155,18 +210,39 @@ impl Packed {
 
     #[inline]
     pub fn contains(&self, member: Member) -> bool {
-        encode(member, |tag, bytes| self.find(tag, bytes)).is_some()
+        let mut room = Room::default();
+        let (tag, bytes) = encode(member, self.pattern(), &mut room);
+        self.find(tag, bytes).is_some()
     }
 
     /// Whether an intset could hold each of its members.
     pub fn suits_intset(&self) -> bool {
         let (tags, lens, _) = self.parts();
-        tags.iter().zip(lens).all(|(tag, &len)| tag & IS_INT != 0 && usize::from(len) < UINT_BYTES)
+        tags.iter()
+            .zip(lens)
+            .all(|(tag, &len)| tag & KIND == INTEGER && usize::from(len) < UINT_BYTES)
     }
 
     /// Whether the member is new, or `None` if it is and does not fit.
     pub fn insert(&mut self, member: Member) -> Option<bool> {
-        encode(member, |tag, bytes| self.insert_encoded(tag, bytes))
+        let mut room = Room::default();
+        let (tag, bytes) = encode(member, self.pattern(), &mut room);
+        let is_new = self.insert_encoded(tag, bytes)?;
+        if is_new && self.len() == 2 && bytes.last().is_some_and(u8::is_ascii_digit) {
+            self.choose_pattern();
+        }
+        Some(is_new)
+    }
+
+    /// One member that ends in a digit is chance, and two with one prefix are not.
+    #[inline(never)]
+    fn choose_pattern(&mut self) {
+        let members = [self.nth(0), self.nth(1)];
+        if let Some(prefix) = Pattern::chosen(&members)
+            && let Some(coded) = Self::with_pattern(&members, Some(Pattern(&prefix)))
+        {
+            *self = coded;
+        }
     }
 
     fn insert_encoded(&mut self, tag: u8, member: &[u8]) -> Option<bool> {
@@ -178,22 +254,34 @@ impl Packed {
             return None;
         }
         let (lens, bytes, end) = (1 + count, 1 + 2 * count, self.0.len().max(1));
+        let prefix = end - self.pattern().map_or(0, |pattern| pattern.0.len() + 1);
         self.0.grow(end + 2 + member.len(), 0);
         let all = self.0.make_mut();
-        all.copy_within(bytes..end, bytes + 2);
+        if prefix < end {
+            all.copy_within(prefix..end, prefix + 2 + member.len());
+        }
+        all.copy_within(bytes..prefix, bytes + 2);
         all.copy_within(lens..bytes, lens + 1);
-        all[end + 2..].copy_from_slice(member);
-        (all[0], all[lens], all[bytes + 1]) = (count as u8 + 1, tag, member.len() as u8);
+        all[prefix + 2..][..member.len()].copy_from_slice(member);
+        all[0] += u8::from(count > 0);
+        all[lens] = tag;
+        all[bytes + 1] = member.len() as u8;
         Some(true)
     }
 
     pub fn remove(&mut self, member: Member) -> bool {
-        encode(member, |tag, bytes| self.remove_encoded(tag, bytes))
+        let mut room = Room::default();
+        let (tag, bytes) = encode(member, self.pattern(), &mut room);
+        self.remove_encoded(tag, bytes)
     }
 
     fn remove_encoded(&mut self, tag: u8, member: &[u8]) -> bool {
         let Some(index) = self.find(tag, member) else { return false };
         let count = self.len();
+        if count == 1 {
+            *self = Self::default();
+            return true;
+        }
         let (own_tag, own_len) = (1 + index, 1 + count + index);
         let own_bytes = 1 + 2 * count + total(&self.parts().1[..index]);
         let all = self.0.make_mut();
@@ -219,8 +307,24 @@ impl Packed {
         (own, others)
     }
 
-    /// The result of `op`, unless it has too many members. No tag is computed again.
+    /// The result of `op`, unless it has too many members.
     pub fn combine(&self, op: Op, right: &Self) -> Option<Self> {
+        if self.pattern() == right.pattern() {
+            return self.combine_alike(op, right);
+        }
+        match self.pattern() {
+            Some(pattern) => self.combine_alike(op, &right.recoded(Some(pattern))?),
+            None => self.recoded(right.pattern())?.combine_alike(op, right),
+        }
+    }
+
+    #[inline(never)]
+    fn recoded(&self, pattern: Option<Pattern>) -> Option<Self> {
+        Self::with_pattern(&self.iter().collect::<SmallVec<[_; 16]>>(), pattern)
+    }
+
+    /// Both have one pattern, or one is empty. No tag is computed again.
+    fn combine_alike(&self, op: Op, right: &Self) -> Option<Self> {
         let (in_left, in_right) = match self.len() <= right.len() {
             true => self.common(right),
             false => Some(right.common(self)).map(|(theirs, own)| (own, theirs))?,
@@ -243,7 +347,7 @@ impl Packed {
         if count == 0 {
             return Some(Self::default());
         }
-        let mut out = SmallVec::<[u8; 512]>::from_elem(count as u8, 1 + 2 * count);
+        let mut out = Draft::from_elem(0, 1 + 2 * count);
         let mut placed = 0;
         for (set, mut wanted) in sides {
             let ((tags, lens, mut bytes), mut passed) = (set.parts(), 0);
@@ -262,7 +366,7 @@ impl Packed {
                 (placed, passed) = (placed + run.len(), run.end);
             }
         }
-        Some(Self(out[..].into()))
+        Some(Self::finish(out, count, self.pattern().or(right.pattern())))
     }
 
     #[inline]
@@ -272,7 +376,7 @@ impl Packed {
     }
 
     pub fn nth(&self, index: usize) -> Member<'_> {
-        decode(self.parts().0[index], self.bytes_at(index))
+        decode(self.parts().0[index], self.bytes_at(index), self.pattern())
     }
 
     fn encoded(&self) -> impl Iterator<Item = (u8, &[u8])> {
@@ -285,7 +389,8 @@ impl Packed {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Member<'_>> {
-        self.encoded().map(|(tag, bytes)| decode(tag, bytes))
+        let pattern = self.pattern();
+        self.encoded().map(move |(tag, bytes)| decode(tag, bytes, pattern))
     }
 }
 

@@ -14,7 +14,7 @@ fn send_from_new_clients(server: &Process, commands: impl Iterator<Item = String
 #[test]
 fn a_transaction_of_very_many_small_draws_is_answered_or_cleanly_dropped() {
     let server = Program::Ours.start(&["--client-output-buffer-limit", "normal 8mb 0 0"]);
-    let members: String = (0..600).map(|n| format!(" member:{n}")).collect();
+    let members: String = (0..600).map(|n| format!(" member{n}:")).collect();
     let transaction = |draws: usize| {
         let head = ["MULTI".into(), "FLUSHDB".into(), format!("SADD s{members}")];
         let draws = std::iter::repeat_n("SRANDMEMBER s 1".into(), draws);
@@ -51,7 +51,7 @@ fn stores_at_once_pass_maxmemory_by_one_of_them_at_most() {
 
 #[test]
 fn removals_from_copies_stay_within_the_margin_and_others_still_free_a_full_server() {
-    let some: String = (0..1000).map(|n| format!(" member:{}", n * 100)).collect();
+    let some: String = (0..1000).map(|n| format!(" member{}:", n * 100)).collect();
     let removals = [
         format!("SREM KEY{some}"),
         "SPOP KEY 1000".into(),
@@ -60,10 +60,10 @@ fn removals_from_copies_stay_within_the_margin_and_others_still_free_a_full_serv
     for (removal, in_transaction) in removals.iter().zip([false, true, false]) {
         let server = Program::Ours.start(&[]);
         let mut redis = server.connect();
-        redis.add("s", (0..100_000).map(|n| format!("member:{n}")));
-        redis.add("own", (0..100_000).map(|n| format!("member:{n}")));
+        redis.add("s", (0..100_000).map(|n| format!("member{n}:")));
+        redis.add("own", (0..100_000).map(|n| format!("member{n}:")));
         if removal.starts_with("SPERSIST") {
-            redis.batched(&["SADDEX", "s", "9000"], (0..100_000).map(|n| format!("member:{n}")));
+            redis.batched(&["SADDEX", "s", "9000"], (0..100_000).map(|n| format!("member{n}:")));
         }
         let one = redis.run("MEMORY USAGE s").int() as u64;
         (0..30).for_each(|n| redis.expect(&format!("COPY s c{n}"), 1));
@@ -86,8 +86,8 @@ fn removals_from_copies_stay_within_the_margin_and_others_still_free_a_full_serv
 fn copies_whose_members_expire_are_paid_for_when_they_are_made() {
     let server = Program::Ours.start(&[]);
     let mut redis = server.connect();
-    redis.add("s", (0..100_000).map(|n| format!("member:{n}")));
-    redis.batched(&["SADDEX", "s", "2"], (0..1000).map(|n| format!("member:{n}")));
+    redis.add("s", (0..100_000).map(|n| format!("member{n}:")));
+    redis.batched(&["SADDEX", "s", "2"], (0..1000).map(|n| format!("member{n}:")));
     let (one, limit) = (redis.run("MEMORY USAGE s").int() as u64, limit_to(&mut redis, 4 * MB));
     let made = (0..30).filter(|n| redis.run(&format!("COPY s c{n}")) == 1.into()).count();
     eventually("the expiry", || {
@@ -114,10 +114,10 @@ fn an_operator_takes_little_memory_however_many_keys_it_names() {
 fn a_large_result_that_nobody_reads_is_never_held_and_is_whole_for_one_who_does() {
     let server = Program::Ours.start(&["--client-output-buffer-limit", "normal 4mb 0 0"]);
     let mut redis = server.connect();
-    redis.add("a", (0..200_000).map(|n| format!("a{n:0100}")));
+    redis.add("a", (0..200_000).map(|n| format!("a{n:0100}:")));
     redis.add(
         "b",
-        (0..200_000).map(|n| format!("b{n:0100}")).chain((0..999).map(|n| n.to_string())),
+        (0..200_000).map(|n| format!("b{n:0100}:")).chain((0..999).map(|n| n.to_string())),
     );
     let before = redis.number("used_memory");
     let mut idlers = send_from_new_clients(&server, (0..6).map(|_| "SUNION a b".into()));
@@ -138,8 +138,8 @@ fn a_large_result_that_nobody_reads_is_never_held_and_is_whole_for_one_who_does(
 fn results_that_must_be_held_draw_on_maxmemory() {
     let server = Program::Ours.start(&[]);
     let mut redis = server.connect();
-    redis.add("a", (0..100_000).map(|n| format!("a{n:0100}")));
-    redis.add("b", (0..100_000).map(|n| format!("b{n:0100}")));
+    redis.add("a", (0..100_000).map(|n| format!("a{n:0100}:")));
+    redis.add("b", (0..100_000).map(|n| format!("b{n:0100}:")));
     let (one, limit) = (redis.number("used_memory"), limit_to(&mut redis, MB));
     let _idlers =
         send_from_new_clients(&server, (0..3).map(|_| "SQUERY 2 a b $1^$2 RANDOM 200000".into()));

@@ -34,8 +34,8 @@ pub fn names(numbers: std::ops::Range<u64>) -> impl Iterator<Item = String> {
 
 /// Fills `a` and `b`, on which `slow` then takes a second or more.
 pub fn load_slow_sets(redis: &mut Client) {
-    redis.add("a", (0..200_000).map(|n| format!("member:{n}")));
-    redis.add("b", (100_000..300_000).map(|n| format!("member:{n}")));
+    redis.add("a", (0..200_000).map(|n| format!("member{n}:")));
+    redis.add("b", (100_000..300_000).map(|n| format!("member{n}:")));
 }
 
 /// So many integers that are spread over 62 bits.

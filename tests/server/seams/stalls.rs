@@ -125,7 +125,7 @@ fn the_sources_of_a_logged_heavy_transaction_can_be_read_and_change_only_after_i
     writer.send("SADD b late");
     redis.expect("SISMEMBER a fleeting", 1);
     server.clock.advance(1000);
-    redis.expect("SMISMEMBER a fleeting member:1", array([0, 1]));
+    redis.expect("SMISMEMBER a fleeting member1:", array([0, 1]));
     redis.expect("SINTERCARD 2 a b", 100_000);
     assert!(!writer.is_answered() && !worker.is_answered());
     worker.expect_next(array([SLOW_RESULT + 1]));
@@ -139,13 +139,13 @@ fn the_sources_of_a_logged_heavy_transaction_can_be_read_and_change_only_after_i
 fn a_replica_hides_many_due_members_once_and_not_for_each_read() {
     let (source, server) = (Server::with_manual_clock(&[]), Server::with_manual_clock(&[]));
     let (mut primary, mut replica) = (source.connect(), server.connect());
-    primary.batched(&["SADDEX", "s", "1"], (0..300_000).map(|n| format!("member:{n}")));
+    primary.batched(&["SADDEX", "s", "1"], (0..300_000).map(|n| format!("member{n}:")));
     follow(&mut replica, source.port());
     server.clock.advance(1000);
     // Were they hidden afresh each time, these would take an hour.
     for round in 0..200 {
         primary.pipeline(&[&format!("SADD s new{round}"), "EXPIRE s 100", "WAIT 1 0"]);
-        assert_eq!(replica.pipeline(&["SISMEMBER s member:1"; 100]), vec![Reply::Int(0); 100]);
+        assert_eq!(replica.pipeline(&["SISMEMBER s member1:"; 100]), vec![Reply::Int(0); 100]);
         replica.expect("SCARD s", round + 1);
     }
 }

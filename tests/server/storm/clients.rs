@@ -185,11 +185,11 @@ fn act(scene: &Scene, redis: &mut Client, rng: &mut StdRng) -> (Option<Event>, b
 /// Beside the model's commands. `#` is a digit. Lifetimes are over at once, or outlast the test.
 const OTHERS: &str = "
     SPOP a; SPOP b 4; SRANDMEMBER c -3; SSCAN big1 0 MATCH *#*; SUNION x y a; SINTERCARD 2 big1 big2;
-    SUNIONSTORE large# big1 big2; COPY big1 large# REPLACE; SPOP large# 1100; SREM large# m#1 m#2;
+    SUNIONSTORE large# big1 big2; COPY big1 large# REPLACE; SPOP large# 1100; SREM large# m#1: m#2:;
     DEL large#; DEL large#; DEL large# large#; UNLINK large# large#; SQUERYSTORE c 3 x y a $1&$2^$3;
     SQUERY 2 x large# $1|$2 RANDOM 5;     SADD large# n## m###; SREM big2 n##; SADD big2 n##; SDIFFSTORE large# large# x; SSCAN large# 0 COUNT 99;
     SQUERYSTORE c 3 x y a atleast(2,$1..$3); SQUERYSTORE d 2 a b any($1,$2) BETWEEN # 3#; SOVERLAP 3 x big1 y $1;
-    SQUERY 2 big1 a $1|$2 DESC AFTER m#1 LIMIT 9; SQUERYSCAN 2 big1 large# $1-$2 0;
+    SQUERY 2 big1 a $1|$2 DESC AFTER m#1: LIMIT 9; SQUERYSCAN 2 big1 large# $1-$2 0;
     EVAL 'return redis.call([[simport]], KEYS[1], [[roaring32]], redis.call([[squery]], 1, KEYS[2], [[$1]], [[between]], 0, 9#, [[as]], [[roaring32]]))' 2 b a;
     SADDEX timed 9000 t# u#; SPEXPIRE timed 2# MEMBERS 1 t#;
     SPERSIST timed MEMBERS 1 u#; SUNIONSTORE d timed a; COPY timed e REPLACE; SMOVE timed f u#;

@@ -152,7 +152,9 @@ impl Group {
             for (key, members) in
                 [("x", 0..600), ("y", 300..900), ("big1", 0..15_000), ("big2", 5000..20_000)]
             {
-                admin.add(key, members.map(|n| format!("m{n}")));
+                // The small ones have a pattern, and the large ones need the dictionary.
+                let end = if key.len() == 1 { "" } else { ":" };
+                admin.add(key, members.map(|n| format!("m{n}{end}")));
             }
             admin.add("ids1", ids(20_000, 0));
             admin.add("ids2", ids(20_000, 10_000));
