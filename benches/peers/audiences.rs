@@ -31,7 +31,7 @@ while #page < 100 and id < tonumber(ARGV[2]) do
 end
 return page";
 
-fn keys(count: usize) -> String {
+pub fn keys(count: usize) -> String {
     (0..count).map(|index| format!("s{index}")).collect::<Vec<_>>().join(" ")
 }
 

@@ -14,6 +14,7 @@ mod eviction;
 mod instructions;
 mod memory;
 mod proxy;
+mod questions;
 mod report;
 mod requests;
 mod rivals;
@@ -73,7 +74,7 @@ impl Options {
 
 type Suite = fn(&Options, &Contender, &mut Figures);
 
-const SUITES: [(&str, Suite); 27] = [
+const SUITES: [(&str, Suite); 28] = [
     ("algebra", algebra::generated),
     ("collections", algebra::collections),
     ("expressions", algebra::expressions),
@@ -81,6 +82,7 @@ const SUITES: [(&str, Suite); 27] = [
     ("days", shared::days),
     ("shapes", shapes::suite),
     ("audiences", audiences::suite),
+    ("questions", questions::suite),
     ("bits", bits::suite),
     ("cores", algebra::cores),
     ("everyday", everyday::suite),

@@ -9,7 +9,7 @@ use tokio::runtime::Handle;
 use super::{Class, PubSub, Topic, Tracking};
 use crate::config::{Config, EventClasses, Settings};
 use crate::glob::Matcher;
-use crate::keyspace::{Key, Listener, Notice, Notices};
+use crate::keyspace::{Key, Listener, Notice, Notices, Roll};
 
 /// Past this much, those who listen to patterns are closed, as for their own unsent output.
 const MAX_BACKLOG: usize = 32 << 20;
@@ -89,7 +89,7 @@ impl Announcer {
                 Notice::Expired { hash } => expired.push(Key { bytes, hash }),
                 Notice::Changed { hash } => changed.push(Key { bytes, hash }),
                 Notice::AllChanged => self.tracking.all_changed(config),
-                Notice::Event { .. } | Notice::Message { .. } => {}
+                Notice::Event { .. } | Notice::Members { .. } | Notice::Message { .. } => {}
             }
         }
         for (keys, author) in [(expired, 0), (changed, author)] {
@@ -109,6 +109,28 @@ impl Announcer {
             self.publish(&channel("event", event.as_bytes()), key, config);
         }
     }
+
+    fn publish_members(&self, db: usize, key: &[u8], event: &str, roll: &[u8], config: &Config) {
+        let event = event.as_bytes();
+        let publish = |kind: &str, name: &[&[u8]], message: &[&[u8]]| {
+            let channel = [format!("__subkey{kind}@{db}__:").as_bytes(), &name.concat()].concat();
+            self.publish(&channel, &message.concat(), config);
+        };
+        if config.events.has(EventClasses::MEMBERS_BY_KEY) {
+            publish("space", &[key], &[event, b"|", roll]);
+        }
+        if config.events.has(EventClasses::MEMBERS_BY_EVENT) {
+            publish("event", &[event], &[format!("{}:", key.len()).as_bytes(), key, b"|", roll]);
+        }
+        // A line break parts the key from the member.
+        if config.events.has(EventClasses::BY_MEMBER) && !key.contains(&b'\n') {
+            Roll::members(roll)
+                .for_each(|member| publish("spaceitem", &[key, b"\n", member], &[event]));
+        }
+        if config.events.has(EventClasses::MEMBERS_BY_BOTH) {
+            publish("spaceevent", &[event, b"|", key], &[roll]);
+        }
+    }
 }
 
 impl Listener for Announcer {
@@ -120,6 +142,9 @@ impl Listener for Announcer {
             match notice {
                 Notice::Changed { .. } | Notice::Expired { .. } | Notice::AllChanged => {}
                 Notice::Event { db, event } => self.publish_event(db, name, event.name, config),
+                Notice::Members { db, event } => {
+                    self.publish_members(db, name, event.name, text, config)
+                }
                 Notice::Message { is_sharded: false } => self.publish(name, text, config),
                 Notice::Message { is_sharded: true } => {
                     self.pubsub.publish_to_shard(

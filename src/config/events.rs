@@ -21,6 +21,11 @@ impl EventClasses {
     /// The channels that are named for the key, and those named for the event.
     pub const BY_KEY: Self = Self::of(b"K");
     pub const BY_EVENT: Self = Self::of(b"E");
+    /// The channels that name members: for the key, for the event, for each member, and for the event and key.
+    pub const MEMBERS_BY_KEY: Self = Self::of(b"S");
+    pub const MEMBERS_BY_EVENT: Self = Self::of(b"T");
+    pub const BY_MEMBER: Self = Self::of(b"I");
+    pub const MEMBERS_BY_BOTH: Self = Self::of(b"V");
     /// What `A` stands for.
     const USUAL: Self = Self::of(b"g$lshzxetda");
 
@@ -45,7 +50,14 @@ impl EventClasses {
 
     /// None, unless there is a channel to publish them on.
     pub fn published(self) -> Self {
-        if self.has(Self::BY_KEY) || self.has(Self::BY_EVENT) { self } else { Self::default() }
+        const CHANNELS: EventClasses = EventClasses::of(b"KESTIV");
+        if self.0 & CHANNELS.0 != 0 { self } else { Self::default() }
+    }
+
+    #[inline]
+    pub fn names_members(self) -> bool {
+        const CHANNELS: EventClasses = EventClasses::of(b"STIV");
+        self.has(Self::SET) && self.0 & CHANNELS.0 != 0
     }
 }
 

@@ -14,6 +14,7 @@ use self::changes::effects::Effects;
 pub use self::changes::effects::Reach;
 pub use self::changes::journal::{Feed, Journal};
 pub use self::changes::notices::{Audience, Event, Listener, Notice, Notices};
+pub use self::changes::roll::Roll;
 pub use self::changes::undo::Undo;
 pub use self::expiry::clock::Clock;
 pub use self::expiry::eviction::{Eviction, Room};

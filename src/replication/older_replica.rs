@@ -3,7 +3,7 @@
 
 use crate::persist::record::VERSION;
 use crate::resp::{Args, Limits, Parser};
-use crate::set::algebra::parse_range;
+use crate::set::algebra::{parse, parse_range};
 use crate::set::parse_int;
 
 /// The writes that came after format 2.
@@ -21,10 +21,20 @@ fn after_keys(args: Args) -> Args {
     args.from(2 + args.get(1).and_then(parse_int).unwrap_or(0) as usize)
 }
 
+/// Whether an `SQUERYSTORE` has a longer expression, or more operands, than those releases take.
+fn is_too_wide(args: Args) -> bool {
+    let expression = after_keys(args).get(0).unwrap_or_default();
+    expression.len() > 4096
+        || parse(expression, usize::MAX).is_ok_and(|it| it.operand_count() > 2048)
+}
+
 fn is_known_to_2(mut request: Args) -> bool {
     if request.keyword("squerystore") {
         // To it, an integer above `i64::MAX` is a string, which no range holds.
         let rest = after_keys(request);
+        if is_too_wide(request) {
+            return false;
+        }
         let range = rest.get(2).zip(rest.get(3)).and_then(|(min, max)| parse_range(min, max));
         return range.is_none_or(|range| *range.end() <= i64::MAX.into());
     }
@@ -38,7 +48,9 @@ fn is_known_to_1(mut request: Args) -> bool {
     if request.keyword("squerystore") {
         // It knows no function, and nothing after the expression.
         let rest = after_keys(request);
-        return rest.len() == 1 && !rest.flatten().any(u8::is_ascii_alphabetic);
+        return rest.len() == 1
+            && !is_too_wide(request)
+            && !rest.flatten().any(u8::is_ascii_alphabetic);
     }
     if request.keyword("restore") {
         let trailer = request.get(2).and_then(<[u8]>::last_chunk::<10>);

@@ -47,6 +47,13 @@ impl Codebook {
         if let Self::Pattern(prefix) = self { Some(Pattern(prefix)) } else { None }
     }
 
+    pub fn member(&self, number: u64) -> Member<'_> {
+        match self {
+            Self::Dictionary(dictionary) => Member::Stored(dictionary.string(number).bytes),
+            Self::Pattern(prefix) => Member::Coded(Pattern(prefix), number),
+        }
+    }
+
     #[inline(always)]
     pub fn dictionary(&self) -> Option<&Arc<Dictionary>> {
         if let Self::Dictionary(dictionary) = self { Some(dictionary) } else { None }
@@ -76,11 +83,7 @@ impl Numbered {
     }
 
     pub fn nth(&self, rank: usize) -> Member<'_> {
-        let number = self.number_at(rank);
-        match &self.codebook {
-            Codebook::Dictionary(dictionary) => Member::Stored(dictionary.string(number).bytes),
-            Codebook::Pattern(prefix) => Member::Coded(Pattern(prefix), number),
-        }
+        self.codebook.member(self.number_at(rank))
     }
 
     /// Visits strings from the number `start` on, until `visit` says false; true if it never did.
@@ -104,9 +107,9 @@ impl Numbered {
 }
 
 /// Parts strings, which come in order, into text and those that `take` takes.
-fn text_without<'a>(
+pub fn text_without<'a>(
     strings: impl Iterator<Item = Hashed<'a>>,
-    mut take: impl FnMut(Hashed) -> bool,
+    mut take: impl FnMut(Hashed<'a>) -> bool,
 ) -> Directory<Text> {
     let mut strays: Vec<Hashed> = Vec::new();
     let mut texts = Vec::new();

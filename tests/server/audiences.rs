@@ -68,7 +68,28 @@ fn options_that_make_no_sense_are_named() {
         redis.expect(&format!("SQUERY 1 s $1 {options}"), error(text));
     }
     redis.expect("SQUERYCARD 1 s $1 ASC", error("ERR syntax error"));
-    redis.expect("SQUERYSTORE t 1 s $1 LIMIT 1", error("ERR syntax error"));
+    for (command, text) in [
+        ("SQUERY 1 s $1 EX 1", "EX and PX are only for SQUERYSTORE"),
+        ("SQUERY 1 s $1 BUCKET 3 2 OF 9", "the first BUCKET is past the last"),
+        ("SQUERY 1 s $1 BUCKET 0 9 OF 9", "the last BUCKET must be below"),
+        ("SQUERY 1 s $1 BUCKET 0 0 OF 0", "the last BUCKET must be below"),
+        ("SQUERY 1 s $1 BUCKET 0 -1 OF 9", "BUCKET takes integers"),
+        ("SQUERY 1 s $1 BUCKET 0 1", "BUCKET takes a first"),
+        ("SQUERY 1 s $1 SEED 1", "SEED belongs"),
+        ("SQUERYCARD 1 s $1 AMONG 2 a", "AMONG takes a count"),
+        ("SQUERYSTORE t 1 s $1 ASC", "a set has no order"),
+        ("SQUERYSTORE t 1 s $1 AS BITMAP", "AS is only for SQUERY"),
+        ("SQUERYSTORE t 1 s $1 EX 1 PX 1", "only one EX or PX"),
+        ("STALLY 2 a b WITHIN $1 WITHOUT $1", "only one WITHIN or WITHOUT"),
+        ("STALLY 1 a WITHIN $1", "the expression names every key"),
+        ("STALLY 1 a TOP 0", "TOP needs a count"),
+        ("SOVERLAP 2 a b $1 BY JACCARD", "BY needs TOP"),
+        ("SOVERLAP 2 a b $1 TOP 1 BY SIZE", "BY takes OVERLAP or JACCARD"),
+        ("SCAN 0 CONTAINS a TYPE string", "CONTAINS finds only"),
+    ] {
+        redis.expect(command, error(&format!("ERR syntax error: {text}")));
+    }
+    redis.expect("SQUERYSTORE t 1 s $1 EX 0", error("ERR invalid expire time"));
     redis.expect("SQUERY 1 s atleast(0,$1)", error("ERR invalid expression at position 9"));
 }
 
@@ -176,6 +197,17 @@ pub fn write_samples(redis: &mut Client) {
         return redis.call('squerystore', KEYS[2], 2, KEYS[1], KEYS[2], 'atleast(3, $1, $2, $1)')";
     let replies = redis.transaction(&["SQUERYSTORE d 1 b $1", &format!("EVAL \"{script}\" 2 e d")]);
     assert_eq!(replies, array([47, 20]));
+    redis.add("text", (0..5000).map(|n| format!("m{n}:")));
+    redis.expect("SQUERYSTORE sample 2 a text $1|$2 RANDOM 3000 EX 9000", 3000);
+    redis.expect("SQUERYSTORE any 1 text $1 LIMIT 7", 7);
+    redis.expect("SQUERYSTORE page 2 a text $1|$2 DESC OFFSET 4990 LIMIT 20", 20);
+    redis.expect("SQUERYSTORE cached 2 a b $1&$2 PX 9000000 BETWEEN 1 +inf", 6);
+    redis.expect("SQUERYSTORE d 1 d $1 AMONG 1 nobody EX 5", 0);
+    assert!(redis.run("SQUERYSTORE held 2 a text $1|$2 BUCKET 0 9 OF 100 SEED 4").int() > 6000);
+    let draw = "EVAL \"return redis.call('squerystore', KEYS[1], 1, KEYS[1], '$1', 'random', 900)\" 1 text";
+    assert_eq!(redis.transaction(&[draw, "SADD text more"]), array([900, 1]));
+    let wide = format!("SQUERYSTORE wide 2 b c {}", ["$1", "$2"].repeat(5000).join("|"));
+    assert!(redis.run(&wide).int() > 40);
 }
 
 #[test]
@@ -225,9 +257,14 @@ fn rights_and_tracking_cover_every_key() {
     analyst.expect("AUTH analyst x", OK);
     analyst.expect("SOVERLAP 2 seen:a hidden $1", error("NOPERM"));
     analyst.expect("SQUERYSCAN 2 seen:a hidden $1 0", error("NOPERM"));
+    analyst.expect("STALLY 2 seen:a hidden WITHOUT $2", error("NOPERM"));
+    analyst.expect("SCAN 0 CONTAINS x", error("NOPERM SCAN with CONTAINS"));
     assert!(import(&mut analyst, "seen:a", &payload([1])).satisfies(&error("NOPERM")));
     let mut cache = redis.another();
     cache.pipeline(&["HELLO 3", "CLIENT TRACKING ON", "SOVERLAP 2 a facet $1"]);
     assert_eq!(import(&mut redis, "facet", &payload([1])), 1.into());
+    assert_eq!(cache.pushes().len(), 1);
+    cache.run("STALLY 2 a counted WITHIN $1");
+    redis.expect("SQUERYSTORE counted 1 facet $1 RANDOM 1", 1);
     assert_eq!(cache.pushes().len(), 1);
 }

@@ -39,7 +39,7 @@ fn sets_join_unasked_if_they_overlap_or_are_combined() {
     let mut redis = server.connect();
     redis.add("a", users(0..8000));
     redis.add("b", users(4000..12_000));
-    redis.add("apart", users(50_000..58_000));
+    redis.add("apart", users(50_000..68_000));
     redis.add("small", users(0..900));
     redis.expect("WATCH a", OK);
     let changes = redis.number("rdb_changes_since_last_save");
@@ -51,7 +51,7 @@ fn sets_join_unasked_if_they_overlap_or_are_combined() {
     assert_eq!(redis.number("rdb_changes_since_last_save"), changes);
     assert_eq!(redis.transaction(&["SINTERCARD 2 a b"]), array([4000]));
     redis.expect("SINTERCARD 2 a apart", 0);
-    eventually("the third set", || numbered(&mut redis, "apart") == 8000);
+    eventually("the third set", || numbered(&mut redis, "apart") == 18_000);
     redis.expect("SINTER a small", set(users(0..900)));
     redis.expect("SDIFF b a", set(users(8000..12_000)));
     redis.expect("SINTERSTORE few a small", 900);

@@ -64,3 +64,32 @@ fn events_keep_their_order_behind_a_slow_pattern() {
         assert_eq!(listener.read().texts()[2], format!("__keyspace@0__:{key}"));
     }
 }
+
+#[test]
+fn events_name_the_members_that_changed_unless_they_are_many() {
+    let server = Server::with_manual_clock(&[("notify-keyspace-events", "Ss")]);
+    let (mut redis, mut listener) = (server.connect(), server.connect());
+    listener.run("SUBSCRIBE __subkeyspace@0__:s");
+    let many: String = (0..1025).map(|n| format!(" {n}")).collect();
+    for (command, expected) in [
+        ("SADD s 1 2 3 4 1", &["sadd|1:1,1:2,1:3,1:4"][..]),
+        ("SREM s 2 3 4 nobody", &["srem|1:2,1:3,1:4"]),
+        ("SMOVE s t 1", &["srem|1:1"]),
+        ("SMOVE t s 1", &["sadd|1:1"]),
+        ("SPOP s", &["spop|1:1"]),
+        (&format!("SADD s{many}"), &["sadd|"]),
+        ("SPOP s 2000", &["spop|"]),
+        ("SIMPORT s BITMAP @", &["simport|"]),
+        ("SPOP s 1", &["spop|1:1"]),
+        ("SADDEX s 5 ann bob", &["sadd|3:ann,3:bob", "sexpire|3:ann,3:bob"]),
+        ("SADDEX s 1 ann", &["sexpire|3:ann"]),
+        ("SPERSIST s MEMBERS 2 bob nobody", &["spersist|3:bob"]),
+        ("EVAL \"redis.call('sadd', 's', 'cy') for i = 1, 2e6 do end\" 0", &["sadd|2:cy"]),
+    ] {
+        assert!(!redis.run(command).is_error());
+        let heard = listener.pushes().into_iter().map(|message| message.texts().remove(2));
+        assert_eq!(heard.collect::<Vec<_>>(), expected, "{command:.40}");
+    }
+    server.clock.advance(1000);
+    listener.expect_next(array(["message", "__subkeyspace@0__:s", "sexpired|3:ann"]));
+}

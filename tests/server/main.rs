@@ -30,6 +30,7 @@ mod pipelines;
 mod program;
 mod protocol;
 mod pubsub;
+mod questions;
 mod replication;
 mod scripts;
 mod seams;

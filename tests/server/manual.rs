@@ -48,7 +48,8 @@ fn run_examples(page: &str) -> usize {
             let (command, rest) = step.split_once('\n').unwrap();
             let (notes, lines): (Vec<_>, Vec<_>) =
                 rest.lines().partition(|line| line.starts_with('#'));
-            let keeps_order = command.starts_with("SOVERLAP") || command.contains(" ASC ");
+            let keeps_order =
+                ["SOVERLAP", "STALLY", "SCAN", " ASC "].iter().any(|word| command.contains(word));
             let (mut shown, got) = (
                 lines.into_iter().map(unnumbered).collect::<Vec<_>>(),
                 printed(redis.run(command), keeps_order),

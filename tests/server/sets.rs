@@ -129,8 +129,8 @@ fn a_bad_expression_says_where_and_what_was_expected() {
         error("ERR invalid expression at position 33"),
     );
     redis.expect(
-        &format!("SQUERY 1 a {}$1", "$1|".repeat(2000)),
-        error("ERR invalid expression: expected at most 4096"),
+        &format!("SQUERY 1 a {}$1", "$1|".repeat(400_000)),
+        error("ERR invalid expression: expected at most 1048576"),
     );
     for command in [
         "SQUERY 2 a b",

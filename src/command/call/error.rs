@@ -478,6 +478,8 @@ pub enum CommandError {
     SortStore,
     #[error("ERR {0} option of SORT denied due to insufficient ACL permissions.")]
     SortDenied(&'static str),
+    #[error("NOPERM SCAN with CONTAINS needs the right to read every key")]
+    ContainsDenied,
     #[error(
         "ERR An LFU maxmemory policy is not selected, access frequency not tracked. Please note \
          that when switching between policies at runtime LRU and LFU data will take some time \

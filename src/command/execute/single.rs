@@ -4,7 +4,7 @@ use super::Dispatcher;
 use super::account::Timing;
 use super::batch::WARMED_KEYS;
 use super::run::{Job, Placement};
-use crate::command::table::{Command, flags};
+use crate::command::table::{Command, KeyPositions, flags};
 use crate::keyspace::{Access, Locked};
 use crate::resp::Args;
 
@@ -44,7 +44,9 @@ impl Job for Single<'_> {
     fn known_effect(&self) -> Option<Args<'_>> {
         // `PFMERGE` builds nothing, and may find a source damaged only as it runs.
         let is_sure = self.command.keys.is_store() && self.command.flags.has(flags::BUILDS);
-        is_sure.then_some(*self.request)
+        let has_options = self.command.keys == KeyPositions::CountedStore
+            && !KeyPositions::is_plain_query(self.args.from(1));
+        (is_sure && !has_options).then_some(*self.request)
     }
 
     #[inline(always)]

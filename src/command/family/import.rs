@@ -51,5 +51,8 @@ fn import(call: &mut Call, (key, format, bytes): (Key, &[u8], &[u8])) -> Result<
     }
     let limit = call.keys.intset_limit();
     let members = payload.read(limit)?;
-    Ok(call.keys.edit_set(key, |set| set.absorb(members, limit))?)
+    Ok(call.keys.edit_set(key, |set, roll| {
+        roll.skip();
+        set.absorb(members, limit)
+    })?)
 }

@@ -4,7 +4,7 @@
 use super::key_expiry::{Condition, Time};
 use super::prelude::*;
 use crate::config::EventClasses;
-use crate::keyspace::Event;
+use crate::keyspace::{Event, Roll};
 use crate::set::{Deadline, Set};
 
 commands! {
@@ -162,17 +162,18 @@ impl<'a> Addition<'a> {
             return Ok(false);
         }
         if at.is_some_and(|at| keys.has_passed(at)) {
-            let remove =
-                |set: &mut Set| members.filter(|&member| set.remove(member.into())).count();
+            let remove = |set: &mut Set, roll: &mut Roll| {
+                members.filter(|&member| roll.note(member, set.remove(member.into()))).count()
+            };
             if keys.named("srem").edit_set(key, remove)? > 0 {
                 keys.emit(&[b"SREM", key.bytes], members);
             }
             return Ok(true);
         }
         let (limit, mut has_cleared) = (keys.intset_limit(), false);
-        keys.named("sadd").edit_set(key, |set| {
+        keys.named("sadd").edit_set(key, |set, roll| {
             for member in members {
-                set.insert(member.into(), limit);
+                roll.note(member, set.insert(member.into(), limit));
                 match at {
                     Some(at) => set.set_deadline(member, Deadline(at as u64)),
                     None if keeps_deadlines => {}
@@ -183,8 +184,9 @@ impl<'a> Addition<'a> {
         })?;
         keys.emit(&[b"SADD", key.bytes], members);
         if let Some(at) = at {
-            keys.note(key, MEMBERS_TIMED);
-            emit_deadline(keys, key, at, &members.collect::<Vec<_>>());
+            let members: Vec<_> = members.collect();
+            keys.note_members(key, MEMBERS_TIMED, &members);
+            emit_deadline(keys, key, at, &members);
         } else if has_cleared {
             keys.emit(
                 &[b"SPERSIST", key.bytes, b"MEMBERS", members.len().to_string().as_bytes()],
@@ -209,9 +211,9 @@ fn saddex(keys: &mut Locked, (key, mut input): (Key, Input)) -> Result<usize> {
     }
     let (at, limit) = (deadline(keys, seconds, Time::EX, "saddex")?, keys.intset_limit());
     let (mut added, mut timed) = (0, smallvec::SmallVec::<[&[u8]; 8]>::new());
-    keys.named("sadd").edit_set(key, |set| {
+    keys.named("sadd").edit_set(key, |set, roll| {
         for member in members {
-            let is_new = set.insert(member.into(), limit);
+            let is_new = roll.note(member, set.insert(member.into(), limit));
             added += usize::from(is_new);
             if is_new || !keeps {
                 set.set_deadline(member, Deadline(at as u64));
@@ -224,7 +226,7 @@ fn saddex(keys: &mut Locked, (key, mut input): (Key, Input)) -> Result<usize> {
         keys.emit(&[b"SADD", key.bytes], members);
     }
     if !timed.is_empty() {
-        keys.note(key, MEMBERS_TIMED);
+        keys.note_members(key, MEMBERS_TIMED, &timed);
     }
     emit_deadline(keys, key, at, &timed);
     Ok(added)
@@ -247,24 +249,28 @@ fn expire(
     take_trailing(&mut condition, &mut input);
     let members = members(input, CommandError::NoMembers)?;
     let (has_passed, mut replies, mut changed) = (keys.has_passed(at), Vec::new(), Vec::new());
-    keys.named(if has_passed { "srem" } else { MEMBERS_TIMED.name }).edit_set(key, |set| {
-        replies.extend(members.map(|member| {
-            if !set.contains(member.into()) {
-                return MISSING;
-            }
-            if !condition.allows(set.deadline(member), at) {
-                return UNCHANGED;
-            }
-            changed.push(member);
-            if has_passed {
-                set.remove(member.into());
-                return REMOVED;
-            }
-            set.set_deadline(member, Deadline(at.max(1) as u64));
-            CHANGED
-        }));
-        changed.len()
-    })?;
+    keys.named(if has_passed { "srem" } else { MEMBERS_TIMED.name }).edit_set(
+        key,
+        |set, roll| {
+            replies.extend(members.map(|member| {
+                if !set.contains(member.into()) {
+                    return MISSING;
+                }
+                if !condition.allows(set.deadline(member), at) {
+                    return UNCHANGED;
+                }
+                changed.push(member);
+                roll.note(member, true);
+                if has_passed {
+                    set.remove(member.into());
+                    return REMOVED;
+                }
+                set.set_deadline(member, Deadline(at.max(1) as u64));
+                CHANGED
+            }));
+            changed.len()
+        },
+    )?;
     if !has_passed {
         emit_deadline(keys, key, at, &changed);
     } else if !changed.is_empty() {
@@ -287,10 +293,10 @@ fn deadlines(keys: &mut Locked, (key, input): (Key, Input), time: Time) -> Resul
 fn spersist(keys: &mut Locked, (key, input): (Key, Input)) -> Result<Vec<i64>> {
     keys.peek_set(key)?;
     let (members, mut replies) = (members(input, CommandError::MemberCount)?, Vec::new());
-    keys.edit_set(key, |set| {
+    keys.edit_set(key, |set, roll| {
         replies.extend(members.map(|member| match set.contains(member.into()) {
             false => MISSING,
-            true if set.clear_deadline(member) => CHANGED,
+            true if roll.note(member, set.clear_deadline(member)) => CHANGED,
             true => LASTING,
         }));
         replies.iter().filter(|&&reply| reply == CHANGED).count()

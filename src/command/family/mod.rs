@@ -10,6 +10,7 @@ mod config;
 mod connection;
 mod counters;
 mod databases;
+mod formula;
 mod hyperloglogs;
 mod import;
 mod increx;
@@ -25,6 +26,7 @@ mod persistence;
 mod pubsub;
 mod queries;
 mod query_options;
+mod rankings;
 mod replication;
 mod scan;
 mod scripting;
@@ -45,6 +47,7 @@ pub const FAMILIES: &[(&str, &[Row])] = &[
     ("set", sets::ROWS),
     ("set", algebra::ROWS),
     ("set", queries::ROWS),
+    ("set", rankings::ROWS),
     ("set", import::ROWS),
     ("set", member_expiry::ROWS),
     ("set", sort::ROWS),

@@ -1,95 +1,93 @@
 //! Commands that take a set expression.
 
-use smallvec::SmallVec;
-
-use super::algebra::{counted_keys, listing, operands};
+use super::algebra::listing;
+use super::formula::Formula;
 use super::prelude::*;
 use super::query_options::{Form, Options};
 use super::scan::{ScanOptions, cursor};
 use super::sets::{SCAN_COST, write_scan};
 use crate::command::call::listing::Listing;
 use crate::command::call::reply::Text;
-use crate::command::table::HEAVY;
-use crate::set::algebra::{self, Expr, Op, Query, Scan, Scope};
+use crate::command::table::{HEAVY, KeyPositions};
+use crate::set::algebra::{Buckets, Expr, Query, Scan, Scope};
 use crate::set::roaring::RoaringError;
-use crate::set::{Cursor, Deck, Format, Set, SetBuilder, SparseBits, roaring};
+use crate::set::{Cursor, Deadline, Deck, Format, Set, SetBuilder, SparseBits, roaring};
 
 commands! {
     /// Lists the result of a set expression: all of it, a page, a range or a fair draw.
-    "squery" "numkeys key... expression [BETWEEN (min max)] [ASC|DESC] [AFTER member] [OFFSET offset] [LIMIT limit|RANDOM count] [AS (ROARING32|ROARING64|BITMAP)]",
+    "squery" "numkeys key... expression [BETWEEN (min max)] [BUCKET (first last OF count [SEED seed])] [AMONG (count member...)] [ASC|DESC] [AFTER member] [OFFSET offset] [LIMIT limit|RANDOM count] [AS (ROARING32|ROARING64|BITMAP)]",
         -4, READ | BUILDS, Counted => direct!(list), cost |keys, args| cost(keys, args, Form::List);
     /// Counts the result of a set expression, up to a limit.
-    "squerycard" "numkeys key... expression [BETWEEN (min max)] [LIMIT limit]", -4, READ,
-        Counted => keyed!(count), cost |keys, args| cost(keys, args, Form::Card);
-    /// Puts the result of a set expression in a key, and counts it.
-    "squerystore" "destination numkeys key... expression [BETWEEN (min max)]", -5,
-        WRITE | DENY_OOM | BUILDS, CountedStore => keyed!(store),
+    "squerycard" "numkeys key... expression [BETWEEN (min max)] [BUCKET (first last OF count [SEED seed])] [AMONG (count member...)] [LIMIT limit]",
+        -4, READ, Counted => keyed!(count), cost |keys, args| cost(keys, args, Form::Card);
+    /// Puts what SQUERY would list in a key, and counts it.
+    "squerystore" "destination numkeys key... expression [BETWEEN (min max)] [BUCKET (first last OF count [SEED seed])] [AMONG (count member...)] [ASC|DESC] [AFTER member] [OFFSET offset] [LIMIT limit|RANDOM count] [EX seconds|PX milliseconds]",
+        -5, WRITE | DENY_OOM | BUILDS, CountedStore => keyed!(store),
         cost |keys, args| cost(keys, args.from(1), Form::Store);
     /// Lists the result of a set expression a part at a time.
     "squeryscan" "numkeys key... expression cursor [MATCH pattern] [COUNT count]", -5, READ,
         Counted => direct!(scan), cost scan_cost;
-    /// Compares the result of a set expression with each key that it does not name.
-    "soverlap" "numkeys key... expression", -4, READ | BUILDS, Counted => direct!(overlap),
-        cost overlap_cost;
 }
 
-/// Nanoseconds to put one member in a bitmap by itself, and the bytes that it takes on its way.
+/// Nanoseconds to put one member in a set by itself, and the bytes that it takes on its way.
 const PICK_COST: usize = 60;
 const PICK_BYTES: usize = 32;
-
-type Sets<'v> = SmallVec<[Option<&'v Set>; 4]>;
-
-struct Formula<'a> {
-    keys: Args<'a>,
-    expr: Expr,
-}
-
-impl<'a> Formula<'a> {
-    fn parse(input: &mut Input<'a>) -> Result<Self> {
-        let keys = counted_keys(input)?;
-        Ok(Self { keys, expr: algebra::parse(input.take()?, keys.len())? })
-    }
-
-    fn read<'v>(&self, keys: &'v Locked) -> Result<Sets<'v>> {
-        operands(self.keys, |name| keys.get(keys.key(name)))
-    }
-
-    fn peek<'v>(&self, keys: &'v Locked) -> Result<Sets<'v>> {
-        operands(self.keys, |name| keys.peek(keys.key(name)))
-    }
-
-    /// The indexes of the keys that the expression does not name.
-    fn unnamed(&self) -> Vec<usize> {
-        let mut is_named = vec![false; self.keys.len()];
-        self.expr.for_each_operand(&mut |index| is_named[index] = true);
-        (0..is_named.len()).filter(|&index| !is_named[index]).collect()
-    }
-}
 
 fn parse(mut input: Input, form: Form) -> Result<(Formula, Options)> {
     Ok((Formula::parse(&mut input)?, Options::parse(input, form)?))
 }
 
 fn cost(keys: &Locked, args: Args, form: Form) -> usize {
-    let estimate = || {
-        let (formula, options) = parse(Input::new(args, &[]), form)?;
-        let sets = formula.peek(keys)?;
-        let whole = || Query::within(&formula.expr, &sets, options.scope());
+    Formula::price_leading(keys, args, |formula, sets, input| {
+        let options = Options::parse(input, form)?;
+        let whole = || Query::within(&formula.expr, sets, options.scope());
+        if let Some(members) = options.among {
+            return Ok(whole().cost_among(members.len()).saturating_add(members.extent()));
+        }
         let cost = match options.paging() {
-            Some(paging) => paging.cost(&formula.expr, &sets, options.scope(), HEAVY / 8),
+            _ if options.selects() => {
+                let whole = whole();
+                whole.cost().saturating_add(whole.bound().saturating_mul(Buckets::COST))
+            }
+            Some(paging) => paging.cost(&formula.expr, sets, options.scope(), HEAVY / 8),
             None => whole().cost(),
         };
-        let exported = options.format.map_or(0, |_| whole().bound().min(options.limit()));
-        Result::Ok(cost.saturating_add(exported.saturating_mul(PICK_COST)))
-    };
-    estimate().unwrap_or(0)
+        let picks = options.format.is_some() || (form == Form::Store && options.picks());
+        let most = options.draws.unwrap_or(options.limit());
+        let picked = if picks { whole().bound().min(most) } else { 0 };
+        Ok(cost.saturating_add(picked.saturating_mul(PICK_COST)))
+    })
 }
 
-/// The members that `AS` is to write.
+/// Gives `rest` an expression for what `AMONG` and `BUCKET` leave, to which the other options apply.
+fn with_selection<R>(
+    formula: Formula,
+    options: &Options,
+    keys: &Locked,
+    rest: impl FnOnce(Expr, &[Option<&Set>]) -> Result<R>,
+) -> Result<R> {
+    let sets = formula.read(keys)?;
+    if !options.selects() {
+        return rest(formula.expr, &sets);
+    }
+    let (query, limit) =
+        (Query::within(&formula.expr, &sets, options.scope()), keys.intset_limit());
+    let mut selected = match options.among {
+        Some(members) => query.among(members, limit),
+        None => query.evaluate(usize::MAX, limit),
+    };
+    if let Some(buckets) = &options.buckets {
+        // It breaks runs up.
+        check_room(selected.len(), 1)?;
+        selected = buckets.of(selected, limit);
+    }
+    rest(Expr::Set(0), &[Some(&selected).filter(|set| !set.is_empty())])
+}
+
+/// What a listing would have, as a set.
 fn chosen(expr: &Expr, sets: &[Option<&Set>], options: &Options, keys: &Locked) -> Result<Set> {
-    let mut builder = SetBuilder::new(0);
     let mut left = options.limit();
-    let mut pick = |member| {
+    let mut pick = |builder: &mut SetBuilder, member| {
         builder.push(member);
         left -= 1;
         left > 0
@@ -98,19 +96,22 @@ fn chosen(expr: &Expr, sets: &[Option<&Set>], options: &Options, keys: &Locked) 
     if let Some(paging) = options.paging() {
         page = paging.page(expr, sets, options.scope());
         check_room(page.len(), PICK_BYTES)?;
-        page.visit(0, pick);
+        let mut builder = SetBuilder::new(page.len());
+        page.visit(0, |member| pick(&mut builder, member));
         return Ok(builder.finish(keys.intset_limit()));
     }
     whole =
         Query::within(expr, sets, options.scope()).evaluate(options.limit(), keys.intset_limit());
     let count = options.draws.unwrap_or(options.limit());
-    check_room(if count < whole.len() { count } else { 0 }, PICK_BYTES)?;
-    match options.draws {
-        Some(count) if count < whole.len() => {
-            Deck::new(whole.len(), count).take(count).for_each(|rank| _ = pick(whole.nth(rank)));
-        }
-        None if options.limit() < whole.len() => _ = whole.visit(0, pick),
-        _ => return Ok(whole),
+    if count >= whole.len() {
+        return Ok(whole);
+    }
+    check_room(count, PICK_BYTES)?;
+    let mut builder = SetBuilder::for_part_of(&whole, count);
+    if options.draws.is_some() {
+        Deck::new(whole.len(), count).take(count).for_each(|rank| builder.push(whole.nth(rank)));
+    } else {
+        whole.visit(0, |member| pick(&mut builder, member));
     }
     Ok(builder.finish(keys.intset_limit()))
 }
@@ -127,60 +128,92 @@ fn exported(members: &Set, format: Format, most: usize) -> Result<Text> {
 }
 
 fn list(call: &mut Call, input: Input) -> Result<()> {
-    let keys = &*call.keys;
+    let (keys, out) = (&*call.keys, &mut *call.out);
     let (formula, options) = parse(input, Form::List)?;
-    let sets = formula.read(keys)?;
-    let (expr, scope, limit) = (formula.expr, options.scope(), options.limit());
-    let evaluate = || Query::within(&expr, &sets, scope).evaluate(limit, keys.intset_limit());
-    if let Some(format) = options.format {
-        let most = call.session.config.proto_max_bulk_len.min(i32::MAX as usize);
-        exported(&chosen(&expr, &sets, &options, keys)?, format, most)?.write(call.out);
-    } else if let Some(paging) = options.paging() {
-        paging.page(&expr, &sets, scope).write(call.out);
-    } else if let Some(count) = options.draws {
-        Listing::drawn(evaluate(), count).in_array().write(call.out);
-    } else if scope == Scope::ALL {
-        listing(expr, &sets, limit, keys).write(call.out);
-    } else {
-        Listing::first(evaluate(), limit).write(call.out);
-    }
-    Ok(())
+    let (scope, limit) = (options.scope(), options.limit());
+    let most = call.session.config.proto_max_bulk_len.min(i32::MAX as usize);
+    with_selection(formula, &options, keys, |expr, sets| {
+        let evaluate = || Query::within(&expr, sets, scope).evaluate(limit, keys.intset_limit());
+        if let Some(format) = options.format {
+            exported(&chosen(&expr, sets, &options, keys)?, format, most)?.write(out);
+        } else if let Some(paging) = options.paging() {
+            paging.page(&expr, sets, scope).write(out);
+        } else if let Some(count) = options.draws {
+            Listing::drawn(evaluate(), count).in_array().write(out);
+        } else if scope == Scope::ALL {
+            listing(expr, sets, limit, keys).write(out);
+        } else {
+            Listing::first(evaluate(), limit).write(out);
+        }
+        Ok(())
+    })
 }
 
 fn count(keys: &mut Locked, input: Input) -> Result<usize> {
     let (formula, options) = parse(input, Form::Card)?;
-    let sets = formula.read(keys)?;
-    Ok(Query::within(&formula.expr, &sets, options.scope()).count(options.limit()))
+    with_selection(formula, &options, keys, |expr, sets| {
+        Ok(Query::within(&expr, sets, options.scope()).count(options.limit()))
+    })
 }
 
 fn store(keys: &mut Locked, (destination, input): (Key, Input)) -> Result<usize> {
+    let arguments = input.args;
     let (formula, options) = parse(input, Form::Store)?;
-    let sets = formula.read(keys)?;
-    let query = Query::within(&formula.expr, &sets, options.scope());
-    let result = query.evaluate(usize::MAX, keys.intset_limit());
-    drop(sets);
-    Ok(keys.store(destination, result))
+    let deadline = options.lifetime.map(|(amount, time)| {
+        let at = time.to_unix_millis(amount, keys.now()).filter(|_| amount > 0);
+        at.map(|at| Deadline(at as u64)).ok_or(CommandError::ExpireTime("squerystore"))
+    });
+    let deadline = deadline.transpose()?;
+    // The count, the keys and the expression.
+    let plain = arguments.take(formula.keys.len() + 2);
+    let stands_for_itself = KeyPositions::is_plain_query(arguments);
+    let result =
+        with_selection(formula, &options, keys, |expr, sets| chosen(&expr, sets, &options, keys))?;
+    // A draw, or any `LIMIT`, would come out otherwise elsewhere, and Redis knows no buckets.
+    let is_restated = options.picks() || options.selects() || keys.is_hiding();
+    if is_restated && !stands_for_itself && keys.is_journaled() {
+        check_room(result.len(), PICK_BYTES)?;
+    }
+    let is_change = !result.is_empty() || keys.peek(destination).is_some();
+    let len = keys.store(destination, result);
+    let deadline = deadline.filter(|_| len > 0);
+    if deadline.is_some() {
+        keys.set_deadline(destination, deadline);
+    }
+    if stands_for_itself || !is_change || !keys.is_journaled() {
+        return Ok(len);
+    }
+    if is_restated {
+        keys.restate(destination);
+        return Ok(len);
+    }
+    let bounds = options.range().map(|it| [it.start(), it.end()].map(|end| end.to_string()));
+    let mut words: Vec<&[u8]> = plain.collect();
+    words.extend(bounds.iter().flat_map(|[min, max]| ["BETWEEN", min, max].map(str::as_bytes)));
+    keys.emit(&[b"SQUERYSTORE", destination.bytes], words.into_iter());
+    if let Some(Deadline(at)) = deadline {
+        keys.emit(&[b"PEXPIREAT", destination.bytes, at.to_string().as_bytes()], [].into_iter());
+    }
+    Ok(len)
 }
 
-fn parse_scan(mut input: Input) -> Result<(Formula, Cursor, ScanOptions)> {
-    let formula = Formula::parse(&mut input)?;
+fn parse_scan(mut input: Input) -> Result<(Cursor, ScanOptions)> {
     let from = cursor(input.take()?)?;
-    Ok((formula, from, ScanOptions::parse(input, false)?))
+    Ok((from, ScanOptions::parse(input, false)?))
 }
 
 fn scan_cost(keys: &Locked, args: Args) -> usize {
-    let estimate = || {
-        let (formula, from, options) = parse_scan(Input::new(args, &[]))?;
-        let sets = formula.peek(keys)?;
+    Formula::price_leading(keys, args, |formula, sets, input| {
+        let (from, options) = parse_scan(input)?;
         let listed = options.count.min(sets.iter().flatten().map(|set| set.len()).sum());
-        let evaluating = Scan::new(&formula.expr, &sets, from, options.count).cost();
-        Result::Ok(evaluating.saturating_add(listed * (SCAN_COST + options.match_cost())))
-    };
-    estimate().unwrap_or(0)
+        let evaluating = Scan::new(&formula.expr, sets, from, options.count).cost();
+        Ok(evaluating.saturating_add(listed * (SCAN_COST + options.match_cost())))
+    })
 }
 
-fn scan(call: &mut Call, input: Input) -> Result<()> {
-    let (formula, from, mut options) = parse_scan(input)?;
+fn scan(call: &mut Call, mut input: Input) -> Result<()> {
+    let formula = Formula::parse(&mut input)?;
+    let (from, mut options) = parse_scan(input)?;
     let sets = formula.read(call.keys)?;
     let scan = Scan::new(&formula.expr, &sets, from, options.count);
     let (window, from, count) = scan.window(from, options.count);
@@ -188,38 +221,5 @@ fn scan(call: &mut Call, input: Input) -> Result<()> {
     drop(sets);
     options.count = count;
     write_scan(call, window, from, then, options);
-    Ok(())
-}
-
-fn overlap_cost(keys: &Locked, args: Args) -> usize {
-    let estimate = || {
-        let formula = Formula::parse(&mut Input::new(args, &[]))?;
-        let sets = formula.peek(keys)?;
-        let once = Query::new(&formula.expr, &sets).cost();
-        let each =
-            |index: usize| once.saturating_add(algebra::worst_cost([sets[index]].into_iter()));
-        Result::Ok(formula.unnamed().into_iter().map(each).fold(once, usize::saturating_add))
-    };
-    estimate().unwrap_or(0)
-}
-
-fn overlap(call: &mut Call, mut input: Input) -> Result<()> {
-    let formula = Formula::parse(&mut input)?;
-    input.finish()?;
-    let sets = formula.read(call.keys)?;
-    let result = Query::new(&formula.expr, &sets).evaluate(usize::MAX, call.keys.intset_limit());
-    let (both, unnamed) = (Expr::over(Op::And, 2), formula.unnamed());
-    call.out.array(unnamed.len());
-    for index in unnamed {
-        let pair = [Some(&result).filter(|set| !set.is_empty()), sets[index]];
-        let common = Query::new(&both, &pair).count(usize::MAX);
-        let size = sets[index].map_or(0, Set::len);
-        let either = result.len() + size - common;
-        call.out.array(4);
-        formula.keys.get(index).write(call.out);
-        common.write(call.out);
-        size.write(call.out);
-        call.out.typed(b',', (common as f64 / either.max(1) as f64).to_string().as_bytes());
-    }
     Ok(())
 }

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 
 use super::prelude::*;
+use super::query_options::{forbid, once};
+use super::sort::may_read_any_key;
 use crate::clients::Client;
 use crate::command::call::matching::patiently;
 use crate::command::table::HEAVY;
@@ -15,7 +17,7 @@ commands! {
     /// Lists the keys that match a pattern.
     "keys" "pattern", 2, READ, Whole in ["dangerous"] => direct!(keys);
     /// Lists the keys a part at a time.
-    "scan" "cursor [MATCH pattern] [COUNT count] [TYPE type]", -2, READ, Whole => direct!(scan);
+    "scan" "cursor [MATCH pattern] [COUNT count] [TYPE type] [CONTAINS member]", -2, READ, Whole => direct!(scan);
     /// Draws a key.
     "randomkey" "", 1, READ, Whole =>
         keyed!(|keys: &mut Locked, ()| Result::Ok(keys.random_key().map(Box::<[u8]>::from)));
@@ -26,35 +28,51 @@ const MAX_COUNT: usize = 1 << 20;
 /// Nanoseconds to visit a key, and the most that a quick match takes on average.
 const KEY_COST: usize = 30;
 const MATCH_COST: usize = 400;
+const LOOKUP_COST: usize = 300;
 
 pub struct ScanOptions {
     pub count: usize,
     pub pattern: Option<Box<[u8]>>,
     type_name: Option<Box<[u8]>>,
+    /// Only sets that have this member.
+    member: Option<Box<[u8]>>,
 }
 
 impl ScanOptions {
-    pub fn parse(mut input: Input, takes_type: bool) -> Result<Self> {
-        let mut options = Self { count: 10, pattern: None, type_name: None };
+    pub fn parse(mut input: Input, is_of_keys: bool) -> Result<Self> {
+        let mut options = Self { count: 10, pattern: None, type_name: None, member: None };
         while !input.is_empty() {
             if let Some(count) = input.option("count") {
                 integer(count)?;
                 options.count = at_least(1, count).ok_or(CommandError::Syntax)?.min(MAX_COUNT);
             } else if let Some(pattern) = input.option("match") {
                 options.pattern = (pattern != b"*").then(|| pattern.into());
-            } else if takes_type && let Some(name) = input.option("type") {
+            } else if is_of_keys && let Some(name) = input.option("type") {
                 options.type_name = Some(name.to_ascii_lowercase().into());
+            } else if is_of_keys && let Some(member) = input.option("contains") {
+                once(&mut options.member, member.into(), "CONTAINS is given twice")?;
             } else if input.keyword("novalues") {
                 return Err(CommandError::NoValues);
             } else {
                 return Err(CommandError::Syntax);
             }
         }
+        let is_other_type = options.type_name.as_deref().is_some_and(|name| name != b"set");
+        forbid(options.member.is_some() && is_other_type, "CONTAINS finds only keys of TYPE set")?;
         Ok(options)
     }
 
     pub fn match_cost(&self) -> usize {
-        if self.pattern.is_some() { MATCH_COST } else { 0 }
+        let lookup = self.member.as_ref().map_or(0, |member| LOOKUP_COST + member.len());
+        lookup + if self.pattern.is_some() { MATCH_COST } else { 0 }
+    }
+
+    /// Whether the value has the member that is asked for, if any, at the time `now`.
+    fn is_held_by(&self, value: &Value, now: u64) -> bool {
+        let Some(member) = self.member.as_deref() else { return true };
+        value.as_set().is_ok_and(|set| {
+            set.contains(member.into()) && set.deadline(member).is_none_or(|at| at.0 > now)
+        })
     }
 
     fn lists(
@@ -141,6 +159,7 @@ impl Search {
         let (mut matcher, mut spent, mut is_stuck) = (Matcher::quick(), 0, false);
         let (mut visited, mut matched) = (self.visited, self.matched);
         let at = frozen.scan(0, self.at, |key, value| {
+            let value = value.filter(|value| options.is_held_by(value, frozen.now()));
             let Some((is_listed, cost)) =
                 Self::judge(options, patient_for, &mut matcher, key, value)
             else {
@@ -159,7 +178,8 @@ impl Search {
         let Self { frozen, options, client, matched, .. } = self;
         let (mut matcher, mut spent, full) = (Matcher::quick(), 0, out.bytes.len() + room);
         self.at = frozen.scan(0, self.at, |key, value| {
-            let value = value.filter(|_| *matched > 0);
+            let value =
+                value.filter(|value| *matched > 0 && options.is_held_by(value, frozen.now()));
             let (is_listed, cost) =
                 Self::judge(options, Some(client), &mut matcher, key, value).unwrap_or_default();
             if is_listed {
@@ -196,7 +216,11 @@ impl Stream for Search {
     }
 
     fn footprint(&self) -> Footprint {
-        let pattern = self.options.pattern.as_ref().map_or(0, |it| it.len());
+        let pattern = [&self.options.pattern, &self.options.member]
+            .into_iter()
+            .flatten()
+            .map(|it| it.len())
+            .sum::<usize>();
         Footprint::of_keyspace(self.frozen.heap_bytes() + pattern)
     }
 }
@@ -209,11 +233,16 @@ impl Reply for Search {
 
 fn keys(call: &mut Call, pattern: &[u8]) -> Result<Search> {
     let pattern = (pattern != b"*").then(|| pattern.into());
-    let options = ScanOptions { count: usize::MAX, pattern, type_name: None };
+    let options = ScanOptions { count: usize::MAX, pattern, type_name: None, member: None };
     Ok(Search::new(call, options, Cursor(0), false))
 }
 
 fn scan(call: &mut Call, (from, options): (&[u8], Input)) -> Result<Search> {
     let from = cursor(from)?;
-    Ok(Search::new(call, ScanOptions::parse(options, true)?, from, true))
+    let options = ScanOptions::parse(options, true)?;
+    // Leaving out the keys that the user may not read would pass for a whole answer.
+    if options.member.is_some() && !may_read_any_key(call, Args::default()) {
+        return Err(CommandError::ContainsDenied);
+    }
+    Ok(Search::new(call, options, from, true))
 }

@@ -4,7 +4,7 @@ use super::prelude::*;
 use super::scan::{ScanOptions, cursor};
 use crate::command::call::listing::{Listing, write_each_member, write_members};
 use crate::command::call::matching::retain_matching;
-use crate::keyspace::Value;
+use crate::keyspace::{Roll, Value};
 use crate::resp::{Output, OwnedArgs};
 use crate::set::algebra::{Expr, Op, Query};
 use crate::set::{Cursor, Deck, Intent, IntsetLimit, Member, Set, SetBuilder, WARM_BATCH};
@@ -48,6 +48,7 @@ const BULK_SHARE: usize = 64;
 #[inline(always)]
 fn count_changed(
     set: &mut Set,
+    roll: &mut Roll,
     members: Args,
     intent: Intent,
     change: impl Fn(&mut Set, Member) -> bool,
@@ -57,22 +58,25 @@ fn count_changed(
         if members.len() > 2 && index % WARM_BATCH == 0 {
             set.warm(members.from(index), intent);
         }
-        changed += usize::from(change(set, member.into()));
+        changed += usize::from(roll.note(member, change(set, member.into())));
     }
     changed
 }
 
 fn sadd(keys: &mut Locked, (key, members): (Key, Args)) -> Result<usize> {
     let limit = keys.intset_limit();
-    Ok(keys.edit_set(key, |set| {
-        let merged = if members.len() > 1 { set.merge_integers(members, limit) } else { None };
+    Ok(keys.edit_set(key, |set, roll| {
+        let may_merge = members.len() > 1 && !roll.is_on();
+        let merged = if may_merge { set.merge_integers(members, limit) } else { None };
         let insert = |set: &mut Set, member: Member| set.insert(member, limit);
-        merged.unwrap_or_else(|| count_changed(set, members, Intent::Insert, insert))
+        merged.unwrap_or_else(|| count_changed(set, roll, members, Intent::Insert, insert))
     })?)
 }
 
 fn srem(keys: &mut Locked, (key, members): (Key, Args)) -> Result<usize> {
-    Ok(keys.edit_set(key, |set| count_changed(set, members, Intent::Remove, Set::remove))?)
+    Ok(keys.edit_set(key, |set, roll| {
+        count_changed(set, roll, members, Intent::Remove, Set::remove)
+    })?)
 }
 
 fn scard(keys: &mut Locked, key: Key) -> Result<usize> {
@@ -107,13 +111,14 @@ fn smove(keys: &mut Locked, (from, to, member): (Key, Key, &[u8])) -> Result<boo
     let (found, deadline) = (source.contains(member.into()), source.deadline(member));
     if found && from.bytes != to.bytes {
         let limit = keys.intset_limit();
-        keys.named("srem").edit_set(from, |set| set.remove(member.into()).into())?;
-        keys.named("sadd").edit_set(to, |set| {
+        keys.named("srem")
+            .edit_set(from, |set, roll| roll.note(member, set.remove(member.into())).into())?;
+        keys.named("sadd").edit_set(to, |set, roll| {
             let is_new = set.insert(member.into(), limit);
             if let Some(deadline) = deadline.filter(|_| is_new) {
                 set.set_deadline(member, deadline);
             }
-            is_new.into()
+            roll.note(member, is_new).into()
         })?;
     }
     Ok(found)
@@ -135,9 +140,9 @@ fn spop(call: &mut Call, (key, count): (Key, Option<&[u8]>)) -> Result<()> {
     let count = count.map(|it| at_least(0, it).ok_or(CommandError::NotPositive)).transpose()?;
     let Some(count) = count else {
         let mut winner = None;
-        keys.edit_set(key, |set| {
+        keys.edit_set(key, |set, roll| {
             winner = set.pop_random();
-            winner.is_some().into()
+            winner.as_ref().is_some_and(|member| roll.note(member, true)).into()
         })?;
         winner.iter().for_each(|member| keys.emit(&[b"SREM", key.bytes, member], [].into_iter()));
         winner.as_deref().write(out);
@@ -146,7 +151,8 @@ fn spop(call: &mut Call, (key, count): (Key, Option<&[u8]>)) -> Result<()> {
     let (mut winners, limit) = (Set::default(), keys.intset_limit());
     let len = keys.peek_set(key)?.map_or(0, Set::len);
     if count >= len {
-        if keys.edit_set(key, |set| {
+        if keys.edit_set(key, |set, roll| {
+            roll.note_all(set);
             std::mem::swap(set, &mut winners);
             len
         })? > 0
@@ -157,15 +163,17 @@ fn spop(call: &mut Call, (key, count): (Key, Option<&[u8]>)) -> Result<()> {
         if !keys.caller.is_replaying {
             check_room(count, POP_BYTES)?;
         }
-        keys.edit_set(key, |set| {
+        keys.edit_set(key, |set, roll| {
             winners = pop_many(set, count, limit);
+            roll.note_all(&winners);
             count
         })?;
         keys.emit_members(&[b"SREM", key.bytes], &winners);
     } else {
         let mut few = OwnedArgs::default();
-        keys.edit_set(key, |set| {
+        keys.edit_set(key, |set, roll| {
             few = (0..count).filter_map(|_| set.pop_random()).collect();
+            few.args().for_each(|member| _ = roll.note(member, true));
             count
         })?;
         if count > 0 {

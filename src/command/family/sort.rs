@@ -46,12 +46,14 @@ struct Options {
     gets: Vec<Box<[u8]>>,
 }
 
-fn check_any_key(call: &Call, args: Args, option: &'static str) -> Result<()> {
+pub(super) fn may_read_any_key(call: &Call, args: Args) -> bool {
     let mut demand = call.command.demand(args);
     demand.needs.push(Need::AnyKey);
-    let is_allowed =
-        call.session.login.is_all_powerful || call.session.login.user.check(&demand).is_ok();
-    is_allowed.then_some(()).ok_or(CommandError::SortDenied(option))
+    call.session.login.is_all_powerful || call.session.login.user.check(&demand).is_ok()
+}
+
+fn check_any_key(call: &Call, args: Args, option: &'static str) -> Result<()> {
+    may_read_any_key(call, args).then_some(()).ok_or(CommandError::SortDenied(option))
 }
 
 impl Options {

@@ -121,6 +121,13 @@ impl KeyPositions {
         }
     }
 
+    /// Whether at most `BETWEEN` follows the counted keys and the expression in `args`. Such an
+    /// `SQUERYSTORE` is its own effect.
+    pub fn is_plain_query(args: Args) -> bool {
+        let mut options = args.from(counted(args).len() + 2);
+        options.is_empty() || (options.keyword("between") && options.len() == 2)
+    }
+
     pub fn is_store(self) -> bool {
         matches!(self, Self::Store | Self::OperatorStore | Self::CountedStore)
     }

@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::ops::Range;
 
 use super::notices::Interest;
-use crate::keyspace::{Event, Key, Notice, Notices};
+use crate::keyspace::{Event, Key, Notice, Notices, Roll};
 use crate::resp::{push_bulk, push_header, push_request};
 
 /// Who gets an effect. Only a script can choose, with `redis.set_repl`.
@@ -193,6 +193,20 @@ impl Effects {
     #[inline(never)]
     fn keep_event(&mut self, db: usize, key: &[u8], event: Event) {
         self.notices().push(Notice::Event { db, event }, key, b"");
+    }
+
+    #[inline(always)]
+    pub(crate) fn roll(&self, key: &[u8]) -> Roll {
+        Roll::new(self.interest.wants_members(), key)
+    }
+
+    /// An event of some members of a set.
+    #[inline(never)]
+    pub(crate) fn note_members(&mut self, db: usize, key: &[u8], event: Event, roll: &Roll) {
+        self.note_event(db, key, event);
+        if let Some(text) = roll.text().filter(|_| self.interest.wants_members()) {
+            self.notices().push(Notice::Members { db, event }, key, text);
+        }
     }
 
     #[inline]

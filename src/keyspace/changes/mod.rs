@@ -5,4 +5,5 @@ pub mod effects;
 pub mod journal;
 pub mod notices;
 pub mod outbox;
+pub mod roll;
 pub mod undo;

@@ -53,6 +53,11 @@ impl Interest {
     }
 
     #[inline]
+    pub fn wants_members(self) -> bool {
+        EventClasses(self.0).names_members()
+    }
+
+    #[inline]
     pub fn wants(self, event: Event) -> bool {
         EventClasses(self.0).has(event.class)
     }
@@ -71,6 +76,11 @@ pub enum Notice {
     /// Any key may have changed.
     AllChanged,
     Event {
+        db: usize,
+        event: Event,
+    },
+    /// The same for members of a set. It has their `Roll` as its text.
+    Members {
         db: usize,
         event: Event,
     },

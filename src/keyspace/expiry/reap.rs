@@ -36,12 +36,9 @@ struct Reaper<'a> {
 }
 
 impl Reaper<'_> {
-    fn note(&mut self, db: usize, key: &[u8], event: Event) {
+    fn note(&mut self, db: usize, key: &[u8]) {
         self.watches.touch(db, key);
-        if self.effects.interest.is_any() {
-            self.effects.note_expiry(key);
-            self.effects.note_event(db, key, event);
-        }
+        self.effects.note_expiry(key);
     }
 
     /// Removes expired members, or the whole value. False if the key is to go.
@@ -49,7 +46,8 @@ impl Reaper<'_> {
         if slot.has_expired(self.now) {
             self.keyspace.dispose(std::mem::take(slot).into_entry());
             self.effects.push(db, &[b"DEL", key], [].into_iter());
-            self.note(db, key, Event::EXPIRED);
+            self.note(db, key);
+            self.effects.note_event(db, key, Event::EXPIRED);
             self.counters.expired_keys += 1;
             self.counters.changes += 1;
             *self.budget = self.budget.saturating_sub(1);
@@ -57,7 +55,9 @@ impl Reaper<'_> {
         }
         let Some(Value::Set(set)) = slot.value_mut() else { return true };
         let (before, mut gone) = (set.len(), OwnedArgs::default());
+        let mut roll = self.effects.roll(key);
         set.expire(self.now, self.budget, |member| {
+            roll.note(member, true);
             if self.effects.is_on {
                 gone.push(member);
             }
@@ -65,7 +65,8 @@ impl Reaper<'_> {
         let removed = (before - set.len()) as u64;
         if removed > 0 {
             self.effects.push(db, &[b"SREM", key], gone.args());
-            self.note(db, key, Event::MEMBERS_EXPIRED);
+            self.note(db, key);
+            self.effects.note_members(db, key, Event::MEMBERS_EXPIRED, &roll);
             if set.is_empty() {
                 self.effects.note_event(db, key, Event::DEL);
             }

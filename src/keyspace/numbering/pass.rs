@@ -39,7 +39,7 @@ fn least_shared(is_large: bool, was_merged: bool) -> f64 {
         (true, true) => 0.0,
         (false, true) => 0.125,
         (true, false) => 0.25,
-        (false, false) => 0.5,
+        (false, false) => 0.375,
     }
 }
 
@@ -52,8 +52,10 @@ pub struct Pass<'a> {
     /// The sets that have numbers or are to get them.
     members: Vec<Found>,
     usages: Vec<Usage>,
-    /// Some other large set is still growing.
+    /// Some set is still growing.
     is_growing: bool,
+    /// The text of the members. That of one which is being loaded is left until it is all there.
+    lacking: usize,
 }
 
 impl<'a> Pass<'a> {
@@ -73,7 +75,8 @@ impl<'a> Pass<'a> {
         };
         let has_numbers = |found: &Found| found.set.dictionary().is_some();
         let candidates = found.iter().filter(|it| found.len() > 1 && !has_numbers(it));
-        let is_growing = !candidates.clone().all(is_calm);
+        let is_growing =
+            found.iter().any(|it| (found.len() > 1 || has_numbers(it)) && !is_calm(it));
         let any_is_calm = candidates.clone().any(is_calm);
         let overlap = any_is_calm.then(|| Overlap::of(found.iter().map(|it| &it.set)));
         let gains = |set: &Set, overlap: &Overlap| {
@@ -87,13 +90,14 @@ impl<'a> Pass<'a> {
         let verdicts: Vec<bool> = found.iter().map(is_member).collect();
         let members = found.into_iter().zip(verdicts).filter(|(_, is_member)| *is_member);
         let members: Vec<Found> = members.map(|(found, _)| found).collect();
+        let lacking = members.iter().filter(|it| is_calm(it)).map(|it| it.set.text_count()).sum();
         let usages = Usage::of(members.iter().map(|found| &found.set));
         // Its sets could not be moved, so it is data again.
         if let Some(main) = usages.first() {
             main.dictionary.reinstate();
             state.retired.retain(|(dictionary, _)| !Arc::ptr_eq(dictionary, &main.dictionary));
         }
-        Self { keyspace, state, urgency, is_pressed, members, usages, is_growing }
+        Self { keyspace, state, urgency, is_pressed, members, usages, is_growing, lacking }
     }
 
     fn sets(&self) -> impl Iterator<Item = &Set> + Clone {
@@ -118,8 +122,7 @@ impl<'a> Pass<'a> {
         if !self.must_shrink() && !self.sets().all(|set| set.is_in(dictionary)) {
             return Some((Task::Join(dictionary.clone()), JOIN_SHARE));
         }
-        let lacking: usize = self.sets().map(Set::text_count).sum();
-        let untidy = self.unused() + lacking as f64 / dictionary.len() as f64;
+        let untidy = self.unused() + self.lacking as f64 / dictionary.len() as f64;
         let allowed = if self.urgency == Urgency::Now { 0.0 } else { TIDY };
         let task = if self.members.len() == 1 { Task::Dissolve } else { Task::Revise };
         (untidy > allowed).then_some((task, untidy))

@@ -2,7 +2,7 @@
 //! and the listeners.
 
 use crate::collections::{Expiring, NEVER};
-use crate::keyspace::{Entry, Event, Key, Keyspace, Locked, Slot, Touch, Value, WrongType};
+use crate::keyspace::{Entry, Event, Key, Keyspace, Locked, Roll, Slot, Touch, Value, WrongType};
 use crate::memory;
 use crate::resp::Args;
 use crate::set::{Deadline, Set};
@@ -104,25 +104,36 @@ impl Locked<'_> {
         self.effects.note_event(self.db, key.bytes, event);
     }
 
+    /// The same for one that concerns these members.
+    #[inline]
+    pub fn note_members(&mut self, key: Key, event: Event, members: &[&[u8]]) {
+        if self.effects.interest.is_any() {
+            let mut roll = self.effects.roll(key.bytes);
+            members.iter().for_each(|member| _ = roll.note(member, true));
+            self.effects.note_members(self.db, key.bytes, event, &roll);
+        }
+    }
+
     /// Runs `edit`, which returns how many changes it made, on the key's set. A missing key is an
-    /// empty set, and an empty set is no key.
+    /// empty set, and an empty set is no key. Listeners hear of the members that it puts on the roll.
     #[inline]
     pub fn edit_set(
         &mut self,
         key: Key,
-        edit: impl FnOnce(&mut Set) -> usize,
+        edit: impl FnOnce(&mut Set, &mut Roll) -> usize,
     ) -> Result<usize, WrongType> {
+        let mut roll = self.effects.roll(key.bytes);
         let (changes, is_gone) = self.update(key, |slot| {
             let filled = slot.get_or_insert_with(|| Slot::Lasting(Value::Set(Set::default())));
             let Some(Value::Set(set)) = filled.value_mut() else { return (Err(WrongType), 0) };
-            let changes = edit(set);
+            let changes = edit(set, &mut roll);
             if set.is_empty() {
                 *slot = None;
             }
             (Ok((changes, slot.is_none())), changes)
         })?;
         if changes > 0 && self.effects.interest.is_any() {
-            self.note(key, self.event);
+            self.effects.note_members(self.db, key.bytes, self.event, &roll);
             if is_gone {
                 self.note(key, Event::DEL);
             }

@@ -30,6 +30,11 @@ impl Frozen {
         self.shards.iter().flat_map(Sparse::indexes).collect()
     }
 
+    /// Its instant, in Unix milliseconds.
+    pub fn now(&self) -> u64 {
+        self.now
+    }
+
     /// Without the keys, which it shares with the live keyspace.
     pub fn heap_bytes(&self) -> usize {
         size_of_val(&self.shards[..])

@@ -8,8 +8,11 @@ mod plan;
 mod probe;
 mod range;
 mod scan;
+mod select;
+mod similarity;
 mod small;
 mod stream;
+mod tally;
 #[cfg(test)]
 mod tests;
 mod threshold;
@@ -29,9 +32,12 @@ pub(super) use self::plan::ints_extent;
 pub use self::plan::worst_cost;
 pub use self::range::parse_range;
 pub use self::scan::Scan;
+pub use self::select::Buckets;
+pub use self::similarity::{Measure, Similarity};
 pub use self::small::evaluate_small;
 pub(super) use self::stream::Maker;
 use self::stream::Stream;
+pub use self::tally::{Filter, Row, Tally};
 pub(super) use self::threshold::apply;
 pub use self::wide::{WIDEST, fold};
 use super::codebook::Numbered;
@@ -60,6 +66,13 @@ impl Expr {
     /// One operator over the first `count` operands.
     pub fn over(op: Op, count: usize) -> Self {
         Expr::Apply(op, (0..count).map(Expr::Set).collect())
+    }
+
+    /// A key counts as often as it is named.
+    pub fn operand_count(&self) -> usize {
+        let mut count = 0;
+        self.for_each_operand(&mut |_| count += 1);
+        count
     }
 
     pub fn for_each_operand(&self, visit: &mut impl FnMut(usize)) {

@@ -4,13 +4,13 @@ use std::ops::RangeInclusive;
 
 use super::{Expr, Op};
 
-/// Bytes in an expression: room for several hundred operands.
-pub const MAX_LENGTH: usize = 4096;
+/// Bytes in an expression: room to spell out every operand.
+pub const MAX_LENGTH: usize = 1 << 20;
 /// Nested parentheses. This bounds every recursion over an expression.
 pub const MAX_DEPTH: usize = 32;
 
 /// Runs of keys may bring an expression to this many operands, each of which takes some memory.
-const MAX_OPERANDS: usize = 2048;
+const MAX_OPERANDS: usize = 65_536;
 
 /// Loosest first.
 const OPERATORS: [(u8, Op); 4] =

@@ -162,6 +162,6 @@ fn functions_and_runs_are_spellings_of_expressions() {
     {
         assert!(parse(bad.as_bytes(), 5).is_err(), "{bad}");
     }
-    assert!(matches!(parse(b"any($1..$2000,$1..$2000)", 2000), Err(ParseError::TooWide(_))));
+    assert!(matches!(parse(b"any($1..$65536,$1)", 70_000), Err(ParseError::TooWide(_))));
     assert!(matches!(parse(("any(".repeat(33) + "$1").as_bytes(), 1), Err(ParseError::TooDeep(_))));
 }

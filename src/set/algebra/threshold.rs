@@ -100,25 +100,26 @@ impl<'a, S: Sorted> Threshold<'a, S> {
             self.terms.iter_mut().filter_map(|term| Some(term.peek()?.first())).min()? | !S::GRAIN;
         Some((self.terms.iter_mut().filter_map(|term| term.take_through(end)).collect(), end))
     }
+}
 
-    /// The portions of the next window, and its end. Those of one term share no member.
-    fn take_window(&mut self) -> Option<(Vec<Portion<'a, S>>, u64)> {
-        let terms = &mut self.terms;
-        let reach =
-            |(index, term): (usize, &mut Stream<S>)| Some(Reverse((term.peek()?.reach(), index)));
-        let mut reaches: BinaryHeap<_> = terms.iter_mut().enumerate().filter_map(reach).collect();
-        let mut portions = Vec::with_capacity(terms.len());
-        let Reverse((mut end, mut index)) = reaches.pop()?;
-        for _ in 0..terms.len() / TERMS_A_PORTION {
-            portions.extend(terms[index].peek().map(|portion| portion.split_through(end)));
-            reaches.extend(reach((index, &mut terms[index])));
-            let Some(Reverse(next)) = reaches.pop() else { break };
-            (end, index) = next;
-        }
-        portions.extend(terms.iter_mut().filter_map(|term| Some(term.peek()?.split_through(end))));
-        portions.retain(|portion| portion.len() > 0);
-        Some((portions, end))
+/// The portions of the next window, and its end. Those of one term share no member.
+pub fn take_window<'a, S: Sorted>(
+    terms: &mut [Stream<'a, S>],
+) -> Option<(Vec<Portion<'a, S>>, u64)> {
+    let reach =
+        |(index, term): (usize, &mut Stream<S>)| Some(Reverse((term.peek()?.reach(), index)));
+    let mut reaches: BinaryHeap<_> = terms.iter_mut().enumerate().filter_map(reach).collect();
+    let mut portions = Vec::with_capacity(terms.len());
+    let Reverse((mut end, mut index)) = reaches.pop()?;
+    for _ in 0..terms.len() / TERMS_A_PORTION {
+        portions.extend(terms[index].peek().map(|portion| portion.split_through(end)));
+        reaches.extend(reach((index, &mut terms[index])));
+        let Some(Reverse(next)) = reaches.pop() else { break };
+        (end, index) = next;
     }
+    portions.extend(terms.iter_mut().filter_map(|term| Some(term.peek()?.split_through(end))));
+    portions.retain(|portion| portion.len() > 0);
+    Some((portions, end))
 }
 
 impl<S: Sorted> Maker<S> for Threshold<'_, S> {
@@ -126,7 +127,7 @@ impl<S: Sorted> Maker<S> for Threshold<'_, S> {
         while self.ready.is_empty() {
             self.advance(span.start)?;
             let (portions, end) = match self.windows {
-                Windows::Wide => self.take_window()?,
+                Windows::Wide => take_window(&mut self.terms)?,
                 Windows::Blocks => self.take_block()?,
             };
             let slices: Vec<Slice<S>> = portions.iter().map(Portion::slice).collect();

@@ -59,7 +59,7 @@ impl<'a> Slice<'a, Ints> {
     }
 
     /// Its members lie in one block.
-    fn to_bitmap(&self) -> Bitmap {
+    pub(super) fn to_bitmap(&self) -> Bitmap {
         match &self.segment.store {
             Store::Bitmap(bitmap) => bitmap.clone(),
             Store::Runs(runs) => Bitmap::from_runs(&runs[self.range.clone()]),

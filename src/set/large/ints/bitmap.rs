@@ -47,7 +47,7 @@ fn ones(words: &[u64]) -> usize {
 
 /// Adds one to the counter of each value in `words`, a few registers at a time.
 #[inline(always)]
-fn add(Operand { words, next }: Operand, planes: &mut [Words], overflow: &mut Words) {
+pub fn add(Operand { words, next }: Operand, planes: &mut [Words], overflow: &mut Words) {
     const STEP: usize = 16;
     for (index, &(mut carry)) in words.as_chunks::<STEP>().0.iter().enumerate() {
         prefetch(&next.as_chunks::<STEP>().0[index]);

@@ -3,6 +3,7 @@
 
 mod algebra;
 pub mod bitmap;
+pub mod counting;
 mod directory;
 mod layout;
 pub mod runs;
