@@ -25,6 +25,7 @@
 //! | `node` | the parts of one running server |
 //! | `script` | the Lua sandbox, its libraries, and the cache of scripts |
 //! | `replication` | the primary's side and the replica's |
+//! | `cluster` | slots, and where Sentinel says that each shard is |
 //! | `remote` | this server as a client of another |
 //! | `persist` | snapshots, the append-only log, Redis's files |
 //! | `clients` | the registry of connections, channels, tracking, monitors, the slow log, statistics |
@@ -47,6 +48,7 @@ mod bits;
 #[doc(hidden)]
 pub mod cli;
 mod clients;
+mod cluster;
 mod collections;
 mod command;
 #[doc(hidden)]

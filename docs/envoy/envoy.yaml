@@ -1,4 +1,4 @@
-# Envoy 1.40 in front of two redis-set nodes. Clients and nodes use the password in REDIS_SET_PASSWORD.
+# Envoy 1.40 in front of sharded redis-set nodes. Clients and nodes use the password in REDIS_SET_PASSWORD.
 static_resources:
   listeners:
     # A listener speaks one protocol. Current clients start with HELLO 3.
@@ -18,13 +18,15 @@ static_resources:
                   # Longer than the heaviest command.
                   op_timeout: 30s
                   enable_hashtagging: true
+                  enable_redirection: true
                 prefix_routes:
                   catch_all_route: { cluster: nodes }
-                # Envoy would garble SCAN's cursors, and apply one client's SELECT to all.
+                # Envoy would garble SCAN's cursors, apply one client's SELECT to all, and send WATCH
+                # on another connection than the transaction.
                 faults: &refused
                   - fault_type: ERROR
                     fault_enabled: { default_value: { numerator: 100 } }
-                    commands: [scan, select]
+                    commands: [scan, select, watch]
                 # Envoy routes these by their first argument. Any other command goes inside VIA.
                 custom_commands: &custom
                   - via
@@ -61,6 +63,7 @@ static_resources:
                 settings:
                   op_timeout: 30s
                   enable_hashtagging: true
+                  enable_redirection: true
                 prefix_routes:
                   catch_all_route: { cluster: nodes }
                 faults: *refused
@@ -68,43 +71,25 @@ static_resources:
 
   clusters:
     - name: nodes
-      type: STATIC
       connect_timeout: 1s
-      lb_policy: MAGLEV
-      # Envoy would give a dead node's keys to the others, where they read as empty. This threshold,
-      # with the factor below, makes it keep to the whole table as soon as one node fails.
-      common_lb_config:
-        healthy_panic_threshold: { value: 100 }
-      health_checks:
-        - timeout: 1s
-          interval: 1s
-          no_traffic_interval: 1s
-          unhealthy_threshold: 2
-          healthy_threshold: 1
-          event_logger:
-            - name: envoy.health_check.event_sinks.file
-              typed_config:
-                "@type": type.googleapis.com/envoy.extensions.health_check.event_sinks.file.v3.HealthCheckEventFileSink
-                event_log_path: /dev/stdout
-          custom_health_check:
-            name: envoy.health_checkers.redis
-            typed_config:
-              "@type": type.googleapis.com/envoy.extensions.health_checkers.redis.v3.Redis
+      lb_policy: CLUSTER_PROVIDED
+      cluster_type:
+        name: envoy.clusters.redis
+        typed_config:
+          "@type": type.googleapis.com/envoy.extensions.clusters.redis.v3.RedisClusterConfig
+          # It follows a failover or a split by asking again.
+          cluster_refresh_rate: 1s
+          cluster_refresh_timeout: 1s
+          redirect_refresh_interval: 0.1s
+          redirect_refresh_threshold: 1
       typed_extension_protocol_options:
         envoy.filters.network.redis_proxy:
           "@type": type.googleapis.com/envoy.extensions.filters.network.redis_proxy.v3.RedisProtocolOptions
           auth_password: { environment_variable: REDIS_SET_PASSWORD }
       load_assignment:
         cluster_name: nodes
-        policy: { overprovisioning_factor: 100 }
         endpoints:
-          # A node's keys follow from its hash_key, so its address may change.
-          # Envoy sends SCRIPT LOAD, KEYS and FLUSHALL to the owners of the table's first slots, so each
-          # node must own one: the xxHash64 of the nth name is n - 1, modulo 65,537. The next names are
-          #   node3-35965 node4-14272 node5-49894 node6-17566 node7-13833
-          #   node8-45283 node9-27203 node10-48042 node11-3679 node12-71704
+          # Any nodes. It learns of the others from them.
           - lb_endpoints:
               - endpoint: { address: { socket_address: { address: 127.0.0.1, port_value: 7001 } } }
-                metadata: { filter_metadata: { envoy.lb: { hash_key: node1-56712 } } }
               - endpoint: { address: { socket_address: { address: 127.0.0.1, port_value: 7002 } } }
-                metadata: { filter_metadata: { envoy.lb: { hash_key: node2-16360 } } }

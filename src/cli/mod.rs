@@ -1,6 +1,7 @@
 //! The `redis-set` program: its flags, and its life as a process.
 
 mod process;
+mod split;
 
 use std::error::Error;
 use std::ffi::{OsStr, OsString};
@@ -37,7 +38,8 @@ fn version() -> &'static str {
     version = version(),
     disable_version_flag = true,
     override_usage = "redis-set [FILE] [--setting value ...]\n       \
-                      redis-set check [FILE] [--setting value ...] [--salvage FOLDER]",
+                      redis-set check [FILE] [--setting value ...] [--salvage FOLDER]\n       \
+                      redis-set split FROM TO NAME [--help]",
     after_help = settings_help()
 )]
 struct Flags {
@@ -153,6 +155,7 @@ pub fn main() -> ExitCode {
     let words = Flags::parse().words;
     let outcome = match words.split_first() {
         Some((first, rest)) if first == "check" => check(rest.into()),
+        Some((first, rest)) if first == "split" => split::split(rest).map_err(Into::into),
         _ => read_config(&words).and_then(serve),
     };
     match outcome {

@@ -256,7 +256,7 @@ impl Tracking {
     }
 
     /// The entries stay, since a transaction that flushes may read again afterwards.
-    pub(super) fn all_changed(&self, config: &Config) {
+    pub fn all_changed(&self, config: &Config) {
         self.trackers.read().by_id.values().for_each(|tracker| tracker.invalidate(None, config));
     }
 

@@ -196,6 +196,8 @@ impl Reader {
             }
             return Ok(());
         };
+        let is_of_shards = name.starts_with("cluster-shard") || setting.name == "replicaof";
+        self.config.origin.overrides_shards |= is_of_shards && self.open.is_empty();
         let lacks_value = words.is_empty() && name != "save";
         if lacks_value || (words.len() > 1 && !(setting.is_list)()) {
             return Err(Problem::Count(setting.name));

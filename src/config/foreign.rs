@@ -111,6 +111,11 @@ const REFUSED: &[Refused] = &[
 /// A name this near to one of these is a slip, and no directive of a newer Redis.
 const CLUSTER_SETTINGS: &[&str] = &[
     "cluster-enabled",
+    "cluster-shards",
+    "cluster-shard",
+    "cluster-split-partner",
+    "cluster-sentinels",
+    "cluster-sentinel-auth",
     "cluster-announce-ip",
     "cluster-announce-port",
     "cluster-announce-tls-port",

@@ -5,6 +5,7 @@ use std::fmt;
 use std::net::IpAddr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
+use std::str::FromStr;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Invalid {
@@ -20,6 +21,9 @@ pub enum Invalid {
     Choice(&'static [&'static str]),
     #[error("{0}")]
     Other(&'static str),
+    /// It names the part at fault.
+    #[error("{0}")]
+    Named(String),
 }
 
 pub trait Kind<T> {
@@ -29,7 +33,7 @@ pub trait Kind<T> {
     fn show(&self, value: &T) -> Vec<u8>;
 }
 
-fn words(text: &[u8]) -> Result<Vec<&str>, Invalid> {
+pub(super) fn words(text: &[u8]) -> Result<Vec<&str>, Invalid> {
     let text = str::from_utf8(text).map_err(|_| Invalid::Other("argument must be valid UTF-8"))?;
     Ok(text.split_ascii_whitespace().collect())
 }
@@ -179,24 +183,41 @@ impl Kind<&'static str> for OneOf {
 }
 
 /// Whether the server answers as a cluster of one node.
-pub struct ClusterMode;
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum ClusterMode {
+    #[default]
+    Off,
+    /// One node that owns every slot, and checks nothing.
+    Single,
+    Static,
+}
 
-impl Kind<bool> for ClusterMode {
-    fn read(&self, text: &[u8], value: &mut bool) -> Result<(), Invalid> {
+pub struct ClusterModes;
+
+impl ClusterModes {
+    const NAMES: &[&str] = &["no", "single", "static"];
+}
+
+impl Kind<ClusterMode> for ClusterModes {
+    fn read(&self, text: &[u8], value: &mut ClusterMode) -> Result<(), Invalid> {
         if text.eq_ignore_ascii_case(b"yes") {
             return Err(Invalid::Other(
-                "there is no cluster of several nodes; 'cluster-enabled single' serves cluster \
-                 clients from one",
+                "there is no cluster bus; 'cluster-enabled static' shards by a map, and \
+                 'cluster-enabled single' serves cluster clients from one node",
             ));
         }
-        let mut mode = "";
-        OneOf(&["no", "single"]).read(text, &mut mode)?;
-        *value = mode == "single";
+        let mut name = "";
+        OneOf(Self::NAMES).read(text, &mut name)?;
+        *value = match name {
+            "single" => ClusterMode::Single,
+            "static" => ClusterMode::Static,
+            _ => ClusterMode::Off,
+        };
         Ok(())
     }
 
-    fn show(&self, value: &bool) -> Vec<u8> {
-        if *value { "single" } else { "no" }.into()
+    fn show(&self, value: &ClusterMode) -> Vec<u8> {
+        Self::NAMES[*value as usize].into()
     }
 }
 
@@ -303,7 +324,7 @@ impl Kind<Vec<Bind>> for Addresses {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Endpoint {
     pub host: String,
     pub port: u16,
@@ -327,6 +348,33 @@ impl Endpoint {
 impl fmt::Display for Endpoint {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         write!(out, "{}:{}", self.host, self.port)
+    }
+}
+
+/// `host:port`. An IPv6 address may stand in brackets.
+impl FromStr for Endpoint {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let (host, port) = text.rsplit_once(':').unwrap_or_default();
+        let parsed = Self::parse(host.trim_matches(['[', ']']).as_bytes(), port.as_bytes());
+        let endpoint = parsed.ok().flatten().filter(|endpoint| endpoint.port > 0);
+        endpoint.ok_or_else(|| Invalid::Named(format!("'{text}' is not host:port")))
+    }
+}
+
+pub struct Endpoints;
+
+impl Kind<Vec<Endpoint>> for Endpoints {
+    const IS_LIST: bool = true;
+
+    fn read(&self, text: &[u8], value: &mut Vec<Endpoint>) -> Result<(), Invalid> {
+        *value = words(text)?.into_iter().map(str::parse).collect::<Result<_, _>>()?;
+        Ok(())
+    }
+
+    fn show(&self, value: &Vec<Endpoint>) -> Vec<u8> {
+        joined(value.iter().map(Endpoint::to_string))
     }
 }
 

@@ -6,6 +6,7 @@ mod foreign;
 mod include;
 mod kinds;
 mod rewrite;
+mod shard_map;
 mod table;
 
 use std::collections::BTreeMap;
@@ -19,8 +20,9 @@ pub use self::events::EventClasses;
 pub use self::file::{ConfigError, Reader, read_lines};
 pub(crate) use self::foreign::defaults as foreign_defaults;
 pub use self::foreign::{Verdict, judge};
-pub use self::kinds::{Bind, Endpoint, Invalid, OutputLimit, Stop};
+pub use self::kinds::{Bind, ClusterMode, Endpoint, Invalid, OutputLimit, Stop};
 pub use self::rewrite::{forgive_folder_sync, replace_file, rewrite};
+pub use self::shard_map::{SLOTS, Shard, ShardMap, Slots};
 pub use self::table::{Change, Config, SETTINGS, Setting};
 
 /// A `user` line, which is understood once the commands are known.
@@ -43,6 +45,8 @@ pub struct Origin {
     /// `rename-command`: each old name, and the new one or none.
     pub renames: Vec<(Vec<u8>, Vec<u8>)>,
     pub users: Vec<UserLine>,
+    /// A flag, or standard input, would undo a change of shards that the file has saved.
+    pub overrides_shards: bool,
     /// Listen on a port that the system picks.
     pub any_port: bool,
     /// Neither read nor write data files.
@@ -78,6 +82,26 @@ impl Config {
     /// As in Redis, a relative path starts from `dir`. An empty one means none.
     pub(crate) fn resolve(&self, path: &Path) -> Option<PathBuf> {
         (!path.as_os_str().is_empty()).then(|| self.dir.join(path))
+    }
+
+    /// Whether it answers cluster clients.
+    pub(crate) fn is_cluster(&self) -> bool {
+        self.cluster_mode != ClusterMode::Off
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_sharded(&self) -> bool {
+        self.cluster_mode == ClusterMode::Static
+    }
+
+    /// Whether it has no shard yet, and waits for a split to give it one.
+    pub(crate) fn is_spare(&self) -> bool {
+        self.is_sharded() && self.shard.is_empty()
+    }
+
+    #[inline]
+    pub(crate) fn own_shard(&self) -> Option<&Shard> {
+        self.shards.named(&self.shard)
     }
 
     pub(crate) fn thread_count(&self) -> usize {

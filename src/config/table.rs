@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use super::Origin;
 use super::events::{EventClasses, Letters};
 use super::kinds::*;
+use super::shard_map::{ShardMap, ShardName, Shards};
 use crate::set::INSTRUCTION_SETS;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -113,7 +114,12 @@ settings! {
     Live "busy-reply-threshold" | "lua-time-limit" => busy_threshold: u64 = Int(0, LONG), "5000";
     Live "lua-memory-limit" => lua_memory_limit: usize = Size(MB, LONG), "1gb";
     Live "require-hash-tags" => requires_tags: bool = Flag, "no";
-    Fixed "cluster-enabled" => is_cluster: bool = ClusterMode, "no";
+    Fixed "cluster-enabled" => cluster_mode: ClusterMode = ClusterModes, "no";
+    Live "cluster-shards" => shards: ShardMap = Shards, "";
+    Live "cluster-shard" => shard: String = ShardName, "";
+    Live "cluster-split-partner" => split_partner: String = ShardName, "";
+    Live "cluster-sentinels" => sentinels: Vec<Endpoint> = Endpoints, "";
+    Live "cluster-sentinel-auth" => sentinel_auth: Vec<u8> = Text, "";
     Live "cluster-announce-ip" => cluster_ip: String = Host, "";
     Live "cluster-announce-port" => cluster_port: u16 = Int(0, 65535), "0";
     Live "cluster-announce-tls-port" => cluster_tls_port: u16 = Int(0, 65535), "0";

@@ -7,7 +7,7 @@ mod offload;
 mod store;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
 
 pub use self::changes::backlog::{Backlog, ReaderId};
 use self::changes::effects::Effects;
@@ -49,6 +49,17 @@ pub type Key<'a> = Hashed<'a>;
 const SHARDS_PER_THREAD: usize = 64;
 const MAX_SHARDS: usize = 1024;
 
+/// A stretch of time in which the server has one role, and serves the same slots.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Term(u32);
+
+impl Term {
+    #[inline(always)]
+    pub fn is_as_replica(self) -> bool {
+        self.0 & 1 == 1
+    }
+}
+
 pub struct Keyspace {
     shards: Box<[ShardLock]>,
     pub databases: usize,
@@ -70,7 +81,7 @@ pub struct Keyspace {
     halvings: AtomicU32,
     intset_limit: AtomicUsize,
     /// A replica hides what has expired, and leaves removing it to its primary.
-    follows_primary: AtomicBool,
+    term: AtomicU32,
 }
 
 /// What a key takes in its table, beside its value's own memory.
@@ -104,7 +115,7 @@ impl Keyspace {
             frozen_views: Arc::default(),
             halvings: AtomicU32::new(0),
             intset_limit: AtomicUsize::new(IntsetLimit::default().0),
-            follows_primary: AtomicBool::new(false),
+            term: AtomicU32::new(0),
         })
     }
 
@@ -146,12 +157,27 @@ impl Keyspace {
         drop(self.lock_all());
     }
 
+    #[inline(always)]
+    pub fn term(&self) -> Term {
+        Term(self.term.load(Ordering::Acquire))
+    }
+
+    /// Makes the jobs that have been admitted, and have yet to start, be admitted again.
+    pub fn end_term(&self) {
+        self.term.fetch_add(2, Ordering::AcqRel);
+        self.waiters.interrupted.notify_waiters();
+    }
+
     pub fn follows_primary(&self) -> bool {
-        self.follows_primary.load(Ordering::Relaxed)
+        self.term().is_as_replica()
     }
 
     pub fn set_follows_primary(&self, follows: bool) {
-        if self.follows_primary.swap(follows, Ordering::Relaxed) || follows {
+        let before = match follows {
+            true => self.term.fetch_or(1, Ordering::AcqRel),
+            false => self.term.fetch_and(!1, Ordering::AcqRel),
+        };
+        if Term(before).is_as_replica() || follows {
             self.numbering.note_behind();
         }
     }

@@ -1,5 +1,6 @@
 //! Keeps the data on disk: a snapshot, the logs that follow it, and Redis's own files.
 
+mod bookmark;
 mod check;
 mod disk;
 mod drill;
@@ -18,6 +19,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 
+pub use self::bookmark::Bookmark;
 pub use self::check::{check, check_bytes};
 pub use self::disk::{DataFile, Disk, RealDisk};
 pub use self::drill::{DiskFault, Drill};

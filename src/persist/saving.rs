@@ -182,6 +182,13 @@ impl Persistence {
         }
     }
 
+    /// Whether the last snapshot lacks any.
+    pub(super) fn has_unsaved_changes(&self) -> bool {
+        let changes = self.keyspace.changes();
+        let status = self.status.lock();
+        status.is_unsaved || changes != status.saved_changes
+    }
+
     /// Makes the files final. `save` overrides whether that takes a snapshot.
     pub fn close(&self, save: Option<bool>) -> io::Result<()> {
         self.progress.cancelled.store(true, Ordering::Relaxed);
@@ -193,10 +200,7 @@ impl Persistence {
             return Ok(());
         }
         self.log.sync();
-        let changes = self.keyspace.changes();
-        let status = self.status.lock();
-        let has_changed = status.is_unsaved || changes != status.saved_changes;
-        drop(status);
+        let has_changed = self.has_unsaved_changes();
         // A log that was turned off would bring back older data, and one that failed lacks some.
         let has_old_log =
             !self.log.is_on() && store.lock.is_some() && !self.files.logs()?.is_empty();

@@ -67,14 +67,12 @@ impl Replication {
         replayers: impl Fn() -> Replayers + Send + Sync + 'static,
     ) -> Result<impl Future<Output = ()> + Send + 'static, FailoverError> {
         let mut state = self.state.lock();
-        let target = plan
-            .target
-            .as_ref()
-            .map(|target| state.replicas.iter().rfind(|it| endpoint_of(it) == *target));
+        let target =
+            plan.target.as_ref().map(|target| state.heirs().rfind(|it| endpoint_of(it) == *target));
         match target {
             _ if state.failover.is_some() => return Err(FailoverError::Running),
             _ if state.link.is_some() => return Err(FailoverError::OnReplica),
-            _ if state.replicas.is_empty() => return Err(FailoverError::NoReplicas),
+            _ if state.heirs().next().is_none() => return Err(FailoverError::NoReplicas),
             _ if plan.forces && (plan.timeout.is_none() || target.is_none()) => {
                 return Err(FailoverError::Force);
             }
@@ -141,7 +139,7 @@ impl Replication {
         };
         loop {
             let acknowledged = self.acknowledged.notified();
-            let found = self.state.lock().replicas.iter().find(is_ready).cloned();
+            let found = self.state.lock().heirs().find(is_ready).cloned();
             match found {
                 Some(replica) => return replica,
                 None => acknowledged.await,

@@ -37,6 +37,8 @@ pub struct SyncRequest {
     pub acknowledges: bool,
     /// The history that it has, and how much of it.
     pub resume: Option<(String, u64)>,
+    /// A split is filling it, so it counts for nothing, and Sentinel must not hear of it.
+    pub is_spare: bool,
     /// It was the primary until now.
     pub is_failover: bool,
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use redis_protocol::resp2::types::{OwnedFrame, Resp2Frame};
 
-use super::OWN_FORMATS;
+use super::{OWN_FORMATS, SPARE};
 use crate::clients::Clients;
 use crate::config::{Config, Endpoint};
 use crate::remote::Remote;
@@ -65,7 +65,8 @@ pub fn introduce(primary: &mut Remote, config: &Config) -> io::Result<()> {
     if !config.announce_ip.is_empty() {
         _ = primary.ask(&[b"REPLCONF", b"ip-address", config.announce_ip.as_bytes()])?;
     }
-    let abilities = ["eof", "psync2"].into_iter().chain(OWN_FORMATS);
+    let abilities =
+        ["eof", "psync2"].into_iter().chain(OWN_FORMATS).chain(config.is_spare().then_some(SPARE));
     let words = ["REPLCONF"].into_iter().chain(abilities.flat_map(|ability| ["capa", ability]));
     _ = primary.ask(&words.map(str::as_bytes).collect::<Vec<_>>())?;
     _ = primary.ask(&[b"REPLCONF", b"version", VALKEY_VERSION])?;

@@ -13,6 +13,7 @@ mod steps;
 mod translate;
 mod verdict;
 
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::time::Instant;
@@ -25,13 +26,17 @@ pub use self::feed::{Replica, Safety, SyncRequest};
 use self::handshake::Request;
 pub use self::link::{Link, LinkState};
 use crate::clients::{Class, Clients};
+use crate::cluster::Cluster;
 use crate::config::{Endpoint, Settings};
 use crate::keyspace::{Backlog, Closed, Keyspace, ReaderId};
 use crate::persist::record::VERSION;
-use crate::persist::{Persistence, Replay};
+use crate::persist::{Bookmark, Persistence, Replay};
 
 /// What a replica tells its primary of each format that it reads, from 1 on.
 pub const OWN_FORMATS: [&str; VERSION as usize] = ["redis-set", "redis-set-2", "redis-set-3"];
+
+/// What a node that a split is filling tells its primary.
+pub const SPARE: &str = "redis-set-spare";
 
 /// Forty random hex digits, as Redis names a run or a history.
 pub fn random_id() -> String {
@@ -69,6 +74,7 @@ pub struct Replication {
     settings: Arc<Settings>,
     clients: Arc<Clients>,
     persistence: Arc<Persistence>,
+    cluster: Arc<Cluster>,
     /// Lock it last, but before the journal.
     pub state: Mutex<State>,
     /// Held while the data and the stream are out of step, and first of all locks.
@@ -92,6 +98,7 @@ impl Replication {
         settings: Arc<Settings>,
         clients: Arc<Clients>,
         persistence: Arc<Persistence>,
+        cluster: Arc<Cluster>,
     ) -> Self {
         let (previous, replicas) = Default::default();
         // It starts once the data is loaded, but gives the role from the first.
@@ -113,6 +120,7 @@ impl Replication {
             settings,
             clients,
             persistence,
+            cluster,
             state,
             applying,
             stream_db,
@@ -181,6 +189,7 @@ impl Replication {
         }
         let old = state.link.take().inspect(|link| link.stop());
         self.is_link_up.store(false, Ordering::Relaxed);
+        self.cluster.note_change_of_role();
         self.keyspace.set_follows_primary(primary.is_some());
         let selected = self.backlog(|backlog| {
             backlog.relays = primary.is_some();
@@ -209,7 +218,7 @@ impl Replication {
     pub fn count(&self, safety: Safety, offset: u64) -> Option<usize> {
         let has_it =
             |replica: &&Arc<Replica>| replica.reached(safety).is_some_and(|at| at >= offset);
-        let count = self.state.lock().replicas.iter().filter(has_it).count();
+        let count = self.state.lock().heirs().filter(has_it).count();
         (!self.keyspace.follows_primary()).then_some(count)
     }
 
@@ -243,7 +252,8 @@ impl Replication {
                 None => replica.client.overflow(),
             }
             let Some((_, silence)) = replica.acknowledged() else { continue };
-            good += usize::from(silence.as_secs() <= config.min_replicas_max_lag);
+            let is_recent = silence.as_secs() <= config.min_replicas_max_lag;
+            good += usize::from(is_recent && !replica.request.is_spare);
             if replica.client.idle().as_secs() > config.repl_timeout && replica.request.acknowledges
             {
                 tracing::warn!("Replica {} has been silent for repl-timeout", replica.name());
@@ -271,6 +281,30 @@ impl Replication {
         }
     }
 
+    /// Makes the files final. A replica stops applying, and notes how far they reach. It blocks.
+    pub fn close_files(&self, save: Option<bool>) -> io::Result<()> {
+        let Some(link) = self.state.lock().link.clone() else {
+            return self.persistence.close(save);
+        };
+        let _in_step = self.applying.lock();
+        self.persistence.close(save)?;
+        link.stop();
+        let id = self.state.lock().id.clone();
+        if let Some(offset) = self.backlog(|backlog| backlog.end()) {
+            let db = self.stream_db.load(Ordering::Relaxed);
+            self.persistence.leave_bookmark(&Bookmark { id, offset, db });
+        }
+        Ok(())
+    }
+
+    /// For a replica that has loaded the files which reach so far, and has yet to connect.
+    pub fn resume_at(&self, Bookmark { id, offset, db }: Bookmark) {
+        let backlog = self.new_backlog(offset);
+        self.state.lock().id = id;
+        self.stream_db.store(db, Ordering::Relaxed);
+        self.keyspace.journal.with(|feeds| feeds.backlog = Some(backlog));
+    }
+
     /// Ends the link to the primary, and waits for its thread.
     pub fn close(&self) {
         let link = self.state.lock().link.clone();
@@ -279,6 +313,11 @@ impl Replication {
 }
 
 impl State {
+    /// The replicas that could take over.
+    pub fn heirs(&self) -> impl DoubleEndedIterator<Item = &Arc<Replica>> {
+        self.replicas.iter().filter(|replica| !replica.request.is_spare)
+    }
+
     /// Goes on under a new id. Replicas reconnect to learn it, and resume if `offset` is given.
     fn branch(&mut self, id: String, offset: Option<u64>) {
         let old = std::mem::replace(&mut self.id, id);

@@ -53,6 +53,7 @@ pub struct ScriptFlags {
     pub allow_oom: bool,
     pub allow_stale: bool,
     pub no_cluster: bool,
+    pub allow_cross_slot_keys: bool,
 }
 
 pub struct Script {
@@ -65,7 +66,7 @@ pub struct Script {
     pub(super) bytecode: Vec<u8>,
 }
 
-pub(super) fn sha1_hex(bytes: &[u8]) -> [u8; 40] {
+pub fn sha1_hex(bytes: &[u8]) -> [u8; 40] {
     let digest = Sha1::digest(bytes);
     std::array::from_fn(|index| {
         let shift = if index % 2 == 0 { 4 } else { 0 };
@@ -91,8 +92,7 @@ fn parse_flags(mut words: Args) -> Result<ScriptFlags, ScriptError> {
                 b"allow-oom" => flags.allow_oom = true,
                 b"allow-stale" => flags.allow_stale = true,
                 b"no-cluster" => flags.no_cluster = true,
-                // Any script may use keys of several slots here.
-                b"allow-cross-slot-keys" => {}
+                b"allow-cross-slot-keys" => flags.allow_cross_slot_keys = true,
                 _ => return Err(ScriptError::Flag(shown(name))),
             }
         }

@@ -3,6 +3,7 @@
 mod connection;
 mod housekeeping;
 mod listener;
+mod sharding;
 mod write_round;
 
 use std::io;
@@ -202,6 +203,7 @@ async fn run(
         }
     };
     let has_files = node.persistence.has_files();
+    let bookmark = node.persistence.take_bookmark();
     let mut loading = std::pin::pin!(load(&node));
     let is_loaded = tokio::select! {
         outcome = &mut loading => outcome?,
@@ -210,6 +212,10 @@ async fn run(
             loading.await?
         }
     };
+    if is_loaded && node.settings.get().is_sharded() {
+        let watcher = tokio::task::block_in_place(|| sharding::Watcher::start(&node));
+        tasks.spawn(watcher.map_err(StartError)?.keep_looking(node.clone()));
+    }
     let persistence = node.persistence.clone();
     let alarm = node.keyspace.alarm.clone();
     let syncer = std::thread::Builder::new().name("log".into()).spawn(move || {
@@ -217,6 +223,9 @@ async fn run(
         persistence.log.keep_syncing();
     })?;
     if is_loaded {
+        if let Some(bookmark) = bookmark.filter(|_| node.keyspace.follows_primary()) {
+            node.replication.resume_at(bookmark);
+        }
         node.clone().follow(node.settings.get().replicaof.clone()).await;
         node.persistence.finish_loading();
         tasks.spawn(housekeeping::sweep_expired(node.clone()));

@@ -37,6 +37,7 @@ mod seams;
 mod security;
 mod sets;
 mod shapes;
+mod sharding;
 mod startup;
 mod storm;
 mod strings;

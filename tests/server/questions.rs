@@ -154,6 +154,22 @@ fn the_best_overlaps_are_those_of_the_whole_table() {
 }
 
 #[test]
+fn overlaps_with_many_sets_match_the_model() {
+    let (mut redis, mut rng) = (connect(), StdRng::seed_from_u64(1));
+    // Those a multiple of 2^18 apart have the same low bits.
+    let mut draw = |key: i64| -> BTreeSet<i64> {
+        let spread = [1, 1 << 18, 1 << 40][key as usize % 3];
+        (0..900).map(|_| rng.random_range(-900..900) + rng.random_range(0..2) * spread).collect()
+    };
+    let models: Vec<_> = (1..40).map(&mut draw).collect();
+    models.iter().enumerate().for_each(|(key, model)| _ = redis.add(&format!("s{key}"), model));
+    let keys: String = (0..39).map(|key| format!(" s{key}")).collect();
+    let rows = redis.run(&format!("SOVERLAP 39{keys} $1")).items();
+    let overlaps = rows.into_iter().map(|row| row.items()[1].int() as usize);
+    assert!(overlaps.eq(models[1..].iter().map(|model| (model & &models[0]).len())));
+}
+
+#[test]
 fn a_scan_finds_the_sets_of_a_member_but_not_where_it_has_expired() {
     let server = Server::with_manual_clock(&[]);
     let mut redis = server.connect();

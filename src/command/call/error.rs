@@ -506,6 +506,32 @@ pub enum CommandError {
     Tracking(Box<TrackingError>),
     #[error("ERR This instance has cluster support disabled")]
     NoCluster,
+    #[error("MOVED {0} {1}")]
+    Moved(u16, Box<str>),
+    #[error("CLUSTERDOWN Hash slot not served")]
+    SlotNotServed,
+    #[error("TRYAGAIN A split has yet to end, so this node also holds keys of another")]
+    Splitting,
+    #[error("ERR {0} is not allowed in cluster mode")]
+    NotInCluster(&'static str),
+    #[error(
+        "ERR {0} option of SORT denied in Cluster mode when keys formed by the pattern may be in different slots."
+    )]
+    SortAcrossSlots(&'static str),
+    #[error("ERR Script attempted to access a non local key in a cluster node")]
+    ScriptNonLocalKey,
+    #[error(
+        "ERR Command '{0}' in script attempted to access keys that don't hash to the same slot"
+    )]
+    ScriptCallCrossSlot(&'static str),
+    #[error("ERR Script attempted to access keys that do not hash to the same slot")]
+    ScriptCrossSlot,
+    #[error("ERR {0}")]
+    Sharding(Box<str>),
+    #[error(
+        "ERR '{0}' would keep waiting all who share a proxy's connection; send it to the node itself"
+    )]
+    BlocksProxy(&'static str),
     #[error("ERR Invalid slot")]
     Slot,
     #[error("ERR Invalid slot or number of keys")]

@@ -1,5 +1,6 @@
 //! Which command a request names, and whether it may run now. The checks are in Redis's order.
 
+use super::routing::{self, OneSlot};
 use crate::acl::{Context, Renamed};
 use crate::command::TABLE;
 use crate::command::call::CommandError;
@@ -27,6 +28,8 @@ pub struct ScriptRights {
     pub is_cleared_to_write: bool,
     /// With `require-hash-tags`.
     pub tag: Option<OneTag>,
+    /// On a sharded node, unless the script may use several.
+    pub slot: Option<OneSlot>,
 }
 
 pub enum Origin<'a> {
@@ -108,6 +111,9 @@ pub fn admit(
     }
     match origin {
         Origin::Client(protocol) => {
+            if session.config.is_sharded() {
+                routing::check_request(node, session, command, args(), via)?;
+            }
             if session.config.requires_tags {
                 // Envoy takes its operator for its key, and so would send it to any node.
                 let is_misrouted = via.is_none() && command.keys == KeyPositions::OperatorStore;
@@ -119,6 +125,9 @@ pub fn admit(
         }
         Origin::Queued => Ok(()),
         Origin::Script(rights) => {
+            if session.config.is_sharded() {
+                routing::check_call(node, session, command, args(), rights.slot.as_mut())?;
+            }
             if let Some(tag) = &mut rights.tag {
                 tag.admit(command, args())?;
             }

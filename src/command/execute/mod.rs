@@ -3,7 +3,7 @@
 //! | step | file |
 //! | --- | --- |
 //! | parse, and warm the cache | `batch`; `replay` for the log and the primary |
-//! | admit | `admit`; `streak` for many plain requests at once |
+//! | admit | `admit`, and `routing` on a sharded node; `streak` for many plain requests at once |
 //! | make a job | `single`, `transaction`; `rehearse` around one that may start over |
 //! | lock and run it, or wait | `run`, `retry` |
 //! | call each handler | `invoke`; `script` for a script's calls |
@@ -16,6 +16,7 @@ mod invoke;
 mod rehearse;
 mod replay;
 mod retry;
+mod routing;
 mod run;
 mod script;
 mod script_errors;
@@ -180,16 +181,20 @@ impl<'a> Dispatcher<'a> {
         if keyspace.budget.is_full() {
             self.make_room(command)?;
         }
-        let as_replica = keyspace.follows_primary();
+        let term = keyspace.term();
         if let Err(error) =
             admit(self.node, self.session, resolved, Origin::Client(self.out.protocol))
         {
+            // The last owner sends clients here a moment before a split has ended.
+            if matches!(error, CommandError::SlotNotServed) && self.node.cluster.was_replica() {
+                retry.wait_for_slots()?;
+            }
             self.refuse(command, error);
             return Ok(false);
         }
         if self.session.transaction.is_some() {
             if command.flags.has(flags::ENDS_TRANSACTION) {
-                return self.execute(command, request, as_replica, retry);
+                return self.execute(command, request, term, retry);
             }
             if !command.flags.has(flags::IMMEDIATE) {
                 return self.queue(command, request).map(|()| false);
@@ -204,7 +209,7 @@ impl<'a> Dispatcher<'a> {
         };
         command.claim_hashing(args, db, keyspace.databases, hash, &mut claims);
         let (scope, access) = (command.scope_of(args), command.access);
-        let needs = Needs { claims: &claims, scope, flags: command.flags, access, as_replica };
+        let needs = Needs { claims: &claims, scope, flags: command.flags, access, term };
         let mut job = Single::new(command, &request, args);
         if command.flags.has(flags::SCRIPT) {
             return self.run_script(job, needs, retry);
@@ -329,6 +334,11 @@ impl<'a> Dispatcher<'a> {
         if command.flags.has(flags::ENDS_TRANSACTION) {
             self.session.transaction = None;
             self.session.unwatch(self.node);
+            // Cluster clients act on these, so Redis gives them as they are.
+            let is_of_slots = matches!(error, CommandError::Moved(..) | CommandError::CrossSlot);
+            if is_of_slots && self.session.config.is_sharded() {
+                return self.fail(error);
+            }
             return self.fail(CommandError::ExecRefused(Box::new(error)));
         }
         self.session.doom_transaction();

@@ -104,7 +104,7 @@ impl<'a> Dispatcher<'a> {
         let learned = rehearsal.learned.clone();
         let mut claims = merge(needs.claims, learned.iter().map(|key| key.claim()));
         let may_write = needs.flags.has(flags::WRITE | flags::RELAYED) && !rehearsal.is_read_only;
-        if stage == Stage::Offloaded && may_write && !needs.as_replica {
+        if stage == Stage::Offloaded && may_write && !needs.term.is_as_replica() {
             claims.iter_mut().for_each(|claim| claim.writes = true);
         }
         // With one shard held, the role, a pause and the journal cannot change unseen.

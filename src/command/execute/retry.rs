@@ -1,12 +1,17 @@
 //! What a job waits for between two attempts. Each wait names what ends it, and none blocks a thread.
 
+use std::time::Duration;
+
 use tokio::sync::futures::Notified;
+use tokio::time::Instant;
 
 use crate::keyspace::{Claim, Closed, Keyspace, Lane, Place, Seat};
 use crate::memory::MemoryGrant;
 
 /// After finding its keys reserved so often, a job stops heavy ones from overtaking it.
 const PATIENCE: usize = 2;
+/// A split that takes longer than this to hand its slots over has been cut off.
+const HANDOVER_TIME: Duration = Duration::from_secs(2);
 
 /// Why an attempt has ended. It has changed nothing, and is to be made again.
 #[derive(Clone, Copy)]
@@ -27,6 +32,8 @@ pub enum Wait {
     Freed,
     /// Until a pass of the dictionary ends.
     Dictionary,
+    /// Until a split gives this node its slots, or the time has come.
+    Slots(Instant),
     /// The connection waits for the end of this one.
     Pause,
 }
@@ -40,6 +47,7 @@ pub struct RetryState<'a> {
     pub closed: Option<Closed<'a>>,
     pub place: Option<Place<'a>>,
     times_blocked: usize,
+    slots_due: Option<Instant>,
 }
 
 impl<'a> RetryState<'a> {
@@ -49,6 +57,14 @@ impl<'a> RetryState<'a> {
             self.place.get_or_insert_with(|| keyspace.waiters.join(claims));
         }
         Wait::Keys
+    }
+
+    /// It is `Ok` once the job has waited long enough.
+    #[cold]
+    pub fn wait_for_slots(&mut self) -> Result<(), Wait> {
+        let now = Instant::now();
+        let due = *self.slots_due.get_or_insert(now + HANDOVER_TIME);
+        if now < due { Err(Wait::Slots(due)) } else { Ok(()) }
     }
 
     /// Gives up all that would hold others back during `wait`.
@@ -67,6 +83,7 @@ impl<'a> RetryState<'a> {
         match wait {
             Wait::Moment | Wait::Pause => tokio::task::yield_now().await,
             Wait::Keys | Wait::Dictionary => moved.await,
+            Wait::Slots(due) => tokio::time::sleep_until(due).await,
             Wait::Freed => keyspace.workers.freed().await,
             Wait::Keyspace if self.times_blocked <= PATIENCE => moved.await,
             Wait::Keyspace | Wait::Gate => self.closed = Some(keyspace.gate.close().await),

@@ -2,7 +2,7 @@
 //!
 //! - A job sees its keys at one instant, with nothing expired among them.
 //! - A job that has to wait has changed nothing, holds no shard and blocks no thread.
-//! - What admitted it still holds at that instant: the role, no pause, and a client that lives.
+//! - What admitted it still holds at that instant: the role, the slots, no pause, and a client that lives.
 //! - Nobody waits for ever. After a few attempts, heavy jobs no longer overtake it.
 //!
 //! It takes a grant of memory, then a seat at the gate, then the shards in index order. With shards
@@ -12,7 +12,9 @@ use super::Dispatcher;
 use super::retry::{RetryState, Wait};
 use crate::command::call::CommandError;
 use crate::command::table::{Flags, HEAVY, Scope, flags};
-use crate::keyspace::{Access, Claim, Closed, Journaled, Lane, Locked, Obstacle, Paused, Seat};
+use crate::keyspace::{
+    Access, Claim, Closed, Journaled, Lane, Locked, Obstacle, Paused, Seat, Term,
+};
 use crate::resp::Args;
 use crate::set::Supervision;
 
@@ -23,8 +25,8 @@ pub struct Needs<'a> {
     pub scope: Scope,
     pub flags: Flags,
     pub access: Access,
-    /// The role in which the server admitted it.
-    pub as_replica: bool,
+    /// That in which the server admitted it.
+    pub term: Term,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -188,7 +190,7 @@ impl<'a> Dispatcher<'a> {
     /// Whether what admitted the job still holds, now that it has its shards.
     #[inline(always)]
     fn check_admission(&self, keys: &Locked, needs: Needs) -> Result<(), Wait> {
-        if self.session.is_killed() || keys.keyspace().follows_primary() != needs.as_replica {
+        if self.session.is_killed() || keys.keyspace().term() != needs.term {
             return Err(Wait::Moment);
         }
         if keys.keyspace().pause.may_be_on() && self.is_paused(needs.flags) {

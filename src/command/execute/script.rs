@@ -7,6 +7,7 @@ use super::account::{log_if_slow, times_everything};
 use super::admit::{
     Origin, Resolved, ScriptRights, admit, check_script_write, is_cut_off, resolve,
 };
+use super::routing::OneSlot;
 use super::script_errors::ScriptErrors;
 use crate::acl::Renamed;
 use crate::clients::Counts;
@@ -67,7 +68,7 @@ fn check_declared(call: &Call, script: &Script) -> Result<bool, CommandError> {
     if is_cut_off(node, config) && !declared.allow_stale {
         return Err(CommandError::PrimaryDown);
     }
-    if declared.no_cluster && config.is_cluster {
+    if declared.no_cluster && config.is_cluster() {
         return Err(CommandError::ScriptNoCluster);
     }
     if script.flags.is_some() && !declared.no_writes {
@@ -93,6 +94,12 @@ pub fn run_script(
     if let Some((tag, key)) = tag.as_mut().zip(keys.get(0)) {
         tag.admit_key(key)?;
     }
+    let has_one_slot = call.session.config.is_sharded()
+        && script.flags.is_some_and(|it| !it.allow_cross_slot_keys);
+    let mut slot = has_one_slot.then(OneSlot::default);
+    if let Some((slot, key)) = slot.as_mut().zip(keys.get(0)) {
+        slot.admit_key(key)?;
+    }
     let session = &mut *call.session;
     let (db, nesting) = (session.db, std::mem::replace(&mut session.nesting, Nesting::Nested));
     let rehearsal = session.rehearsal.get_or_insert_default();
@@ -109,7 +116,7 @@ pub fn run_script(
     let mut answer = std::mem::take(&mut **call.out);
     let mut host = ScriptHost {
         call,
-        rights: ScriptRights { may_write, is_cleared_to_write: script.flags.is_some(), tag },
+        rights: ScriptRights { may_write, is_cleared_to_write: script.flags.is_some(), tag, slot },
         allows_oom: script.flags.is_some_and(|flags| flags.allow_oom),
         reach: Reach::All,
         is_cut_short: false,

@@ -8,10 +8,11 @@ use super::account::Timing;
 use super::admit::doubts;
 use super::batch::{Batch, Parsed};
 use super::retry::RetryState;
+use super::routing;
 use super::run::Needs;
 use super::single::Single;
 use crate::command::table::{Command, Scope, flags};
-use crate::keyspace::{Claim, Locked};
+use crate::keyspace::{Claim, Locked, Term};
 use crate::memory;
 
 impl<'a> Dispatcher<'a> {
@@ -25,8 +26,9 @@ impl<'a> Dispatcher<'a> {
         retry: &mut RetryState<'a>,
     ) -> usize {
         let keyspace = &*self.node.keyspace;
-        let as_replica = keyspace.follows_primary();
+        let term = keyspace.term();
         let Some(doubts) = doubts(self.node, self.session, self.out.protocol) else { return 0 };
+        let is_sharded = self.session.config.is_sharded();
         let budget = &*keyspace.budget;
         let mut keys = self.open_keys();
         let mut count = 0;
@@ -36,14 +38,17 @@ impl<'a> Dispatcher<'a> {
             if command.flags.has(doubts) || budget.is_full() {
                 break;
             }
+            if is_sharded
+                && !routing::serves_plain(self.node, self.session, command, batch.claims_of(parsed))
+            {
+                break;
+            }
             batch.warm_lock_after(keyspace, parsed);
             let start = self.out.mark();
             let timing = match batch.claims_of(parsed) {
                 // Said twice, so that the job with one claim compiles to a straight line.
-                [claim] => {
-                    self.run_plain(&mut keys, command, parsed, from_ref(claim), as_replica, retry)
-                }
-                claims => self.run_plain(&mut keys, command, parsed, claims, as_replica, retry),
+                [claim] => self.run_plain(&mut keys, command, parsed, from_ref(claim), term, retry),
+                claims => self.run_plain(&mut keys, command, parsed, claims, term, retry),
             };
             let Some(timing) = timing else { break };
             count += 1;
@@ -72,11 +77,11 @@ impl<'a> Dispatcher<'a> {
         command: &'static Command,
         parsed: &Parsed,
         claims: &'k [Claim<'k>],
-        as_replica: bool,
+        term: Term,
         retry: &mut RetryState<'a>,
     ) -> Option<Timing> {
         let (flags, access) = (command.flags, command.access);
-        let needs = Needs { claims, scope: Scope::Claims, flags, access, as_replica };
+        let needs = Needs { claims, scope: Scope::Claims, flags, access, term };
         let mut job = Single::new(command, &parsed.args, parsed.args.from(1));
         self.session.timer.tally.name = Some(command.name);
         self.run_in(keys, &mut job, needs, retry).ok()?.ok()?;

@@ -10,7 +10,7 @@ use crate::clients::Counts;
 use crate::command::call::CommandError;
 use crate::command::session::{Nesting, Session, Transaction};
 use crate::command::table::{Claims, Command, Scope, flags};
-use crate::keyspace::{Access, Claim, Key, Locked, Watch};
+use crate::keyspace::{Access, Claim, Key, Locked, Term, Watch};
 use crate::node::Node;
 use crate::resp::Args;
 
@@ -32,7 +32,7 @@ impl<'a> Dispatcher<'a> {
         &mut self,
         exec: &'static Command,
         request: Args,
-        as_replica: bool,
+        term: Term,
         retry: &mut RetryState<'a>,
     ) -> Result<bool, Wait> {
         let Some(transaction) = self.session.transaction.take().filter(|it| !it.doomed) else {
@@ -44,7 +44,7 @@ impl<'a> Dispatcher<'a> {
         };
         // An `UNWATCH` among the steps is to find none.
         let watches = std::mem::take(&mut self.session.interests.watches);
-        let outcome = self.run_transaction(&transaction, &watches, as_replica, retry);
+        let outcome = self.run_transaction(&transaction, &watches, term, retry);
         self.session.interests.watches = watches;
         match outcome {
             Ok(Ok(wrote)) => {
@@ -70,7 +70,7 @@ impl<'a> Dispatcher<'a> {
         &mut self,
         transaction: &Transaction,
         watches: &[Watch],
-        as_replica: bool,
+        term: Term,
         retry: &mut RetryState<'a>,
     ) -> Result<Result<bool, CommandError>, Wait> {
         let node = self.node;
@@ -92,7 +92,7 @@ impl<'a> Dispatcher<'a> {
         }
         claims.extend(watches.iter().map(|it| Claim { db: it.db, key: it.key(), writes: false }));
         let &Transaction { scope, flags, .. } = transaction;
-        let needs = Needs { claims: &claims, scope, flags, access: Access::Exclusive, as_replica };
+        let needs = Needs { claims: &claims, scope, flags, access: Access::Exclusive, term };
         let mut job = Exec {
             transaction,
             watches,

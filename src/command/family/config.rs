@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::prelude::*;
+use crate::cluster;
 use crate::command::call::matching::retain_matching;
 use crate::config::{self, Change, Config, SETTINGS, Setting, Verdict};
 
@@ -96,9 +97,14 @@ fn set(call: &mut Call, mut args: Args) -> Result<impl Reply + use<>> {
     if switches_log && call.node.persistence.is_loading() {
         return Err(CommandError::Loading);
     }
+    let before = call.node.settings.get();
     call.node.settings.update(|config| {
+        let in_force = config.clone();
         for &(setting, name, value) in &changes {
             (setting.set)(config, value).map_err(|why| failed(name, &why.to_string()))?;
+        }
+        if let Some((_, name, _)) = changes.iter().find(|it| it.0.name.starts_with("cluster-")) {
+            cluster::check_settings(config, Some(&in_force)).map_err(|why| failed(name, &why))?;
         }
         config.origin.ignored.extend(ignored.iter().cloned());
         if config.origin.ignored.len() > MAX_IGNORED {
@@ -124,6 +130,7 @@ fn set(call: &mut Call, mut args: Args) -> Result<impl Reply + use<>> {
         tracing::info!("CONFIG SET {} has no effect here", name.escape_debug())
     });
     call.node.apply_settings();
+    call.node.apply_map(&before);
     if let Some((.., password)) = changes.iter().find(|it| it.0.name == "requirepass") {
         call.node.acl.require_password(password);
         call.node.apply_users(&call.session.client);

@@ -112,7 +112,7 @@ fn hello(call: &mut Call, mut input: Input) -> Result<()> {
     }
     set_protocol(call, protocol);
     let role = if call.node.keyspace.follows_primary() { "replica" } else { "master" };
-    let mode = if call.session.config.is_cluster { "cluster" } else { "standalone" };
+    let mode = if call.session.config.is_cluster() { "cluster" } else { "standalone" };
     let zone = &call.session.config.availability_zone;
     let out = &mut *call.out;
     out.map(7 + usize::from(!zone.is_empty()));

@@ -30,7 +30,7 @@ const SECTIONS: &[(&str, Section)] = &[
     ("Commandstats", commandstats),
     ("Errorstats", errorstats),
     ("Cluster", |node, report| {
-        report.field("cluster_enabled", u8::from(node.settings.get().is_cluster))
+        report.field("cluster_enabled", u8::from(node.settings.get().is_cluster()))
     }),
     ("Keyspace", keyspace),
 ];
@@ -62,7 +62,7 @@ fn server(node: &Node, report: &mut Report) {
     report.field("redis_version", REDIS_VERSION);
     report.field("server_name", env!("CARGO_PKG_NAME"));
     report.field("redis_set_version", env!("CARGO_PKG_VERSION"));
-    report.field("redis_mode", if config.is_cluster { "cluster" } else { "standalone" });
+    report.field("redis_mode", if config.is_cluster() { "cluster" } else { "standalone" });
     report.field("os", format!("{} {}", std::env::consts::OS, std::env::consts::ARCH));
     report.field("arch_bits", usize::BITS);
     report.field("instruction_set", crate::set::instruction_set());

@@ -79,6 +79,8 @@ enum KeySpec {
 
 fn key_specs(command: &Command) -> &'static [KeySpec] {
     match command.keys {
+        // Cluster clients route it by its tag.
+        _ if command.flags.has(flags::WRAPS) => &[KeySpec::One(0)],
         _ if command.flags.has(flags::SHARDED) && command.flags.has(flags::CHANNEL) => {
             &[KeySpec::One(0)]
         }
@@ -121,7 +123,10 @@ fn write_key_spec(command: &Command, index: usize, spec: KeySpec, out: &mut Writ
     names.extend(matches!(key_use, Varies(_)).then_some("variable_flags"));
     out.map(3);
     out.bulk("flags");
-    write_statuses(if command.flags.has(flags::SHARDED) { &["not_key"] } else { &names }, out);
+    write_statuses(
+        if command.flags.has(flags::SHARDED | flags::WRAPS) { &["not_key"] } else { &names },
+        out,
+    );
     let range = |last, step| ("range", [("lastkey", last), ("keystep", step), ("limit", 0)]);
     let (start, (kind, fields)) = match spec {
         KeySpec::One(start) => (start, range(0, 1)),

@@ -37,6 +37,7 @@ mod strings;
 mod subsequence;
 mod substrings;
 mod syntax;
+mod topology;
 mod tracking;
 mod waiting;
 

@@ -137,7 +137,7 @@ fn overlap(call: &mut Call, mut input: Input) -> Result<()> {
     let others: Vec<_> = unnamed.iter().map(|&index| sets[index]).collect();
     let rows = match best {
         Some((count, measure)) => Similarity::best(&base, &others, count, measure),
-        None => (0..others.len()).map(|index| Similarity::of(&base, &others, index)).collect(),
+        None => Similarity::all(&base, &others),
     };
     call.out.array(rows.len());
     for row in rows {

@@ -6,7 +6,7 @@ use super::prelude::*;
 use crate::command::call::Report;
 use crate::config::Endpoint;
 use crate::node::Node;
-use crate::replication::{FailoverError, LinkState, OWN_FORMATS, Plan};
+use crate::replication::{FailoverError, LinkState, OWN_FORMATS, Plan, SPARE};
 use crate::set::parse_int;
 
 commands! {
@@ -113,7 +113,7 @@ fn role(call: &mut Call, (): ()) -> Result<()> {
         out.array(3);
         out.bulk("master");
         replication.offset().write(out);
-        let online = state.replicas.iter().filter_map(|replica| {
+        let online = state.heirs().filter_map(|replica| {
             let (offset, _) = replica.acknowledged()?;
             Some(vec![replica.host().into(), replica.request.port.to_string(), offset.to_string()])
         });
@@ -137,12 +137,18 @@ fn replconf(call: &mut Call, mut args: Args) -> Result<()> {
             }
             b"capa" => {
                 request.takes_marker |= value.eq_ignore_ascii_case(b"eof");
+                request.is_spare |= value == SPARE.as_bytes();
                 let named = (1..).zip(OWN_FORMATS).find(|(_, name)| value == name.as_bytes());
                 request.format = request.format.max(named.map(|(version, _)| version));
             }
             // It matters only to Valkey, which has several kinds of copy.
             b"version" => {}
             b"rdb-only" => request.wants_only_copy = integer(value)? != 0,
+            b"shards" => {
+                let config = &call.session.config;
+                vec![config.shards.to_string(), config.split_partner.clone()].write(call.out);
+                return Ok(());
+            }
             // These are never answered.
             b"ack" | b"getack" => return Ok(()),
             _ => return Err(CommandError::ReplconfOption(Echo::of(option))),
@@ -220,11 +226,11 @@ pub fn report(node: &Node, report: &mut Report) {
         report.field("slave_read_only", u8::from(config.replica_read_only));
         report.field("replica_announced", u8::from(config.is_announced));
     }
-    report.field("connected_slaves", state.replicas.len());
+    report.field("connected_slaves", state.heirs().count());
     if config.min_replicas > 0 {
         report.field("min_slaves_good_slaves", replication.good_replicas());
     }
-    for (index, replica) in state.replicas.iter().enumerate() {
+    for (index, replica) in state.heirs().enumerate() {
         let acknowledged = replica.acknowledged();
         let phase = if acknowledged.is_some() { "online" } else { "send_bulk" };
         let ((offset, lag), host, port) =

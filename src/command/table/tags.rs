@@ -1,17 +1,9 @@
 //! Hash tags, by which a proxy keeps keys on one node.
 
 use super::{Command, KeyPositions, flags};
+use crate::cluster::tag_of;
 use crate::command::call::CommandError;
 use crate::resp::Args;
-
-/// What a key is routed by: the part between its first pair of braces, or else all of it.
-pub fn tag_of(key: &[u8]) -> &[u8] {
-    let braced = || {
-        let inside = &key[memchr::memchr(b'{', key)? + 1..];
-        Some(&inside[..memchr::memchr(b'}', inside)?]).filter(|tag| !tag.is_empty())
-    };
-    braced().unwrap_or(key)
-}
 
 /// The tag that some keys must share. The first of them sets it.
 #[derive(Default)]
@@ -60,6 +52,9 @@ pub fn check_alone(command: &Command, args: Args) -> Result<(), CommandError> {
 pub fn check_routed(tag: &[u8], command: &Command, args: Args) -> Result<(), CommandError> {
     if command.flags.has(flags::BINDS | flags::WRAPS) {
         return Err(CommandError::NotRoutable(command.name));
+    }
+    if command.also_in.contains(&"blocking") {
+        return Err(CommandError::BlocksProxy(command.name));
     }
     let mut one = OneTag(Some(tag_of(tag).into()));
     one.admit(command, args).map_err(|_| CommandError::OffTag)

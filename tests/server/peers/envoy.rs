@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::rc::Rc;
 
 use super::script;
 use crate::audiences::payload;
@@ -10,7 +11,7 @@ use crate::manual::code_blocks;
 
 const PASSWORD: &str = r#"a"b\c$d"#;
 
-fn shipped(path: &str) -> PathBuf {
+pub fn shipped(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
 }
 
@@ -34,17 +35,21 @@ struct Group {
     starter: Process,
     /// RESP3, RESP2, and the two nodes.
     ports: [u16; 4],
-    _data: TempDir,
+    data: Rc<TempDir>,
 }
 
 impl Group {
     fn start() -> Self {
-        let (ports, data) = ([(); 4].map(|()| free_port()), folder());
-        let mut command = Command::new(shipped("docs/envoy/start"));
+        Self::start_with("docs/envoy/start", folder().into())
+    }
+
+    fn start_with(script: &str, data: Rc<TempDir>) -> Self {
+        let ports = [(); 4].map(|()| free_port());
+        let mut command = Command::new(shipped(script));
         command.args(ports.map(|port| port.to_string())).current_dir(data.path());
         command.env("REDIS_SET_PASSWORD", PASSWORD).env("REDIS_SET", Program::Ours.path());
         command.env("ENVOY", shipped("target/peers/envoy"));
-        let group = Self { starter: Process::spawn(&mut command, ports[0]), ports, _data: data };
+        let group = Self { starter: Process::spawn(&mut command, ports[0]), ports, data };
         reach_all(&mut group.connect());
         group
     }
@@ -116,7 +121,7 @@ fn bitmaps_and_hyperloglogs_are_combined_on_the_node_of_their_tag() {
         redis.expect(&format!("PFMERGE {{{tag}}}out {{{tag}}}h"), OK);
         redis.expect(&format!("PFCOUNT {{{tag}}}out {{{tag}}}missing"), 1);
         redis.expect(&format!("VIA {tag} BITOP NOT {{{tag}}}c {{{tag}}}a"), 2);
-        redis.expect(&format!("BITOP NOT {{{tag}}}b {{{tag}}}a"), error("ERR a proxy"));
+        redis.expect(&format!("BITOP NOT {{{tag}}}b {{{tag}}}a"), 2);
         redis.expect(&format!("BITCOUNT {{{tag}}}c"), 15);
     }
 }
@@ -138,19 +143,16 @@ fn a_dead_node_gives_errors_and_its_keys_stay_its_own() {
             redis.pipeline(&requests).into_iter().partition(Reply::is_error);
         assert!(failed.len() == 200 - living && served.iter().all(|it| *it == 0.into()));
     };
-    eventually("the health check", || {
-        check();
-        std::thread::sleep(std::time::Duration::from_millis(100));
-        let output = group.starter.output();
-        output.rfind("eject_unhealthy_event") > output.rfind("add_healthy_event")
-    });
+    check();
+    // Envoy has asked for the slots again by now.
+    std::thread::sleep(std::time::Duration::from_millis(2500));
     check();
 }
 
 #[test]
 #[ignore = "needs Envoy and redis-py"]
-fn after_a_node_is_added_every_key_and_deadline_is_where_it_belongs() {
-    let group = Group::start();
+fn the_released_files_still_add_a_node() {
+    let group = Group::start_with("tests/fixtures/envoy/start", folder().into());
     let mut redis = group.connect();
     for n in 0..300 {
         redis.pipeline(&[
@@ -172,7 +174,7 @@ fn after_a_node_is_added_every_key_and_deadline_is_where_it_belongs() {
 
     let third = Server::with(&[("requirepass", PASSWORD), ("require-hash-tags", "yes")]);
     let ports = [free_port(), free_port(), group.ports[2], group.ports[3], third.port()];
-    let mut config = std::fs::read_to_string(shipped("docs/envoy/envoy.yaml")).unwrap();
+    let mut config = std::fs::read_to_string(shipped("tests/fixtures/envoy/envoy.yaml")).unwrap();
     config += &config[config.rfind("              - endpoint").unwrap()..]
         .replace("7002", "7003")
         .replace("node2-16360", "node3-35965");
@@ -188,7 +190,7 @@ fn after_a_node_is_added_every_key_and_deadline_is_where_it_belongs() {
     reach_all(&mut redis);
     assert!(redis.pipeline(&census) != before);
 
-    let mut command = script("python3", "../../docs/envoy/rebalance.py");
+    let mut command = script("python3", "../fixtures/envoy/rebalance.py");
     command.args([0, 2, 3, 4].map(|index| format!("127.0.0.1:{}", ports[index])));
     let (succeeded, output) = run_to_end(command.env("REDIS_SET_PASSWORD", PASSWORD));
     assert!(succeeded, "{output}");
@@ -200,4 +202,84 @@ fn after_a_node_is_added_every_key_and_deadline_is_where_it_belongs() {
     assert_eq!(redis.run("KEYS *").items().len(), 900);
     redis.expect("FLUSHALL", OK);
     assert_eq!([2, 3, 4].map(|index| log_in(ports[index], "2").run("DBSIZE").int()), [0; 3]);
+}
+
+#[test]
+#[ignore = "needs Envoy and redis-cli"]
+fn data_of_the_released_layout_is_still_served_and_can_be_imported() {
+    let old = Group::start_with("tests/fixtures/envoy/start", folder().into());
+    let counts: Vec<_> = (0..64).map(|n| format!("SPEXPIRETIME k{n} MEMBERS 1 x")).collect();
+    old.connect().pipeline(&Vec::from_iter((0..64).map(|n| format!("SADDEX k{n} 9000 x"))));
+    let (before, data) = (old.connect().pipeline(&counts), old.data.clone());
+    drop(old);
+    let (old, new) = (Group::start_with("docs/envoy/start", data), Group::start());
+    assert_eq!(old.connect().pipeline(&counts), before);
+    for port in &old.ports[2..] {
+        let [to, from] = [new.ports[2], *port].map(|port| format!("127.0.0.1:{port}"));
+        let import = ["--cluster", "import", &to, "--cluster-from", &from, "--cluster-copy"];
+        super::redis_cli(
+            0,
+            &[&import[..], &["-a", PASSWORD, "--cluster-from-pass", PASSWORD]].concat(),
+        );
+    }
+    let data = new.data.clone();
+    drop(new);
+    assert_eq!(Group::start_with("docs/envoy/start", data).connect().pipeline(&counts), before);
+}
+
+#[test]
+#[ignore = "needs Envoy"]
+fn what_envoy_misroutes_is_right_or_refused_whole() {
+    let group = Group::start();
+    let mut redis = group.connect();
+    let in_turn = |commands: &[&str]| {
+        let mut redis = group.connect();
+        commands.iter().map(|command| redis.run(command)).last().unwrap()
+    };
+    redis.expect("WATCH k", error("Fault"));
+    let misrouted: [&[&str]; 3] = [
+        &["WATCH {a}x", "MULTI", "SADD {b}s m", "EXEC"],
+        &["MULTI", "PUBLISH {a}news hi", "SADD {b}s m", "EXEC"],
+        &["EVAL \"return redis.call('SADD', ARGV[2], ARGV[1])\" 0 {a}m {b}s"],
+    ];
+    for commands in misrouted {
+        let reply = in_turn(commands);
+        assert_eq!(
+            redis.run("SCARD {b}s").int(),
+            i64::from(!reply.is_error()),
+            "{commands:?}: {reply:?}"
+        );
+        redis.run("DEL {b}s");
+        assert!(group.nodes().iter_mut().all(|node| node.run("DBSIZE") == 0.into()));
+    }
+    redis.expect("VIA a WAIT 1 3000", error("ERR 'wait' would keep waiting"));
+}
+
+#[test]
+#[ignore = "needs Envoy"]
+fn counts_are_right_while_a_node_joins() {
+    let (group, data, port) = (Group::start(), folder(), free_port());
+    let mut redis = group.connect();
+    redis.pipeline(&Vec::from_iter((0..64).map(|n| format!("SADD k{n} 1 2"))));
+    let settings = format!(
+        "bind 127.0.0.1\nport {port}\nappendonly yes\ncluster-enabled static\nrequirepass '{PASSWORD}'"
+    );
+    std::fs::write(data.path().join("node.conf"), settings).unwrap();
+    let _spare =
+        Process::spawn(Program::Ours.command().arg("node.conf").current_dir(data.path()), port)
+            .ready();
+    let mut command = Program::Ours.command();
+    command.arg("split").args([group.ports[2], port].map(|port| format!("127.0.0.1:{port}")));
+    let mut split = Process::spawn(command.arg("third").env("REDIS_SET_PASSWORD", PASSWORD), 0);
+    let counts: Vec<_> = (0..64).map(|n| format!("SCARD k{n}")).collect();
+    eventually("the split", || {
+        let has_ended =
+            ["cluster-shards", "redis-set:"].iter().any(|it| split.output().contains(it));
+        assert_eq!(redis.pipeline(&counts), vec![Reply::Int(2); 64]);
+        has_ended
+    });
+    assert!(split.wait().success(), "{}", split.output());
+    assert!(log_in(port, "2").run("DBSIZE").int() > 5);
+    // What Envoy sends to every node must reach the new one too.
+    eventually("Envoy's map", || redis.run("KEYS *").items().len() == 64);
 }

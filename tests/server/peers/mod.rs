@@ -2,6 +2,7 @@
 
 mod audiences;
 mod bits;
+mod cluster;
 mod compare;
 mod envoy;
 mod failover;

@@ -1,5 +1,7 @@
 //! The parts of a running server that commands act on.
 
+mod sharding;
+
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -13,6 +15,7 @@ use crate::acl::{Acl, Need, Vocabulary};
 use crate::clients::{
     Announcer, Client, Clients, Monitors, PubSub, Slowlog, Stats, Topic, Tracking,
 };
+use crate::cluster::{self, Cluster};
 use crate::config::{Config, Endpoint, Settings, Stop};
 use crate::keyspace::{Clock, Keyspace, Urgency};
 use crate::persist::{Disk, Job, Persistence, Replay};
@@ -51,6 +54,7 @@ pub struct Node {
     pub clients: Arc<Clients>,
     pub persistence: Arc<Persistence>,
     pub replication: Arc<Replication>,
+    pub cluster: Arc<Cluster>,
     pub acl: Acl,
     pub tls: Tls,
     /// Connections that `MIGRATE` may use again.
@@ -90,17 +94,20 @@ impl Node {
         disk: Arc<dyn Disk>,
         commands: Commands,
     ) -> io::Result<Self> {
+        cluster::check_settings(&config, None).map_err(io::Error::other)?;
         let keyspace = Arc::new(Keyspace::new(config.databases, config.thread_count(), clock)?);
         let acl = Acl::new((commands.vocabulary)(), &config).map_err(io::Error::other)?;
         configure(&keyspace, &config);
         keyspace.set_follows_primary(config.replicaof.is_some());
         let (settings, clients) = (Arc::new(Settings::new(config)), Arc::<Clients>::default());
         let persistence = Arc::new(Persistence::new(keyspace.clone(), settings.clone(), disk));
+        let cluster = Arc::<Cluster>::default();
         let replication = Replication::new(
             keyspace.clone(),
             settings.clone(),
             clients.clone(),
             persistence.clone(),
+            cluster.clone(),
         );
         let (pubsub, tracking) = (Arc::<PubSub>::default(), Arc::<Tracking>::default());
         let announcer = Announcer::new(settings.clone(), pubsub.clone(), tracking.clone());
@@ -119,6 +126,7 @@ impl Node {
             monitors: Monitors::default(),
             slowlog: Slowlog::default(),
             stats: Stats::default(),
+            cluster,
             acl,
             tls,
             targets: IdleRemotes::default(),
@@ -239,8 +247,8 @@ impl Node {
         let online = self.replication.count(Safety::Applied, 0).filter(|_| !how.now).unwrap_or(0);
         let caught_up = self.replication.wait(Safety::Applied, self.replication.offset(), online);
         _ = tokio::time::timeout(CATCH_UP_TIME, caught_up).await;
-        let persistence = self.persistence.clone();
-        let outcome = spawn_blocking(move || persistence.close(how.save)).await;
+        let replication = self.replication.clone();
+        let outcome = spawn_blocking(move || replication.close_files(how.save)).await;
         if !how.force && !matches!(outcome, Ok(Ok(()))) {
             tracing::error!("Not stopping, since the data could not be saved");
             self.enter(Phase::Serving);
