@@ -126,6 +126,15 @@ impl Contender {
         self.start_in(Arc::new(folder), cores, flags)
     }
 
+    /// From a configuration file of its own, which it may rewrite.
+    pub fn start_from_file(&self, cores: Cores, text: &str) -> Server {
+        let folder = TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).expect("a folder for the data");
+        std::fs::write(folder.path().join("node.conf"), text).expect("the folder takes a file");
+        let flags = [&["node.conf".to_owned()], &self.flags[..]].concat();
+        let (name, path) = (self.name.clone(), self.path.clone());
+        Self { name, path, flags, ..*self }.start_in(Arc::new(folder), cores, &[])
+    }
+
     /// Returns at the first answer that is not `LOADING`.
     pub fn start_in(&self, folder: Arc<TempDir>, cores: Cores, flags: &[&str]) -> Server {
         let free = std::net::TcpListener::bind("127.0.0.1:0").and_then(|it| it.local_addr());

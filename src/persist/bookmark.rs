@@ -36,14 +36,16 @@ impl Files {
 }
 
 impl Persistence {
-    /// Unless the files lack some of the data.
-    pub fn leave_bookmark(&self, Bookmark { id, offset, db }: &Bookmark) {
+    /// Whether a start from the files would bring back all the data.
+    pub(super) fn has_all_in_files(&self) -> bool {
         let is_logged =
             self.log.is_on() && self.log.failure().is_none() && !self.log.needs_snapshot();
         let is_saved = || !self.has_unsaved_changes() && self.files.snapshot_to_load().is_some();
-        if self.is_loading() || self.store.lock().lock.is_none() || !(is_logged || is_saved()) {
-            return;
-        }
+        !self.is_loading() && (is_logged || is_saved())
+    }
+
+    /// Call it once no file will be written again.
+    pub(super) fn leave_bookmark(&self, Bookmark { id, offset, db }: &Bookmark) {
         let write =
             |print: u32| fs::write(self.files.bookmark(), format!("{id} {offset} {db} {print}\n"));
         if let Err(error) = self.files.fingerprint().and_then(write) {

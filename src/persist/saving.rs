@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
 
+use super::bookmark::Bookmark;
 use super::load;
 use super::load::read_snapshot;
 use super::log::{LogFile, Plan};
@@ -212,11 +213,16 @@ impl Persistence {
         Ok(())
     }
 
-    /// Lets another server have the files.
-    pub fn release(&self) {
+    /// Lets another server have the files. `reached` is how far a replica has come.
+    pub fn release(&self, reached: Option<Bookmark>) {
         self.is_interrupted.store(true, Ordering::Relaxed);
         let mut store = self.store.lock();
+        self.log.sync();
+        let bookmark = reached.filter(|_| store.lock.is_some() && self.has_all_in_files());
         self.log.turn_off();
+        if let Some(bookmark) = bookmark {
+            self.leave_bookmark(&bookmark);
+        }
         store.lock = None;
     }
 

@@ -281,7 +281,7 @@ impl Replication {
         }
     }
 
-    /// Makes the files final. A replica stops applying, and notes how far they reach. It blocks.
+    /// Makes the files final. A replica stops applying, so that they stay whole. It blocks.
     pub fn close_files(&self, save: Option<bool>) -> io::Result<()> {
         let Some(link) = self.state.lock().link.clone() else {
             return self.persistence.close(save);
@@ -289,12 +289,16 @@ impl Replication {
         let _in_step = self.applying.lock();
         self.persistence.close(save)?;
         link.stop();
-        let id = self.state.lock().id.clone();
-        if let Some(offset) = self.backlog(|backlog| backlog.end()) {
-            let db = self.stream_db.load(Ordering::Relaxed);
-            self.persistence.leave_bookmark(&Bookmark { id, offset, db });
-        }
         Ok(())
+    }
+
+    /// How far a replica that has been closed has come.
+    pub fn reached(&self) -> Option<Bookmark> {
+        let id = self.state.lock().id.clone();
+        let offset = self.backlog(|backlog| backlog.end())?;
+        let db = self.stream_db.load(Ordering::Relaxed);
+        let is_sound = self.keyspace.follows_primary() && !self.keyspace.alarm.is_raised();
+        is_sound.then_some(Bookmark { id, offset, db })
     }
 
     /// For a replica that has loaded the files which reach so far, and has yet to connect.

@@ -262,7 +262,7 @@ async fn run(
         node.replication.close();
         node.persistence.log.stop_syncing();
         _ = syncer.join();
-        node.persistence.release();
+        node.persistence.release(node.replication.reached());
     };
     _ = tokio::task::spawn_blocking(close).await;
     tracing::info!("Stopped");

@@ -75,7 +75,7 @@ impl Drop for Group {
 fn default_clients_get_every_feature_and_the_buckets_add_up() {
     let (group, single) = (Group::start(), Server::start());
     let recipe =
-        code_blocks("docs/scaling.md").into_iter().find(|it| it.contains("BUCKETS")).unwrap();
+        code_blocks("docs/sharding.md").into_iter().find(|it| it.contains("BUCKETS")).unwrap();
     let ports = [group.ports[0], single.port()].map(|port| port.to_string());
     for (interpreter, name, runs) in [("python3", "proxied.py", 2), ("node", "proxied.cjs", 1)] {
         let mut command = script(interpreter, name);
@@ -107,7 +107,7 @@ fn it_passes_exactly_the_commands_that_the_manual_says() {
         }
     }
     passed.sort();
-    let listed = code_blocks("docs/scaling.md").into_iter().find(|it| it.contains("SPEXPIRETIME"));
+    let listed = code_blocks("docs/sharding.md").into_iter().find(|it| it.contains("SPEXPIRETIME"));
     assert_eq!(passed.join(" "), listed.unwrap().split_whitespace().collect::<Vec<_>>().join(" "));
 }
 

@@ -1,4 +1,4 @@
-//! Stock Sentinel and twemproxy, configured as `docs/scaling.md` shows.
+//! Stock Sentinel and twemproxy, configured as the manual shows.
 
 use std::process::Command;
 
@@ -8,8 +8,8 @@ use crate::manual::code_blocks;
 
 /// The page's block that holds `marker`, with its example addresses and ports replaced.
 fn documented(marker: &str, replacements: &[(&str, String)]) -> String {
-    let block =
-        code_blocks("docs/scaling.md").into_iter().find(|block| block.contains(marker)).unwrap();
+    let mut blocks = ["docs/scaling.md", "docs/sharding.md"].into_iter().flat_map(code_blocks);
+    let block = blocks.find(|block| block.contains(marker)).unwrap();
     let text = replacements.iter().fold(block, |text, (from, to)| text.replace(from, to));
     assert!(!text.contains("192.0.2."), "{text}");
     text
