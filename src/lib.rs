@@ -38,7 +38,7 @@
 //! | `set` | the layouts of a set, the dictionary, algebra, Roaring bitmaps, and the vector kernels |
 //! | `collections` | the shared array, directory and table that sets and the keyspace build on |
 //! | `memory` | the allocator, the ledger of its bytes, and the budget that `maxmemory` sets |
-//! | `fault`, `glob`, `float` | what a panic does; pattern matching; C's decimals |
+//! | `fault`, `latency`, `glob`, `float` | what a panic does; spikes; pattern matching; C's decimals |
 //!
 //! Only what is documented here is promised. The hidden modules serve the program, the tests and
 //! the benchmarks, and may change.
@@ -59,6 +59,7 @@ mod float;
 mod glob;
 mod hyperloglog;
 mod keyspace;
+mod latency;
 mod logging;
 #[doc(hidden)]
 pub mod memory;

@@ -16,7 +16,7 @@ const COMMANDS: &str = "
     hexpire hexpireat hexpiretime hget hgetall hgetdel hgetex hincrby hincrbyfloat hkeys hlen
     hmget hmset hotkeys hotkeys|get hotkeys|help hotkeys|reset hotkeys|start hotkeys|stop hpersist
     hpexpire hpexpireat hpexpiretime hpttl hrandfield hscan hset hsetex hsetnx hstrlen httl hvals
-    latency|doctor latency|graph lindex linsert llen lmove lmpop lolwut lpop lpos lpush lpushx
+    lindex linsert llen lmove lmpop lolwut lpop lpos lpush lpushx
     lrange lrem lset ltrim memory|malloc-stats module|load module|loadex module|unload pfdebug
     pfselftest rpop rpoplpush rpush rpushx script|show trimslots vadd vcard vdim vemb vgetattr
     vinfo vismember vlinks vrandmember vrange vrem vsetattr vsim xack xackdel xadd xautoclaim

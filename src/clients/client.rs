@@ -1,7 +1,6 @@
 //! The part of a connection that other connections can see, write to and close.
 
 use std::fmt::Write;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
@@ -10,6 +9,7 @@ use atomic_waker::AtomicWaker;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
+use super::activity::{Activity, Cause};
 use crate::config::{Config, OutputLimit};
 use crate::memory::{Account, Charge};
 use crate::resp::{Protocol, Writer};
@@ -26,6 +26,7 @@ pub struct Peer {
     /// Loopback, or a Unix socket.
     pub is_local: bool,
     pub is_unix: bool,
+    pub is_tls: bool,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -80,6 +81,12 @@ pub struct Status {
     pub command: Option<&'static str>,
     /// The time from connecting to its latest activity.
     pub active: Duration,
+    /// While a request is heavy, or waits to run.
+    pub activity: Option<Box<Activity>>,
+    /// What `is_waiting` would mean.
+    pub awaits: Cause,
+    /// It has closed its socket while a request ran.
+    pub(super) has_left: bool,
     over_soft_limit: Option<Instant>,
 }
 
@@ -108,7 +115,7 @@ pub struct Client {
     has_mail: AtomicBool,
     /// It is time to measure what its unsent replies keep.
     is_review_due: AtomicBool,
-    killed: Arc<AtomicBool>,
+    killed: AtomicBool,
     overflowed: AtomicBool,
     waker: AtomicWaker,
 }
@@ -146,11 +153,6 @@ impl Client {
 
     pub fn is_killed(&self) -> bool {
         self.killed.load(Ordering::Acquire)
-    }
-
-    /// For work that watches for a kill, and knows no client.
-    pub fn kill_flag(&self) -> Arc<AtomicBool> {
-        self.killed.clone()
     }
 
     /// Closes a client that has too much unsent output.
@@ -290,20 +292,28 @@ impl Client {
         let mut flags: String = flags.iter().filter(|flag| flag.0).map(|flag| flag.1).collect();
         flags.push_str(&status.modes);
         let [channels, patterns, shards] = status.subscriptions;
+        let idle = age.saturating_sub(status.active);
+        let ((running, waiting), cause) = match &status.activity {
+            Some(activity) => (activity.times(), activity.wait.map(|(cause, _)| cause)),
+            None if self.is_waiting.load(Ordering::Relaxed) => {
+                ((Duration::ZERO, idle), Some(status.awaits))
+            }
+            None => Default::default(),
+        };
         _ = writeln!(
             line,
             "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={} \
              sub={channels} psub={patterns} ssub={shards} \
              multi={} watch={} qbuf={} qbuf-free=0 argv-mem=0 multi-mem={} rbs=0 rbp=0 \
              obl=0 oll=0 omem={unsent} tot-mem={} events={} cmd={} user={} redir={} resp={} \
-             lib-name={} lib-ver={}",
+             lib-name={} lib-ver={} running-ms={} waiting-ms={} waiting-for={}",
             self.id,
             self.peer.address,
             self.peer.local_address,
             self.peer.fd,
             status.name,
             age.as_secs(),
-            age.saturating_sub(status.active).as_secs(),
+            idle.as_secs(),
             if flags.is_empty() { "N" } else { &flags },
             status.db,
             status.queued.map_or(-1, |queued| queued as i64),
@@ -318,6 +328,9 @@ impl Client {
             status.protocol as u8,
             status.library,
             status.library_version,
+            running.as_millis(),
+            waiting.as_millis(),
+            cause.map_or("", Cause::name),
         );
     }
 }

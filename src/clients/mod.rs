@@ -1,6 +1,7 @@
 //! What connections know of each other: the registry, channels, tracking, monitors, the slow
 //! log and the statistics.
 
+mod activity;
 mod announcer;
 mod client;
 mod counter;
@@ -16,12 +17,13 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
+pub use self::activity::{Cause, Engagement, Patience, Verdict};
 pub use self::announcer::Announcer;
 pub use self::client::{Class, Client, OUTPUT_CAP, Peer, Unblock};
 use self::counter::Counter;
 pub use self::monitor::Monitors;
 pub use self::pubsub::{PubSub, Topic};
-pub use self::slowlog::{SlowCommand, Slowlog};
+pub use self::slowlog::{SlowCommand, Slowlog, Waited};
 pub use self::stats::{Counts, Stats, Tally};
 pub use self::tracking::{Mode, Tracker, Tracking};
 use crate::config::Config;
@@ -37,6 +39,8 @@ pub struct Traffic {
     pub rejected: Counter,
     pub bytes_in: Counter,
     pub bytes_out: Counter,
+    pub reads: Counter,
+    pub writes: Counter,
     pub input_limit_hits: Counter,
     pub output_limit_hits: Counter,
     pub evicted: Counter,
@@ -49,13 +53,25 @@ impl Traffic {
             rejected,
             bytes_in,
             bytes_out,
+            reads,
+            writes,
             input_limit_hits,
             output_limit_hits,
             evicted,
         } = self;
-        [accepted, rejected, bytes_in, bytes_out, input_limit_hits, output_limit_hits, evicted]
-            .into_iter()
-            .for_each(Counter::reset);
+        [
+            accepted,
+            rejected,
+            bytes_in,
+            bytes_out,
+            reads,
+            writes,
+            input_limit_hits,
+            output_limit_hits,
+            evicted,
+        ]
+        .into_iter()
+        .for_each(Counter::reset);
     }
 }
 

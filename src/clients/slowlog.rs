@@ -1,12 +1,20 @@
 //! The latest commands that took too long.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::Client;
+use super::{Cause, Client};
 use crate::config::Config;
 use crate::resp::{Args, OwnedArgs, Writer};
+
+/// An expression keeps this many bytes, however few other arguments do.
+const EXPRESSION_BYTES: usize = 4096;
+
+/// All that a request has waited, and what for the longest.
+#[derive(Clone, Copy)]
+pub struct Waited(pub Duration, pub Cause);
 
 pub struct SlowCommand {
     id: u64,
@@ -27,22 +35,56 @@ struct Entries {
 #[derive(Default)]
 pub struct Slowlog(Mutex<Entries>);
 
-fn shortened(args: Args, config: &Config) -> OwnedArgs {
-    let most = config.slowlog_arguments;
-    let kept = if args.len() > most { most - 1 } else { args.len() };
-    let shorten = |arg: &[u8]| match arg.split_at_checked(config.slowlog_argument_bytes) {
+fn shortened(arg: &[u8], most: usize) -> Vec<u8> {
+    match arg.split_at_checked(most) {
         Some((start, rest)) if !rest.is_empty() => {
             [start, format!("... ({} more bytes)", rest.len()).as_bytes()].concat()
         }
         _ => arg.to_vec(),
-    };
+    }
+}
+
+/// At most `most` of them, of which the last says how many are left out.
+fn some_of(args: Args, most: usize, config: &Config) -> Vec<Vec<u8>> {
+    let kept = if args.len() > most { most - 1 } else { args.len() };
     let more = (kept < args.len()).then(|| format!("... ({} more arguments)", args.len() - kept));
+    let shorten = |arg: &[u8]| shortened(arg, config.slowlog_argument_bytes);
     args.take(kept).map(shorten).chain(more.map(String::into_bytes)).collect()
 }
 
+/// What follows the keys of a query says what it did, so the keys make way for it.
+fn some_of_query(args: Args, keys_end: usize, config: &Config) -> Vec<Vec<u8>> {
+    let most = config.slowlog_arguments;
+    let mut rest = some_of(args.from(keys_end), (most / 2).max(3), config);
+    // The expression comes first, or after a keyword.
+    for (shown, arg) in rest.iter_mut().zip(args.from(keys_end)).take(2) {
+        if arg.contains(&b'$') {
+            *shown = shortened(arg, config.slowlog_argument_bytes.max(EXPRESSION_BYTES));
+        }
+    }
+    let room = most.saturating_sub(rest.len()).max(2);
+    let start = { args }.split_off(keys_end).unwrap_or(args);
+    [some_of(start, room, config), rest].concat()
+}
+
 impl SlowCommand {
-    pub fn new(unix_seconds: u64, micros: u64, args: Args, by: &Client, config: &Config) -> Self {
-        let (args, address) = (shortened(args, config), by.peer.address.clone());
+    /// `keys_end` is where a query's keys end. An entry has no field for the wait that clients would
+    /// accept, so that is a last argument.
+    pub fn new(
+        unix_seconds: u64,
+        (micros, waited): (u64, Option<Waited>),
+        (args, keys_end): (Args, Option<usize>),
+        by: &Client,
+        config: &Config,
+    ) -> Self {
+        let mut words = match keys_end {
+            Some(end) => some_of_query(args, end, config),
+            None => some_of(args, config.slowlog_arguments, config),
+        };
+        if let Some(Waited(time, cause)) = waited.filter(|it| it.0.as_millis() > 0) {
+            words.push(format!("... (waited {} ms: {})", time.as_millis(), cause.name()).into());
+        }
+        let (args, address) = (words.into_iter().collect(), by.peer.address.clone());
         let name = by.status.lock().name.clone();
         Self { id: 0, unix_seconds, micros, args, address, name }
     }

@@ -1,22 +1,26 @@
 //! How often each command ran, and how it went. Each thread counts by itself.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::{Duration, Instant};
 
 use crossbeam_utils::CachePadded;
+use hdrhistogram::Histogram;
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 use thread_local::ThreadLocal;
 
-use super::Counter;
+use super::{Cause, Counter, Verdict};
 use crate::keyspace::Lookups;
 use crate::memory;
 
 /// Scripts make up their own codes. Those past these limits count as `ERR`.
 const MAX_ERROR_CODES: usize = 128;
 const MAX_CODE_BYTES: usize = 32;
+
+/// A longer call counts as an hour.
+const LONGEST_NANOS: u64 = 3_600_000_000_000;
 
 /// Of one command.
 #[derive(Clone, Copy, Default)]
@@ -76,9 +80,48 @@ impl Tally {
     }
 }
 
+/// One thread's, of one command.
+#[derive(Default)]
+struct Record {
+    counts: Counts,
+    /// In nanoseconds. It is made for the first call that is timed.
+    times: Option<Box<Histogram<u64>>>,
+}
+
+/// With one digit it is exact to a sixteenth and takes 5 kB. Two would take 36, on each thread.
+fn new_histogram() -> Histogram<u64> {
+    Histogram::new_with_max(LONGEST_NANOS, 1).expect("the bounds are valid")
+}
+
+/// How often something happened, and how long that took in all.
+#[derive(Clone, Copy, Default)]
+pub struct Spent {
+    pub count: u64,
+    pub time: Duration,
+}
+
+impl Spent {
+    pub fn add(&mut self, time: Duration) {
+        self.count += 1;
+        self.time += time;
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct HeavyTotals {
+    pub runs: Spent,
+    /// By `Cause`.
+    pub waits: [Spent; Cause::OF_JOBS.len()],
+    pub timed_out: u64,
+    pub abandoned: u64,
+}
+
 pub struct Stats {
     /// Each by the command's index in the table. Only a reader contends for one.
-    threads: ThreadLocal<CachePadded<Mutex<Vec<Counts>>>>,
+    threads: ThreadLocal<CachePadded<Mutex<Vec<Record>>>>,
+    /// `latency-tracking`.
+    is_tracking: AtomicBool,
+    pub heavy: Mutex<HeavyTotals>,
     /// Reads that found their key, and that did not.
     pub hits: Counter,
     pub misses: Counter,
@@ -93,25 +136,65 @@ impl Default for Stats {
     fn default() -> Self {
         let (threads, hits, misses, errors, peak_memory, per_second) = Default::default();
         let last_sample = Mutex::new((Instant::now(), 0));
-        Self { threads, hits, misses, errors, peak_memory, per_second, last_sample }
+        let (is_tracking, heavy) = Default::default();
+        Self {
+            threads,
+            is_tracking,
+            heavy,
+            hits,
+            misses,
+            errors,
+            peak_memory,
+            per_second,
+            last_sample,
+        }
     }
 }
 
 impl Stats {
+    pub fn set_tracking(&self, is_on: bool) {
+        self.is_tracking.store(is_on, Relaxed);
+    }
+
     pub fn add(&self, index: usize, more: Counts) {
         let mut commands = self.threads.get_or_default().lock();
         if commands.len() <= index {
-            commands.resize(index + 1, Counts::NONE);
+            commands.resize_with(index + 1, Record::default);
         }
-        commands[index].add(more);
+        let Record { counts, times } = &mut commands[index];
+        counts.add(more);
+        // The calls of a script are not timed.
+        if more.nanos > 0 && more.calls > 0 && self.is_tracking.load(Relaxed) {
+            let times = times.get_or_insert_with(|| Box::new(new_histogram()));
+            times.saturating_record_n(more.nanos / more.calls, more.calls);
+        }
     }
 
     pub fn of(&self, index: usize) -> Counts {
         let mut total = Counts::NONE;
         for commands in &self.threads {
-            total.add(commands.lock().get(index).copied().unwrap_or_default());
+            total.add(commands.lock().get(index).map_or(Counts::NONE, |it| it.counts));
         }
         total
+    }
+
+    /// The nanoseconds of a command's calls, if any was timed.
+    pub fn times_of(&self, index: usize) -> Option<Histogram<u64>> {
+        let mut total = None;
+        for commands in &self.threads {
+            if let Some(times) = commands.lock().get(index).and_then(|it| it.times.as_deref()) {
+                *total.get_or_insert_with(new_histogram) += times;
+            }
+        }
+        total
+    }
+
+    pub fn count_stop(&self, verdict: Verdict) {
+        let mut heavy = self.heavy.lock();
+        match verdict {
+            Verdict::TimedOut => heavy.timed_out += 1,
+            Verdict::Abandoned => heavy.abandoned += 1,
+        }
     }
 
     /// Shares `nanos` evenly among the calls of the tally, and empties it.
@@ -144,7 +227,7 @@ impl Stats {
     }
 
     pub fn total_calls(&self) -> u64 {
-        let calls = |commands: &[Counts]| commands.iter().map(|counts| counts.calls).sum::<u64>();
+        let calls = |commands: &[Record]| commands.iter().map(|it| it.counts.calls).sum::<u64>();
         self.threads.iter().map(|commands| calls(&commands.lock())).sum()
     }
 
@@ -164,6 +247,7 @@ impl Stats {
 
     pub fn reset(&self) {
         self.threads.iter().for_each(|commands| commands.lock().clear());
+        *self.heavy.lock() = HeavyTotals::default();
         self.hits.reset();
         self.misses.reset();
         self.errors.lock().clear();

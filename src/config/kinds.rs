@@ -417,6 +417,28 @@ impl Kind<Vec<(u64, u64)>> for SavePoints {
     }
 }
 
+pub struct Percentiles;
+
+impl Kind<Vec<f64>> for Percentiles {
+    const IS_LIST: bool = true;
+
+    fn read(&self, text: &[u8], value: &mut Vec<f64>) -> Result<(), Invalid> {
+        let percentile = |word: &str| match word.parse::<f64>() {
+            Ok(number @ 0.0..=100.0) => Ok(number),
+            Ok(number) if !number.is_nan() => Err(Invalid::Other(
+                "latency-tracking-info-percentiles parameters should sit between [0.0,100.0]",
+            )),
+            _ => Err(Invalid::Other("Invalid latency-tracking-info-percentiles parameters")),
+        };
+        *value = words(text)?.into_iter().map(percentile).collect::<Result<_, _>>()?;
+        Ok(())
+    }
+
+    fn show(&self, value: &Vec<f64>) -> Vec<u8> {
+        joined(value.iter().map(f64::to_string))
+    }
+}
+
 /// Zero is no limit.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct OutputLimit {

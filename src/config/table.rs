@@ -138,6 +138,10 @@ settings! {
     Live "slowlog-max-len" => slowlog_max_len: usize = Int(0, LONG), "128";
     Live "slowlog-entry-max-argc" => slowlog_arguments: usize = Int(2, INT), "32";
     Live "slowlog-entry-max-string-len" => slowlog_argument_bytes: usize = Size(1, LONG), "128";
+    Live "latency-monitor-threshold" => latency_threshold: u64 = Int(0, LONG), "0";
+    Live "latency-tracking" => tracks_latency: bool = Flag, "yes";
+    Live "latency-tracking-info-percentiles" => percentiles: Vec<f64> = Percentiles, "50 99 99.9";
+    Live "query-timeout" => query_timeout: u64 = Int(0, INT), "0";
 
     Live "maxclients" => maxclients: usize = Int(1, u32::MAX as i64), "10000";
     Live "maxmemory" => maxmemory: usize = Size(0, LONG), "0";

@@ -39,6 +39,7 @@ use self::store::value::Slot;
 pub use self::store::value::{Entry, Value, WrongType};
 use crate::collections::{Hashed, Table};
 use crate::fault::Alarm;
+use crate::latency::Spikes;
 use crate::memory::Budget;
 use crate::set::IntsetLimit;
 
@@ -75,6 +76,7 @@ pub struct Keyspace {
     pub usage: Usage,
     pub eviction: Eviction,
     pub numbering: Numbering,
+    pub spikes: Spikes,
     /// Each `Frozen` holds a clone.
     frozen_views: Arc<()>,
     /// How often `threshold` halves.
@@ -112,6 +114,7 @@ impl Keyspace {
             usage: Usage::default(),
             eviction: Eviction::default(),
             numbering: Numbering::new(),
+            spikes: Spikes::default(),
             frozen_views: Arc::default(),
             halvings: AtomicU32::new(0),
             intset_limit: AtomicUsize::new(IntsetLimit::default().0),

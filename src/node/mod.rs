@@ -68,6 +68,8 @@ pub struct Node {
     pub stats: Stats,
     pub run_id: String,
     pub started: Instant,
+    /// What was in use before any data.
+    pub startup_bytes: usize,
     /// The latest answer to `TIME`, in microseconds.
     pub latest_time_told: AtomicU64,
     /// For commands that start a task while they run on the pool.
@@ -79,7 +81,9 @@ pub struct Node {
     applying: parking_lot::Mutex<()>,
 }
 
-fn configure(keyspace: &Keyspace, config: &Config) {
+fn configure(keyspace: &Keyspace, stats: &Stats, config: &Config) {
+    stats.set_tracking(config.tracks_latency);
+    keyspace.spikes.set_threshold(config.latency_threshold);
     keyspace.set_intset_limit(IntsetLimit(config.set_max_intset_entries));
     keyspace.budget.set_limit(config.maxmemory);
     keyspace.usage.tick(config, keyspace.clock.seconds());
@@ -97,7 +101,8 @@ impl Node {
         cluster::check_settings(&config, None).map_err(io::Error::other)?;
         let keyspace = Arc::new(Keyspace::new(config.databases, config.thread_count(), clock)?);
         let acl = Acl::new((commands.vocabulary)(), &config).map_err(io::Error::other)?;
-        configure(&keyspace, &config);
+        let stats = Stats::default();
+        configure(&keyspace, &stats, &config);
         keyspace.set_follows_primary(config.replicaof.is_some());
         let (settings, clients) = (Arc::new(Settings::new(config)), Arc::<Clients>::default());
         let persistence = Arc::new(Persistence::new(keyspace.clone(), settings.clone(), disk));
@@ -125,7 +130,8 @@ impl Node {
             long_scripts: script::Running::default(),
             monitors: Monitors::default(),
             slowlog: Slowlog::default(),
-            stats: Stats::default(),
+            stats,
+            startup_bytes: crate::memory::used(),
             cluster,
             acl,
             tls,
@@ -146,7 +152,7 @@ impl Node {
         // Or else an older change could be the last to arrive.
         let _alone = self.applying.lock();
         let config = self.settings.get();
-        configure(&self.keyspace, &config);
+        configure(&self.keyspace, &self.stats, &config);
         crate::logging::set_level(config.loglevel);
         self.replication.tick();
     }

@@ -15,7 +15,7 @@ pub mod snapshot;
 mod startup;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
@@ -46,6 +46,8 @@ pub struct Persistence {
     files: Files,
     store: Mutex<Store>,
     pub log: Log,
+    /// How long the last snapshot held every shard.
+    pub freeze_micros: AtomicU64,
     pub status: Mutex<Status>,
     pub progress: Progress,
     is_loading: AtomicBool,
@@ -73,6 +75,7 @@ impl Persistence {
             disk,
             progress: Progress::default(),
             is_loading: AtomicBool::new(true),
+            freeze_micros: AtomicU64::default(),
             has_save_failed: AtomicBool::new(false),
             is_interrupted: AtomicBool::new(false),
         }

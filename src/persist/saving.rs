@@ -15,6 +15,7 @@ use super::log::{LogFile, Plan};
 use super::record::Header;
 use super::{Persistence, Progress, Store, disk, snapshot};
 use crate::keyspace::{Dataset, Locked};
+use crate::latency::Event;
 
 /// A failed snapshot is tried again after this long: soon if writes are refused until it works.
 const URGENT_RETRY: Duration = Duration::from_secs(1);
@@ -288,6 +289,7 @@ impl Persistence {
             }
             let closed = self.keyspace.gate.blocking_close();
             let mut handover = self.log.handover();
+            let locked_at = Instant::now();
             let keys = self.keyspace.lock_all();
             if self.keyspace.alarm.is_raised() {
                 return Err(io::Error::other("the server has had an internal error"));
@@ -301,6 +303,9 @@ impl Persistence {
                 handover.cut();
             }
             let held = Some((keys, closed)).filter(|_| extras.while_locked.is_some());
+            let stall = locked_at.elapsed();
+            self.keyspace.spikes.note(Event::Freeze, stall);
+            self.freeze_micros.store(stall.as_micros() as u64, Ordering::Relaxed);
             if let Some((plan, next)) = plan.zip(next) {
                 handover.switch(plan, next);
             }

@@ -2,6 +2,8 @@
 
 use std::cell::RefCell;
 use std::collections::HashMap;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use mlua::{Function, Lua, LuaOptions, LuaString, StdLib, Table};
 
@@ -52,6 +54,19 @@ struct Machine {
     charge: Charge,
     /// What it held after the last full collection.
     live_bytes: usize,
+}
+
+static HEAP_BYTES: AtomicUsize = AtomicUsize::new(0);
+
+/// Of all interpreters, as their last scripts left them.
+pub fn heap_bytes() -> usize {
+    HEAP_BYTES.load(Relaxed)
+}
+
+impl Drop for Machine {
+    fn drop(&mut self) {
+        HEAP_BYTES.fetch_sub(self.charge.bytes(), Relaxed);
+    }
 }
 
 thread_local! {
@@ -107,7 +122,11 @@ impl Machine {
             bytes = self.lua.used_memory();
             self.live_bytes = bytes;
         }
-        self.charge.set(bytes);
+        // It changes by whole pages, and so seldom.
+        if bytes != self.charge.bytes() {
+            HEAP_BYTES.fetch_add(bytes.wrapping_sub(self.charge.bytes()), Relaxed);
+            self.charge.set(bytes);
+        }
     }
 
     fn call(&mut self, invocation: &Invocation, out: &mut Writer) -> mlua::Result<Ending> {

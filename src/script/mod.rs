@@ -29,6 +29,6 @@ mod zeros;
 
 pub use self::cache::{Cache, Found, Keep};
 pub use self::host::{Host, REDIS_VERSION, Stop};
-pub use self::machine::{Ending, Invocation, run};
+pub use self::machine::{Ending, Invocation, heap_bytes, run};
 pub use self::running::{Kill, LongRun, Running};
 pub use self::source::{QUICK_SOURCE, Script, ScriptError, declared_in, sha1_hex};

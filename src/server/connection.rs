@@ -11,7 +11,7 @@ use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 
 use super::write_round;
-use crate::clients::Client;
+use crate::clients::{Cause, Client};
 use crate::command::{Batches, CommandError, Dispatcher, Halt, LARGE_REPLY, Session, State};
 use crate::memory::{self, MemoryGrant};
 use crate::node::{Node, Phase};
@@ -175,6 +175,9 @@ impl<S: Socket> Connection<S> {
         self.busy += session.timer.clock - started;
         parser.trim();
         session.publish(out.protocol, input.len());
+        if self.pause.is_some() {
+            session.client.status.lock().awaits = Cause::Pause;
+        }
     }
 
     /// Holds back the replies to writes until the writes are as safe as promised.
@@ -289,6 +292,7 @@ impl<S: Socket> Connection<S> {
                 Ok(count @ 1..) => {
                     self.out.consume(count);
                     self.node.clients.traffic.bytes_out.add(count as u64);
+                    self.node.clients.traffic.writes.add(1);
                     self.has_sent = true;
                 }
                 _ => self.output_ended = true,
@@ -364,6 +368,7 @@ impl<S: Socket> Connection<S> {
         self.has_requests = true;
         let (traffic, session) = (&self.node.clients.traffic, &mut self.session);
         traffic.bytes_in.add(count as u64);
+        traffic.reads.add(1);
         // A client may send its password and a long pipeline in one go.
         let is_unauthenticated = !session.login.is_trusted() && !self.out.has_room();
         let limit = if is_unauthenticated {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::keyspace::{Room, Urgency};
+use crate::latency::Event;
 use crate::memory;
 use crate::node::Node;
 
@@ -18,7 +19,7 @@ pub async fn sweep_expired(node: Arc<Node>) {
         let mut more = true;
         while std::mem::take(&mut more) {
             for shard in 0..keyspace.shard_count() {
-                if keyspace.sweep(shard) {
+                if keyspace.spikes.time(Event::Expiry, || keyspace.sweep(shard)) {
                     more = true;
                     tokio::task::yield_now().await;
                 }

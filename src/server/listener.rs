@@ -193,7 +193,14 @@ impl Listener {
                 let (socket, address) =
                     (listener.accept().await?.0, format!("{}:0", file.0.display()));
                 let (local_address, fd) = (address.clone(), socket.as_raw_fd());
-                let peer = Peer { address, local_address, fd, is_local: true, is_unix: true };
+                let peer = Peer {
+                    address,
+                    local_address,
+                    fd,
+                    is_local: true,
+                    is_unix: true,
+                    is_tls: false,
+                };
                 start(node, peer, refusal_permit().await?, async { Ok(socket) });
             }
             Listener::Tcp(listener, transport) => {
@@ -204,6 +211,7 @@ impl Listener {
                     fd: socket.as_raw_fd(),
                     is_local: from.ip().to_canonical().is_loopback(),
                     is_unix: false,
+                    is_tls: matches!(transport, Transport::Tls),
                 };
                 // A socket that cannot be tuned has been reset, which its first read reports.
                 _ = tune(&socket, node.settings.get().tcp_keepalive);

@@ -4,6 +4,7 @@ pub mod algebra;
 mod builder;
 mod codebook;
 mod cursor;
+mod describe;
 mod dictionary;
 mod draw;
 mod exchange;
@@ -40,14 +41,14 @@ pub use self::kernels::{
 };
 use self::large::Large;
 pub use self::large::deadline::Deadline;
-use self::large::ints::{Ints, Store, value_at};
+use self::large::ints::{Ints, value_at};
 use self::large::line::Line;
 pub use self::large::warm::{Intent, WARM_BATCH, warm_members};
 pub use self::member::{Member, parse_int};
 pub use self::parts::{Assembly, BLOCK_WORDS, Part, Parts};
 use self::small::{Intset, Packed, packed};
 pub use self::sparse_bits::SparseBits;
-pub use self::supervision::Supervision;
+pub use self::supervision::{Supervision, stop_if_cancelled};
 use crate::collections::{Directory, make_mut};
 use crate::memory;
 
@@ -307,28 +308,5 @@ impl Set {
             }
             _ => 1,
         }
-    }
-
-    /// The real layout, as `name:value` pairs.
-    pub fn describe(&self) -> String {
-        let set = match &self.0 {
-            Form::Intset(_) => return "layout:intset".into(),
-            Form::Packed(_) => return "layout:packed".into(),
-            Form::Large(set) => set,
-        };
-        let is_bitmap = |ints: &&Ints| matches!(ints.store(), Store::Bitmap(_));
-        let bitmaps = set.integer_segments().filter(is_bitmap).count();
-        let runs = set.integer_segments().filter(|ints| ints.has_runs()).count();
-        format!(
-            "layout:segments integers:{} bitmap_segments:{bitmaps} array_segments:{} strings:{} \
-             string_segments:{} run_segments:{runs} deadlines:{} coded:{} numbered:{}",
-            set.integer_count(),
-            set.integer_segments().count() - bitmaps - runs,
-            set.string_count(),
-            set.texts.segment_count(),
-            self.deadline_count(),
-            set.code_count(),
-            set.number_count() - set.code_count(),
-        )
     }
 }

@@ -1,4 +1,4 @@
-//! What a caller can ask of long algebra: when to share it among threads, and to stop.
+//! What a caller can ask of long work: when to share it among threads, and to stop.
 //!
 //! A cancelled evaluation unwinds, so that no caller ever sees half a result.
 
@@ -35,7 +35,7 @@ impl Supervision {
     /// Handing a task over costs about a tenth of this.
     pub const TASK_COST: usize = 500_000;
 
-    pub(super) fn current() -> Self {
+    pub fn current() -> Self {
         CURRENT.with_borrow(Self::clone)
     }
 
@@ -54,8 +54,9 @@ impl Supervision {
     }
 }
 
+/// Call it only where dropping all that is under way leaves the data sound.
 #[inline]
-pub(super) fn stop_if_cancelled() {
+pub fn stop_if_cancelled() {
     let is_set = |flag: &Arc<AtomicBool>| flag.load(Ordering::Relaxed);
     if cfg!(panic = "unwind") && CURRENT.with_borrow(|it| it.cancelled.as_ref().is_some_and(is_set))
     {

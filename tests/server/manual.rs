@@ -1,7 +1,7 @@
 //! The manual says what the server does.
 
-use redis_set::Config;
 use redis_set::config::SETTINGS;
+use redis_set::{Clock, Config};
 
 use crate::harness::*;
 
@@ -39,10 +39,10 @@ fn unnumbered(line: &str) -> String {
     }
 }
 
-/// Runs each `> command` of a page, and compares the reply. `# N seconds later` moves the clock.
-fn run_examples(page: &str) -> usize {
-    let (server, mut count) = (Server::with_manual_clock(&[]), 0);
-    let mut redis = server.connect();
+/// Runs each `> command` of a page, and compares the reply. `# N seconds later` moves the clock,
+/// or without one ends the example.
+pub fn run_examples(page: &str, redis: &mut Client, clock: Option<&Clock>) -> usize {
+    let mut count = 0;
     for block in code_blocks(page).iter().filter(|block| block.starts_with("> ")) {
         for step in format!("\n{block}").split("\n> ").skip(1) {
             let (command, rest) = step.split_once('\n').unwrap();
@@ -73,8 +73,12 @@ fn run_examples(page: &str) -> usize {
             let waits = notes.iter().filter_map(|note| {
                 note.strip_prefix("# ")?.strip_suffix(" seconds later")?.parse::<u64>().ok()
             });
-            server.clock.advance(waits.sum::<u64>() * 1000);
             count += 1;
+            match (waits.sum::<u64>(), clock) {
+                (0, _) => {}
+                (seconds, Some(clock)) => clock.advance(seconds * 1000),
+                (_, None) => break,
+            }
         }
     }
     count
@@ -82,8 +86,10 @@ fn run_examples(page: &str) -> usize {
 
 #[test]
 fn every_example_gets_the_reply_that_is_shown() {
-    assert!(run_examples("docs/recipes.md") > 20);
-    assert!(run_examples("README.md") > 2);
+    for (page, least) in [("docs/recipes.md", 20), ("README.md", 2)] {
+        let server = Server::with_manual_clock(&[]);
+        assert!(run_examples(page, &mut server.connect(), Some(&server.clock)) > least);
+    }
 }
 
 #[test]

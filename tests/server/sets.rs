@@ -136,7 +136,7 @@ fn a_bad_expression_says_where_and_what_was_expected() {
         "SQUERY 2 a b",
         "SQUERY 1 a $1 LIMIT 1 RANDOM 1",
         "SQUERYCARD 1 a $1 RANDOM 1",
-        "SQUERYSTORE d 1 a $1 LIMIT 1",
+        "SQUERYSTORE d 1 a $1 AS BITMAP",
     ] {
         redis.expect(command, error("ERR syntax error"));
     }

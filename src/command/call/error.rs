@@ -1,6 +1,7 @@
 //! Every error reply.
 
 use crate::acl::RuleError;
+use crate::clients::Verdict;
 use crate::hyperloglog::HllError;
 use crate::keyspace::WrongType;
 use crate::replication::FailoverError;
@@ -321,6 +322,12 @@ pub enum CommandError {
         "BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE."
     )]
     Busy,
+    #[error("ERR the command passed query-timeout and was stopped; it has changed nothing")]
+    QueryTimeout,
+    #[error("ERR No samples available for event '{0}'")]
+    NoSamples(Echo),
+    #[error("ERR the command was stopped, since its client had closed the connection")]
+    Abandoned,
     #[error("NOTBUSY No scripts in execution right now.")]
     NotBusy,
     #[error(
@@ -634,5 +641,14 @@ impl From<TrackingError> for CommandError {
 impl From<RoaringError> for CommandError {
     fn from(error: RoaringError) -> Self {
         Self::Roaring(Box::new(error))
+    }
+}
+
+impl From<Verdict> for CommandError {
+    fn from(verdict: Verdict) -> Self {
+        match verdict {
+            Verdict::TimedOut => Self::QueryTimeout,
+            Verdict::Abandoned => Self::Abandoned,
+        }
     }
 }

@@ -12,6 +12,8 @@ pub struct Report {
     /// Number, keys, keys with a deadline, and mean time left.
     pub databases: Vec<(usize, usize, usize, u64)>,
     pub watched_keys: usize,
+    /// The keys in which a replica's own clients have set deadlines.
+    pub own_deadlines: usize,
 }
 
 impl Report {

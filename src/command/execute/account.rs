@@ -3,13 +3,17 @@
 //! Reading the clock costs a fifth of a small command. So a run of brief commands is timed as one,
 //! and they share its time evenly.
 
+use std::time::Duration;
+
 use super::invoke::redacted;
 use crate::clients::{Counts, SlowCommand};
-use crate::command::session::Session;
+use crate::command::session::{Nesting, Session};
 use crate::command::table::{Command, flags};
 use crate::config::Config;
+use crate::latency::Event;
 use crate::node::Node;
 use crate::resp::{Args, OwnedArgs};
+use crate::set::parse_int;
 
 /// A command that is estimated at more nanoseconds than this is timed by itself.
 const BRIEF: usize = 5000;
@@ -85,6 +89,13 @@ fn finish_alone(node: &Node, session: &mut Session, command: &'static Command, r
     log_if_slow(node, session, command, request, nanos);
 }
 
+fn end_of_query_keys(command: &Command, request: Args) -> Option<usize> {
+    let count_at = 1 + usize::from(command.keys.is_store());
+    let count =
+        parse_int(request.get(count_at).filter(|_| command.syntax.contains("expression"))?)?;
+    Some(usize::try_from(count).ok()? + count_at + 1).filter(|&end| end < request.len())
+}
+
 pub fn log_if_slow(
     node: &Node,
     session: &mut Session,
@@ -92,14 +103,26 @@ pub fn log_if_slow(
     request: Args,
     nanos: u64,
 ) {
-    let (config, micros) = (&session.config, nanos / 1000);
-    if micros < config.slowlog_slower_than as u64 || command.flags.has(flags::ENDS_TRANSACTION) {
+    let is_outermost = session.nesting == Nesting::TopLevel;
+    let waited = session.timer.waited.take_if(|_| is_outermost);
+    // Its steps have been logged.
+    let is_exec = command.flags.has(flags::ENDS_TRANSACTION);
+    let ran = if is_exec { Duration::ZERO } else { Duration::from_nanos(nanos) };
+    let event = if command.flags.has(flags::FAST) { Event::FastCommand } else { Event::Command };
+    node.keyspace.spikes.note(event, ran);
+    let config = &session.config;
+    let whole = ran + waited.map_or(Duration::ZERO, |it| it.0);
+    if (whole.as_micros() as u64) < config.slowlog_slower_than as u64
+        || (is_exec && waited.is_none())
+    {
         return;
     }
     let shown = redacted(command, request);
     let shown = shown.as_ref().map_or(request, OwnedArgs::args);
     let now = node.keyspace.clock.seconds();
-    let slow = SlowCommand::new(now, micros, shown, &session.client, config);
+    let (times, words) =
+        ((ran.as_micros() as u64, waited), (shown, end_of_query_keys(command, shown)));
+    let slow = SlowCommand::new(now, times, words, &session.client, config);
     let keep = config.slowlog_max_len;
     session.when_final(node, slow.heap_bytes(), move |node| node.slowlog.record(slow, keep));
 }

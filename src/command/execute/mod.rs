@@ -5,7 +5,7 @@
 //! | parse, and warm the cache | `batch`; `replay` for the log and the primary |
 //! | admit | `admit`, and `routing` on a sharded node; `streak` for many plain requests at once |
 //! | make a job | `single`, `transaction`; `rehearse` around one that may start over |
-//! | lock and run it, or wait | `run`, `retry` |
+//! | lock and run it, or wait | `run`, `retry`; `offload` for a heavy one |
 //! | call each handler | `invoke`; `script` for a script's calls |
 //! | account | `account` |
 
@@ -13,6 +13,7 @@ mod account;
 mod admit;
 mod batch;
 mod invoke;
+mod offload;
 mod rehearse;
 mod replay;
 mod retry;
@@ -92,8 +93,11 @@ impl<'a> Dispatcher<'a> {
     pub async fn wait_and_run(&mut self, request: Request<'_>) -> bool {
         let (node, client) = (self.node, self.session.client.clone());
         let may_be_killed = !self.session.is_replaying();
-        let retries = retry::retry_until_run(&node.keyspace, |retry| {
+        let engagement = client.engage(self.session.timer.tally.name);
+        let patience = self.session.patience(true);
+        let retries = retry::retry_until_run(node, &engagement, patience, |retry| {
             self.session.timer.restart();
+            self.session.timer.waited = retry.waited();
             self.attempt(request, retry)
         });
         let has_run = tokio::select! {
@@ -104,6 +108,15 @@ impl<'a> Dispatcher<'a> {
         if let Some(rehearsal) = self.session.rehearsal.as_mut().filter(|_| !has_run) {
             rehearsal.reset();
         }
+        // A brief command is not timed by itself, and yet may have waited long.
+        if has_run
+            && self.session.timer.waited.is_some()
+            && let Ok(it) = resolve(node, *request.args, &mut Renamed::Same)
+        {
+            let nanos = self.session.timer.lap(node);
+            account::log_if_slow(node, self.session, it.command, it.request, nanos);
+        }
+        self.session.timer.waited = None;
         has_run
     }
 

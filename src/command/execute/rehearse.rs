@@ -5,8 +5,9 @@
 
 use super::Dispatcher;
 use super::retry::{RetryState, Wait};
-use super::run::{Job, Needs, Placement};
+use super::run::{Job, Needs, Placement, Stopping};
 use crate::command::call::{Call, CommandError};
+use crate::command::session::Session;
 use crate::command::session::rehearsal::{Setback, Stage, order_of};
 use crate::command::table::{Claims, HEAVY, Scope, flags};
 use crate::keyspace::{Claim, Key, Locked};
@@ -52,6 +53,14 @@ impl<J: Job> Job for Rehearsed<'_, J> {
 
     fn would_unshare(&self, keys: &mut Locked) -> bool {
         self.job.would_unshare(keys)
+    }
+
+    fn stopping(&self, session: &Session) -> Stopping {
+        match session.rehearsal.as_deref().filter(|_| self.has_script) {
+            Some(rehearsal) if rehearsal.is_read_only => Stopping::Dropped,
+            Some(_) => Stopping::Undone,
+            None => self.job.stopping(session),
+        }
     }
 
     fn begin(

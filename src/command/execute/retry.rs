@@ -5,8 +5,11 @@ use std::time::Duration;
 use tokio::sync::futures::Notified;
 use tokio::time::Instant;
 
+use crate::clients::{Cause, Engagement, Patience, Waited};
 use crate::keyspace::{Claim, Closed, Keyspace, Lane, Place, Seat};
+use crate::latency::Event;
 use crate::memory::MemoryGrant;
+use crate::node::Node;
 
 /// After finding its keys reserved so often, a job stops heavy ones from overtaking it.
 const PATIENCE: usize = 2;
@@ -38,6 +41,19 @@ pub enum Wait {
     Pause,
 }
 
+impl Wait {
+    fn cause(self) -> Option<Cause> {
+        match self {
+            Wait::Moment | Wait::Pause => None,
+            Wait::Keys => Some(Cause::Key),
+            Wait::Keyspace | Wait::Gate => Some(Cause::Keyspace),
+            Wait::Seat(_) => Some(Cause::Seat),
+            Wait::Overdraft { .. } | Wait::Freed | Wait::Dictionary => Some(Cause::Memory),
+            Wait::Slots(_) => Some(Cause::Slots),
+        }
+    }
+}
+
 /// What a job has gained by waiting, for its next attempt.
 #[derive(Default)]
 pub struct RetryState<'a> {
@@ -48,6 +64,8 @@ pub struct RetryState<'a> {
     pub place: Option<Place<'a>>,
     times_blocked: usize,
     slots_due: Option<Instant>,
+    /// By `Cause`.
+    waited: [Duration; Cause::OF_JOBS.len()],
 }
 
 impl<'a> RetryState<'a> {
@@ -67,6 +85,12 @@ impl<'a> RetryState<'a> {
         if now < due { Err(Wait::Slots(due)) } else { Ok(()) }
     }
 
+    pub fn waited(&self) -> Option<Waited> {
+        let longest =
+            Cause::OF_JOBS.into_iter().max_by_key(|&cause| self.waited[cause as usize])?;
+        Some(Waited(self.waited.iter().sum(), longest)).filter(|it| !it.0.is_zero())
+    }
+
     /// Gives up all that would hold others back during `wait`.
     fn release_for(&mut self, wait: Wait) {
         self.seat = None;
@@ -81,7 +105,7 @@ impl<'a> RetryState<'a> {
 
     async fn wait(&mut self, keyspace: &'a Keyspace, wait: Wait, moved: Notified<'_>) {
         match wait {
-            Wait::Moment | Wait::Pause => tokio::task::yield_now().await,
+            Wait::Moment | Wait::Pause => {}
             Wait::Keys | Wait::Dictionary => moved.await,
             Wait::Slots(due) => tokio::time::sleep_until(due).await,
             Wait::Freed => keyspace.workers.freed().await,
@@ -95,12 +119,24 @@ impl<'a> RetryState<'a> {
     }
 }
 
+/// Resolves once the request may have to end.
+async fn overdue(engagement: &Engagement<'_>, patience: Patience) {
+    while let Ok(pause) = engagement.look(patience) {
+        tokio::time::sleep(pause).await;
+    }
+}
+
 /// Repeats `attempt` until it has run. False if it meets a pause.
 pub async fn retry_until_run<'a>(
-    keyspace: &'a Keyspace,
+    node: &'a Node,
+    engagement: &Engagement<'_>,
+    patience: Patience,
     mut attempt: impl FnMut(&mut RetryState<'a>) -> Result<(), Wait>,
 ) -> bool {
+    let keyspace = &*node.keyspace;
     let mut retry = RetryState::default();
+    // The next attempt decides. If that goes on waiting, it is not disturbed again.
+    let mut is_overdue = false;
     loop {
         // Before the attempt, so that no signal falls between it and the wait.
         let moved = keyspace.waiters.moved.notified();
@@ -111,10 +147,20 @@ pub async fn retry_until_run<'a>(
             Err(wait) => wait,
         };
         retry.release_for(wait);
+        let Some(cause) = wait.cause() else {
+            tokio::task::yield_now().await;
+            continue;
+        };
+        engagement.start_waiting(cause);
         tokio::select! {
             biased;
             () = retry.wait(keyspace, wait, moved) => {}
             () = interrupted => {}
+            () = overdue(engagement, patience), if !is_overdue => is_overdue = true,
         }
+        let waited = engagement.stop_waiting();
+        retry.waited[cause as usize] += waited;
+        node.stats.heavy.lock().waits[cause as usize].add(waited);
+        keyspace.spikes.note(Event::Wait, waited);
     }
 }

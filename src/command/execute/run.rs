@@ -1,4 +1,4 @@
-//! Runs a job. Only here does a request lock, wait, reserve, or leave the locks.
+//! Runs a job. Only here, and in `offload`, does a request lock, wait, reserve, or leave the locks.
 //!
 //! - A job sees its keys at one instant, with nothing expired among them.
 //! - A job that has to wait has changed nothing, holds no shard and blocks no thread.
@@ -11,12 +11,10 @@
 use super::Dispatcher;
 use super::retry::{RetryState, Wait};
 use crate::command::call::CommandError;
+use crate::command::session::Session;
 use crate::command::table::{Flags, HEAVY, Scope, flags};
-use crate::keyspace::{
-    Access, Claim, Closed, Journaled, Lane, Locked, Obstacle, Paused, Seat, Term,
-};
+use crate::keyspace::{Access, Claim, Locked, Obstacle, Paused, Term};
 use crate::resp::Args;
-use crate::set::Supervision;
 
 /// What a job states before it has any lock.
 #[derive(Clone, Copy)]
@@ -36,6 +34,17 @@ pub enum Placement {
     Pool,
 }
 
+/// What can end a heavy job once it runs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stopping {
+    /// It changes data as it goes.
+    Never,
+    /// It can be taken back, and so can time out. Its client may leave, and still count on the write.
+    Undone,
+    /// It leaves nothing but its reply.
+    Dropped,
+}
+
 /// A command, a transaction or a script. `run` calls these in order, with the keys prepared.
 pub trait Job: Send {
     /// Rough nanoseconds.
@@ -46,6 +55,8 @@ pub trait Job: Send {
 
     /// Whether it would copy shared memory to remove a part of it.
     fn would_unshare(&self, keys: &mut Locked) -> bool;
+
+    fn stopping(&self, session: &Session) -> Stopping;
 
     /// Its effect, if that is known before it runs.
     fn known_effect(&self) -> Option<Args<'_>> {
@@ -65,12 +76,6 @@ pub trait Job: Send {
 
 /// Whether a job ran, or why it was refused.
 pub type Outcome = Result<(), CommandError>;
-
-/// The right to run away from the locks.
-enum OffloadPermit<'a> {
-    Keys { _seat: Seat<'a>, journaled: Journaled },
-    Everything { _closed: Closed<'a> },
-}
 
 /// On a full server, a removal runs only if it copies nothing.
 #[cold]
@@ -158,7 +163,7 @@ impl<'a> Dispatcher<'a> {
             && !needs.flags.has(flags::IMMEDIATE);
         let cost = if may_leave { job.cost(self, keys) } else { 0 };
         if keyspace.exceeds(cost, HEAVY) || needs.scope == Scope::Exclusive {
-            return self.run_on_pool(job, needs, keys, cost, retry).map(Ok);
+            return self.run_on_pool(job, needs, keys, cost, retry);
         }
         if job.begin(self, keys, Placement::Here(cost)) {
             job.body(self, keys);
@@ -199,100 +204,6 @@ impl<'a> Dispatcher<'a> {
         if needs.scope >= Scope::Whole && keys.has_reservations() {
             return Err(Wait::Keyspace);
         }
-        Ok(())
-    }
-
-    fn permit(
-        &self,
-        job: &dyn Job,
-        needs: Needs,
-        keys: &mut Locked,
-        cost: usize,
-        retry: &mut RetryState<'a>,
-    ) -> Result<OffloadPermit<'a>, Wait> {
-        let keyspace = &*self.node.keyspace;
-        if let Some(closed) = retry.closed.take().filter(|_| needs.scope == Scope::Exclusive) {
-            return Ok(OffloadPermit::Everything { _closed: closed });
-        }
-        let writes = needs.claims.iter().any(|claim| claim.writes);
-        let journaled = match job.known_effect() {
-            _ if !writes || !keys.is_journaled() => Journaled::Never,
-            Some(_) if !keys.is_hiding() => Journaled::Before,
-            _ => Journaled::After,
-        };
-        let held = needs.claims.iter().filter(|it| it.writes || journaled == Journaled::After);
-        if writes && keyspace.waiters.would_overtake(held, retry.place.as_ref()) {
-            return Err(retry.wait_for_keys(keyspace, needs.claims));
-        }
-        let mut promise = None;
-        if keyspace.budget.has_limit() && !keys.caller.is_replaying {
-            promise = keyspace.budget.promise(job.memory(keys), writes);
-            if promise.is_none() && retry.grant.is_none() {
-                let overdraft = keyspace.budget.try_overdraft(writes);
-                retry.grant = Some(overdraft.ok_or(Wait::Overdraft { writes })?);
-            }
-        }
-        let lane = match needs.flags {
-            own if own.has(flags::SCRIPT) => Lane::of_scripts(writes),
-            own if own.has(flags::CALLS_OUT) => Lane::OF_MIGRATE,
-            _ => Lane::new(cost / keyspace.threshold(HEAVY), writes),
-        };
-        let seat = retry.seat.take().or_else(|| keyspace.gate.try_enter(lane));
-        let seat = seat.ok_or(Wait::Seat(lane))?;
-        retry.place = None;
-        retry.grant = promise.or(retry.grant.take());
-        Ok(OffloadPermit::Keys { _seat: seat, journaled })
-    }
-
-    #[cold]
-    fn run_on_pool(
-        &mut self,
-        job: &mut dyn Job,
-        needs: Needs,
-        keys: &mut Locked,
-        cost: usize,
-        retry: &mut RetryState<'a>,
-    ) -> Result<(), Wait> {
-        let keyspace = &*self.node.keyspace;
-        let permit = self.permit(job, needs, keys, cost, retry)?;
-        if !job.begin(self, keys, Placement::Pool) {
-            return Ok(());
-        }
-        // Without a limit, it is not worth looking at each value.
-        if keyspace.budget.has_limit() {
-            self.out.retain(keys.claimed_bytes());
-        }
-        let mut checkout = match permit {
-            OffloadPermit::Keys { journaled, .. } => {
-                if let Some(effect) = job.known_effect().filter(|_| journaled == Journaled::Before)
-                {
-                    keys.emit(&[], effect);
-                }
-                keys.check_out(journaled)
-            }
-            OffloadPermit::Everything { .. } => keys.check_out_everything(),
-        };
-        // Work that leaves nothing but its reply can stop when its client is killed.
-        let leaves_traces = flags::WRITE | flags::RELAYED | flags::ADMIN | flags::SCRIPT;
-        let may_stop = !needs.flags.has(leaves_traces) && !self.session.is_replaying();
-        let supervision = Supervision {
-            cancelled: may_stop.then(|| self.session.client.kill_flag()),
-            task_cost: keyspace.threshold(Supervision::TASK_COST),
-        };
-        let start = self.out.mark();
-        let is_whole = keyspace.workers.run(|| {
-            let body = |keys: &mut Locked| {
-                job.body(self, keys);
-                keys.add_lookups_to(&mut self.session.timer.tally.lookups);
-            };
-            let is_whole = supervision.completes(|| checkout.run(body));
-            drop(checkout);
-            is_whole
-        });
-        if !is_whole {
-            self.out.rewind(start);
-        }
-        self.out.release_views();
         Ok(())
     }
 }

@@ -1,6 +1,7 @@
 //! The server as a script sees it: which commands it may run, and when it has to stop.
 
 use std::future::poll_fn;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::account::{log_if_slow, times_everything};
@@ -21,6 +22,7 @@ use crate::memory;
 use crate::node::Node;
 use crate::resp::{Args, Chunk, Output, Protocol};
 use crate::script::{self, Ending, Host, Invocation, LongRun, Script, Stop};
+use crate::set::Supervision;
 
 /// A script that wants more than this under the locks starts over away from them.
 const LOCKED_MEMORY: usize = 2 << 20;
@@ -40,6 +42,8 @@ struct ScriptHost<'c, 'a, 'k> {
     is_cut_short: bool,
     /// Only away from the locks.
     long_run: Option<(LongRun<'a>, Instant)>,
+    /// The same. It ends a long command of the script.
+    supervision: Option<Supervision>,
     replies: Output,
     errors: ScriptErrors,
 }
@@ -106,11 +110,13 @@ pub fn run_script(
     rehearsal.is_read_only = !may_write && nesting == Nesting::TopLevel;
     rehearsal.is_in_script = true;
     let mut memory_limit = session.config.lua_memory_limit;
-    let mut long_run = None;
+    let (mut long_run, mut supervision) = (None, None);
     if rehearsal.holds_locks() {
         memory_limit = memory_limit.min(LOCKED_MEMORY);
     } else {
         long_run = Some((call.node.long_scripts.enter(), Instant::now()));
+        let cancelled = Some(session.client.engage(None).stop.clone());
+        supervision = Some(Supervision { cancelled, ..Supervision::current() });
     }
     let replies = std::mem::take(&mut rehearsal.replies);
     let mut answer = std::mem::take(&mut **call.out);
@@ -122,6 +128,7 @@ pub fn run_script(
         is_cut_short: false,
         grown: 0,
         long_run,
+        supervision,
         replies,
         errors: ScriptErrors::default(),
     };
@@ -167,6 +174,20 @@ impl ScriptHost<'_, '_, '_> {
     fn give_up(&mut self, error: CommandError) -> Stop {
         self.is_cut_short = self.rehearsal().is_final;
         if self.is_cut_short { Stop } else { self.rehearsal().give_up(error) }
+    }
+
+    /// Takes it back if it has timed out, or has lost its client.
+    fn check_verdict(&mut self) -> Result<(), Stop> {
+        let flag = self.supervision.as_ref().and_then(|it| it.cancelled.as_ref());
+        if !flag.is_some_and(|flag| flag.load(Relaxed)) || self.rehearsal().is_final {
+            return Ok(());
+        }
+        let Some(verdict) = self.call.session.client.verdict() else { return Ok(()) };
+        // It may be asked again on its way out.
+        if self.rehearsal().setback.is_none() {
+            self.call.node.stats.count_stop(verdict);
+        }
+        Err(self.give_up(verdict.into()))
     }
 
     /// Keys are evicted, and effects leave, only when a script has ended. So a long one is bounded here.
@@ -256,7 +277,14 @@ impl Host for ScriptHost<'_, '_, '_> {
         // Under the locks no command is slow by the usual setting.
         let is_timed = self.long_run.is_some() || times_everything(&inner.session.config);
         let started = is_timed.then(Instant::now);
-        inner.invoke(&request, request.from(command.words));
+        let may_stop = |_: &&Supervision| inner.session.rehearsing().is_some_and(|it| !it.is_final);
+        let supervision = self.supervision.as_ref().filter(may_stop);
+        let mut invoke = || inner.invoke(&request, request.from(command.words));
+        let mut is_whole = true;
+        match supervision {
+            Some(supervision) => is_whole = supervision.completes(invoke),
+            None => invoke(),
+        }
         if let Some(started) = started {
             let nanos = started.elapsed().as_nanos() as u64;
             log_if_slow(inner.node, inner.session, command, request, nanos);
@@ -265,6 +293,9 @@ impl Host for ScriptHost<'_, '_, '_> {
             self.grown += memory::grown_here() - before;
         }
         inner.keys.set_reach(Reach::All);
+        if !is_whole {
+            self.check_verdict()?;
+        }
         self.rehearsal().count(command.index, Counts::CALL);
         if self.replies.is_complete() {
             self.errors.note_reply(&self.replies.bytes);
@@ -292,9 +323,7 @@ impl Host for ScriptHost<'_, '_, '_> {
         if node.is_stopping() && elapsed > STOPPING_PATIENCE {
             return Err(self.give_up(CommandError::ScriptAtShutdown));
         }
-        // Nobody waits for the reply, and it has nothing else to leave.
-        let is_abandoned = session.client.is_killed() && rehearsal.is_read_only;
-        if long_run.is_killed() || is_abandoned {
+        if long_run.is_killed() {
             return Err(Stop);
         }
         let threshold = session.config.busy_threshold;
@@ -305,6 +334,7 @@ impl Host for ScriptHost<'_, '_, '_> {
             long_run.become_busy();
             node.keyspace.waiters.interrupted.notify_waiters();
         }
+        self.check_verdict()?;
         self.check_pending()
     }
 

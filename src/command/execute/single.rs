@@ -3,7 +3,8 @@
 use super::Dispatcher;
 use super::account::Timing;
 use super::batch::WARMED_KEYS;
-use super::run::{Job, Placement};
+use super::run::{Job, Placement, Stopping};
+use crate::command::session::Session;
 use crate::command::table::{Command, KeyPositions, flags};
 use crate::keyspace::{Access, Locked};
 use crate::resp::Args;
@@ -39,6 +40,14 @@ impl Job for Single<'_> {
 
     fn would_unshare(&self, keys: &mut Locked) -> bool {
         self.command.would_unshare(keys, self.args)
+    }
+
+    fn stopping(&self, _: &Session) -> Stopping {
+        match self.command {
+            it if it.leaves_only_reply(self.args) => Stopping::Dropped,
+            it if it.keys.is_store() && it.flags.has(flags::BUILDS) => Stopping::Undone,
+            _ => Stopping::Never,
+        }
     }
 
     fn known_effect(&self) -> Option<Args<'_>> {

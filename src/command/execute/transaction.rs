@@ -5,7 +5,7 @@ use super::account::Timing;
 use super::admit::{Origin, Resolved, admit};
 use super::invoke::show_monitors;
 use super::retry::{RetryState, Wait};
-use super::run::{Job, Needs, Placement};
+use super::run::{Job, Needs, Placement, Stopping};
 use crate::clients::Counts;
 use crate::command::call::CommandError;
 use crate::command::session::{Nesting, Session, Transaction};
@@ -147,6 +147,14 @@ impl Job for Exec<'_> {
     fn would_unshare(&self, keys: &mut Locked) -> bool {
         self.transaction.sum(keys, |command, keys, args| command.would_unshare(keys, args).into())
             > 0
+    }
+
+    fn stopping(&self, session: &Session) -> Stopping {
+        let mut steps = self.transaction.steps(session.db, session.config.databases);
+        match steps.all(|step| step.command.leaves_only_reply(step.args())) {
+            true => Stopping::Dropped,
+            false => Stopping::Never,
+        }
     }
 
     fn begin(

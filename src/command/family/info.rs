@@ -2,14 +2,15 @@
 
 use std::fmt::Write;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use super::prelude::*;
 use crate::acl::Reason;
-use crate::clients::{Class, Counts, Topic};
+use crate::clients::{Cause, Class, Counts, Topic};
 use crate::command::call::Report;
 use crate::memory::{self, Account};
 use crate::node::Node;
-use crate::script::REDIS_VERSION;
+use crate::script::{self, REDIS_VERSION};
 
 commands! {
     /// Reports on the server: the usual sections, those named, or all.
@@ -24,26 +25,37 @@ const SECTIONS: &[(&str, Section)] = &[
     ("Memory", memory),
     ("Persistence", super::persistence::report),
     ("Stats", stats),
+    ("Heavy", heavy),
     ("Replication", super::replication::report),
     ("CPU", cpu),
     ("Modules", |_, _| {}),
     ("Commandstats", commandstats),
     ("Errorstats", errorstats),
+    ("Latencystats", super::latency::report),
     ("Cluster", |node, report| {
         report.field("cluster_enabled", u8::from(node.settings.get().is_cluster()))
     }),
     ("Keyspace", keyspace),
 ];
 
+const ON_REQUEST: [&str; 2] = ["Commandstats", "Latencystats"];
+
 fn info(call: &mut Call, names: Args) -> Result<impl Reply + use<>> {
     let asks = |name: &str| names.clone().any(|it| it.eq_ignore_ascii_case(name.as_bytes()));
     let (all, usual) = (asks("all") || asks("everything"), names.is_empty() || asks("default"));
-    let is_wanted = |title| all || asks(title) || (usual && title != "Commandstats");
+    let is_wanted = |title| all || asks(title) || (usual && !ON_REQUEST.contains(&title));
     let wanted: Vec<_> = SECTIONS.iter().filter(|section| is_wanted(section.0)).collect();
     let (counters, databases) = (call.keys.counters(), call.keys.census());
-    let watched_keys = call.keys.watched_keys();
+    let (watched_keys, own_deadlines) = (call.keys.watched_keys(), call.keys.own_deadlines());
     let (mut report, node) = (
-        Report { text: String::new(), catalog: call.catalog, counters, databases, watched_keys },
+        Report {
+            text: String::new(),
+            catalog: call.catalog,
+            counters,
+            databases,
+            watched_keys,
+            own_deadlines,
+        },
         call.node.clone(),
     );
     // The rest needs no shard.
@@ -76,6 +88,7 @@ fn server(node: &Node, report: &mut Report) {
     report.field("executable", std::env::current_exe().unwrap_or_default().display());
     report.field("config_file", config.origin.file.clone().unwrap_or_default().display());
     report.field("threads", config.thread_count());
+    report.field("io_threads_active", 0);
     report.field("availability_zone", String::from_utf8_lossy(&config.availability_zone));
 }
 
@@ -91,6 +104,7 @@ fn clients(node: &Node, report: &mut Report) {
         input = input.max(status.input_bytes);
     }
     report.field("connected_clients", connected);
+    report.field("cluster_connections", 0);
     report.field("maxclients", node.settings.get().maxclients);
     report.field("client_recent_max_input_buffer", input);
     report.field("client_recent_max_output_buffer", output);
@@ -118,6 +132,21 @@ fn memory(node: &Node, report: &mut Report) {
     for (name, account) in accounts {
         report.field(format!("used_memory_{name}"), memory::balance(account));
     }
+    let data = memory::balance(Account::Data);
+    report.field("used_memory_startup", node.startup_bytes);
+    report.field("used_memory_dataset", data);
+    report.field("used_memory_overhead", used.saturating_sub(data));
+    report.field("mem_not_counted_for_evict", used.saturating_sub(data));
+    let clients = node.clients.list();
+    let replicas = clients.iter().filter(|client| client.status.lock().class == Class::Replica);
+    let of_replicas: usize = replicas.map(|client| client.charged_bytes.load(Relaxed)).sum();
+    report.field("mem_clients_slaves", of_replicas);
+    report
+        .field("mem_clients_normal", memory::balance(Account::Clients).saturating_sub(of_replicas));
+    report.size("used_memory_lua", script::heap_bytes());
+    report.field("allocator_allocated", used);
+    report.field("allocator_resident", resident);
+    report.field("active_defrag_running", 0);
     report.size("maxmemory", node.settings.get().maxmemory);
     report.field("maxmemory_policy", node.settings.get().maxmemory_policy);
     let (scripts, script_bytes, _) = node.scripts.census();
@@ -145,6 +174,22 @@ fn stats(node: &Node, report: &mut Report) {
     report.field("instantaneous_ops_per_sec", node.stats.per_second.load(Relaxed));
     report.field("total_net_input_bytes", traffic.bytes_in.total());
     report.field("total_net_output_bytes", traffic.bytes_out.total());
+    report.field("total_reads_processed", traffic.reads.total());
+    report.field("total_writes_processed", traffic.writes.total());
+    report.field("latest_fork_usec", node.persistence.freeze_micros.load(Relaxed));
+    report.field("slave_expires_tracked_keys", report.own_deadlines);
+    // Nothing here does what these count.
+    for name in [
+        "active_defrag_hits",
+        "active_defrag_misses",
+        "active_defrag_key_hits",
+        "active_defrag_key_misses",
+        "expired_time_cap_reached_count",
+        "io_threaded_reads_processed",
+        "io_threaded_writes_processed",
+    ] {
+        report.field(name, 0);
+    }
     report.field("rejected_connections", traffic.rejected.total());
     report.field("sync_full", node.replication.syncs.full.load(Relaxed));
     report.field("sync_partial_ok", node.replication.syncs.resumed.load(Relaxed));
@@ -178,15 +223,43 @@ fn stats(node: &Node, report: &mut Report) {
     report.field("client_output_buffer_limit_disconnections", traffic.output_limit_hits.total());
 }
 
+fn heavy(node: &Node, report: &mut Report) {
+    let mut waiting = [0; Cause::OF_JOBS.len()];
+    let mut longest = Duration::ZERO;
+    for client in node.clients.list() {
+        let status = client.status.lock();
+        let Some(activity) = &status.activity else { continue };
+        let (ran, waited) = activity.times();
+        longest = longest.max(ran + waited);
+        if let Some((cause, _)) = activity.wait {
+            waiting[cause as usize] += 1;
+        }
+    }
+    let totals = *node.stats.heavy.lock();
+    report.field("longest_request_ms", longest.as_millis());
+    report.field("total_heavy_commands", totals.runs.count);
+    report.field("total_heavy_usec", totals.runs.time.as_micros());
+    report.field("total_heavy_timed_out", totals.timed_out);
+    report.field("total_heavy_abandoned", totals.abandoned);
+    for cause in Cause::OF_JOBS {
+        let (name, waits) = (cause.name(), totals.waits[cause as usize]);
+        report.field(format!("waiting_for_{name}"), waiting[cause as usize]);
+        report.field(format!("total_waits_for_{name}"), waits.count);
+        report.field(format!("total_wait_usec_for_{name}"), waits.time.as_micros());
+    }
+}
+
 fn cpu(_: &Node, report: &mut Report) {
-    // SAFETY: all zeroes is a valid `rusage`, and `getrusage` writes only to it.
-    let usage = unsafe {
-        let mut usage: libc::rusage = std::mem::zeroed();
-        libc::getrusage(libc::RUSAGE_SELF, &mut usage);
-        usage
-    };
-    for (name, time) in [("used_cpu_sys", usage.ru_stime), ("used_cpu_user", usage.ru_utime)] {
-        report.field(name, format!("{}.{:06}", time.tv_sec, time.tv_usec));
+    for (whose, suffix) in [(libc::RUSAGE_SELF, ""), (libc::RUSAGE_CHILDREN, "_children")] {
+        // SAFETY: all zeroes is a valid `rusage`, and `getrusage` writes only to it.
+        let usage = unsafe {
+            let mut usage: libc::rusage = std::mem::zeroed();
+            libc::getrusage(whose, &mut usage);
+            usage
+        };
+        for (name, time) in [("used_cpu_sys", usage.ru_stime), ("used_cpu_user", usage.ru_utime)] {
+            report.field(format!("{name}{suffix}"), format!("{}.{:06}", time.tv_sec, time.tv_usec));
+        }
     }
 }
 

@@ -21,7 +21,7 @@ commands! {
 }
 
 /// Nanoseconds to measure one of a set's allocations.
-const MEASURE_COST: usize = 10;
+pub const MEASURE_COST: usize = 10;
 
 /// The doctor finds nothing worth saying about less than this.
 const NOTABLE_BYTES: usize = 32 << 20;

@@ -10,6 +10,7 @@ mod config;
 mod connection;
 mod counters;
 mod databases;
+mod explain;
 mod formula;
 mod hyperloglogs;
 mod import;
@@ -18,6 +19,7 @@ mod info;
 mod introspection;
 mod key_expiry;
 mod keys;
+mod latency;
 mod member_expiry;
 mod memory;
 mod migrate;
@@ -48,6 +50,7 @@ pub const FAMILIES: &[(&str, &[Row])] = &[
     ("set", sets::ROWS),
     ("set", algebra::ROWS),
     ("set", queries::ROWS),
+    ("set", explain::ROWS),
     ("set", rankings::ROWS),
     ("set", import::ROWS),
     ("set", member_expiry::ROWS),
@@ -75,6 +78,7 @@ pub const FAMILIES: &[(&str, &[Row])] = &[
     ("server", acl::ROWS),
     ("server", databases::ROWS),
     ("server", server::ROWS),
+    ("server", latency::ROWS),
     ("server", memory::ROWS),
     ("server", persistence::ROWS),
     ("server", replication::ROWS),

@@ -194,6 +194,7 @@ fn restore(
 
 pub fn report(node: &Node, report: &mut Report) {
     let (persistence, log) = (&node.persistence, &node.persistence.log);
+    let waiting_bytes = log.waiting_bytes();
     let (status, progress) = (persistence.status.lock(), &persistence.progress);
     let word = |has_failed| if has_failed { "err" } else { "ok" };
     let running =
@@ -242,5 +243,11 @@ pub fn report(node: &Node, report: &mut Report) {
     if log.is_on() {
         report.field("aof_current_size", status.snapshot_bytes + log.size.load(Relaxed));
         report.field("aof_base_size", status.snapshot_bytes);
+        report.field("aof_pending_rewrite", u8::from(status.scheduled == Some(Job::Rewrite)));
+        report.field("aof_buffer_length", waiting_bytes);
+        report.field("aof_pending_bio_fsync", u8::from(log.is_syncing()));
+        report.field("aof_delayed_fsync", log.late_syncs.load(Relaxed));
     }
+    report.field("module_fork_in_progress", 0);
+    report.field("module_fork_last_cow_size", 0);
 }

@@ -8,7 +8,6 @@ use super::prelude::*;
 use crate::config::Stop;
 use crate::keyspace::Value;
 use crate::node::Unsaved;
-use crate::resp::Writer;
 use crate::set::parse_int;
 
 commands! {
@@ -30,25 +29,10 @@ commands! {
     "slowlog|reset" "", 2, ADMIN | ANYTIME, None => direct!(slowlog_reset);
     /// Lists the subcommands.
     "slowlog|help" "", 2, ANYTIME, None => direct!(help, "slowlog");
-    /// For dashboards that ask. Latency monitoring is always off, so the answers are empty.
-    "latency" "", -2, FAMILY, None => direct!(help, "latency");
-    /// Lists no event; SLOWLOG has the slow commands.
-    "latency|latest" "", 2, ADMIN | ANYTIME | NO_SCRIPT, None => direct!(nothing, Writer::array);
-    /// Lists no histogram; INFO commandstats has the mean times.
-    "latency|histogram" "[command-name...]", -2,
-        ADMIN | ANYTIME | NO_SCRIPT, None => direct!(nothing, Writer::map);
-    /// Forgets the events, and counts them: none.
-    "latency|reset" "[event...]",
-        -2, ADMIN | ANYTIME | NO_SCRIPT, None => direct!(|_: &mut Call, ()| Result::Ok(0usize));
-    /// Lists no sample.
-    "latency|history" "event",
-        3, ADMIN | ANYTIME | NO_SCRIPT, None => direct!(nothing, Writer::array);
-    /// Lists the subcommands.
-    "latency|help" "", 2, ANYTIME, None => direct!(help, "latency");
     /// For clients that ask. There are no modules.
     "module" "", -2, FAMILY, None => direct!(help, "module");
     /// Lists no module.
-    "module|list" "", 2, ADMIN | ANYTIME | NO_SCRIPT, None => direct!(nothing, Writer::array);
+    "module|list" "", 2, ADMIN | ANYTIME | NO_SCRIPT, None => direct!(no_modules);
     /// Lists the subcommands.
     "module|help" "", 2, ANYTIME, None => direct!(help, "module");
     /// Tools for finding faults, behind enable-debug-command.
@@ -124,9 +108,8 @@ fn slowlog_reset(call: &mut Call, (): ()) -> Result<Done> {
     Ok(Done)
 }
 
-fn nothing(call: &mut Call, (): (), header: fn(&mut Writer, usize)) -> Result<()> {
-    header(call.out, 0);
-    Ok(())
+fn no_modules(_: &mut Call, (): ()) -> Result<Vec<String>> {
+    Ok(Vec::new())
 }
 
 fn debug_object(call: &mut Call, key: Key) -> Result<()> {

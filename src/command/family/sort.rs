@@ -6,13 +6,14 @@ use std::sync::Arc;
 use super::prelude::*;
 use crate::acl::Need;
 use crate::bits::Bits;
+use crate::clients::{Cause, Client, Patience};
 use crate::command::call::reply::write_member;
 use crate::command::table::{HEAVY, Scope};
 use crate::float::{MAX_TEXT, leading_double};
 use crate::keyspace::{Frozen, Lane, Value};
 use crate::node::Node;
 use crate::resp::{Footprint, Stream, Writer};
-use crate::set::{Member, Set};
+use crate::set::{Member, Set, Supervision, stop_if_cancelled};
 
 commands! {
     /// Lists a set in order. STORE is refused, since it would make a list.
@@ -27,6 +28,7 @@ commands! {
 /// Nanoseconds to sort a member, and to look up the key that a pattern makes of it.
 const SORT_COST: usize = 200;
 const LOOKUP_COST: usize = 300;
+const COMPARED_BETWEEN_CHECKS: usize = 1024;
 /// What a member takes while it is sorted.
 const SORT_BYTES: usize = 64;
 
@@ -146,6 +148,8 @@ struct Sorting {
     /// How many of `gets` the next member has had.
     sent: usize,
     holds_locks: bool,
+    client: Arc<Client>,
+    patience: Patience,
 }
 
 impl Sorting {
@@ -162,13 +166,19 @@ impl Sorting {
         let mut items = Vec::with_capacity(self.set.len());
         let mut outcome = Ok(());
         self.set.visit(0, |member| {
+            stop_if_cancelled();
             outcome = weigh(member).map(|weight| items.push((weight, items.len())));
             outcome.is_ok()
         });
         outcome?;
-        let directed = |left: &(W, usize), right: &(W, usize)| match self.options.is_descending {
-            false => compare(&left.0, &right.0),
-            true => compare(&right.0, &left.0),
+        let directed = |left: &(W, usize), right: &(W, usize)| {
+            if left.1.is_multiple_of(COMPARED_BETWEEN_CHECKS) {
+                stop_if_cancelled();
+            }
+            match self.options.is_descending {
+                false => compare(&left.0, &right.0),
+                true => compare(&right.0, &left.0),
+            }
         };
         let end = self.options.offset.saturating_add(self.options.count);
         if end < items.len() {
@@ -217,9 +227,21 @@ impl Sorting {
     fn sorted_on_pool(&self) -> Result<Vec<usize>> {
         let keyspace = &self.node.keyspace;
         let lane = Lane::new(self.cost() / keyspace.threshold(HEAVY), false);
+        let engagement = self.client.engage(None);
+        engagement.start_waiting(Cause::Seat);
         let _seat =
             tokio::task::block_in_place(|| self.node.runtime.block_on(keyspace.gate.enter(lane)));
-        keyspace.workers.run(|| self.sorted())
+        engagement.stop_waiting();
+        let supervision =
+            Supervision { cancelled: Some(engagement.stop.clone()), ..Supervision::current() };
+        let mut ranks = None;
+        let work = || supervision.completes(|| ranks = Some(self.sorted()));
+        keyspace.workers.run(work, || engagement.enforce(self.patience));
+        ranks.unwrap_or_else(|| {
+            let verdict = self.client.verdict().expect("it stops only for one");
+            self.node.stats.count_stop(verdict);
+            Err(verdict.into())
+        })
     }
 
     fn start(&mut self, ranks: Vec<usize>, out: &mut Writer) {
@@ -293,8 +315,19 @@ fn sort(call: &mut Call, args: Args) -> Result<()> {
     }
     let others = (call.command.scope_of(args) == Scope::Whole).then(|| call.keys.freeze_db());
     let node = call.node.clone();
-    let mut sorting =
-        Sorting { set, options, others, node, ranks: None, sent: 0, holds_locks: true };
+    let client = call.session.client.clone();
+    let patience = call.session.patience(call.session.nesting == Nesting::TopLevel);
+    let mut sorting = Sorting {
+        set,
+        options,
+        others,
+        node,
+        ranks: None,
+        sent: 0,
+        holds_locks: true,
+        client,
+        patience,
+    };
     if sorting.others.is_none() || sorting.cost() <= call.node.keyspace.threshold(HEAVY) {
         sorting.start(sorting.sorted()?, call.out);
     }

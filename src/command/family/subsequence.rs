@@ -5,6 +5,7 @@ use super::substrings::string_of;
 use crate::bits::Bits;
 use crate::keyspace::Value;
 use crate::resp::Output;
+use crate::set::stop_if_cancelled;
 
 commands! {
     /// Gives the longest common subsequence of two strings, its length, or where it lies in each.
@@ -30,6 +31,7 @@ fn choices(first: &[u8], second: &[u8]) -> Vec<u64> {
     let mut lengths = vec![0u32; if first.is_empty() { 0 } else { second.len() }];
     let mut pair = 0;
     for own in first {
+        stop_if_cancelled();
         let (mut diagonal, mut left) = (0, 0);
         for (other, length) in second.iter().zip(&mut lengths) {
             let above = *length;

@@ -8,7 +8,7 @@ pub mod rehearsal;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
 
@@ -18,7 +18,7 @@ use self::login::Login;
 pub use self::queue::Transaction;
 use self::rehearsal::Rehearsal;
 use super::call::CommandError;
-use crate::clients::{Class, Client, Mode, Tally};
+use crate::clients::{Cause, Class, Client, Mode, Patience, Tally, Waited};
 use crate::config::Config;
 use crate::keyspace::Caller;
 use crate::memory::{Account, Charge, MemoryGrant};
@@ -100,6 +100,8 @@ pub struct Timer {
     pub now: Option<u64>,
     /// Its turn on the thread is over when `clock` passes this.
     pub turn_ends: Instant,
+    /// What the running request has waited, until the slow log has been told.
+    pub waited: Option<Waited>,
 }
 
 impl Timer {
@@ -159,7 +161,13 @@ impl Session {
             rehearsal: None,
             sync_request: None,
             pending: Pending::default(),
-            timer: Timer { tally: Tally::default(), clock, now: None, turn_ends: clock },
+            timer: Timer {
+                tally: Tally::default(),
+                clock,
+                now: None,
+                turn_ends: clock,
+                waited: None,
+            },
             connection_bytes: 0,
             charge: Charge::new(Account::Clients),
         }
@@ -174,6 +182,15 @@ impl Session {
     #[inline]
     pub fn is_killed(&self) -> bool {
         self.client.is_killed() && !self.is_replaying()
+    }
+
+    /// What may end a request of its. Nothing ends those of a primary.
+    pub fn patience(&self, needs_client: bool) -> Patience {
+        if self.is_replaying() {
+            return Patience::default();
+        }
+        let millis = Some(self.config.query_timeout).filter(|&millis| millis > 0);
+        Patience { timeout: millis.map(Duration::from_millis), needs_client }
     }
 
     /// Whether it runs no more commands.
@@ -271,6 +288,8 @@ impl Session {
     /// Tells other connections what this one is doing.
     pub fn publish(&mut self, protocol: Protocol, input_bytes: usize) {
         let mut status = self.client.status.lock();
+        status.awaits =
+            if self.pending.waits_for_replicas { Cause::Replicas } else { Cause::Reply };
         (status.class, status.db, status.protocol) = (self.class(), self.db, protocol);
         status.subscriptions = self.interests.subscriptions.each_ref().map(BTreeSet::len);
         status.redirect = self.interests.tracking.map(|tracked| tracked.redirect);

@@ -146,6 +146,12 @@ impl Command {
         is_undone && self.scope_of(args) == Scope::Claims && !self.flags.has(flags::CALLS_OUT)
     }
 
+    pub fn leaves_only_reply(&self, args: Args) -> bool {
+        // `SORT` is a write in Redis, but cannot store here.
+        let leaves_traces = self.flags.has(flags::WRITE | flags::RELAYED | flags::ADMIN);
+        self.is_repeatable(args) && (!leaves_traces || self.keys == KeyPositions::Sorted)
+    }
+
     /// Adds what the command will use when it runs in `db`.
     pub fn claim<'a>(&self, args: Args<'a>, db: usize, databases: usize, claims: &mut Claims<'a>) {
         self.claim_hashing(args, db, databases, Key::new, claims);

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use crate::collections::Stamp;
 use crate::config::Config;
 use crate::keyspace::{Access, Claim, Db, Event, Key, Keyspace, Shard, Slot};
-use crate::memory;
+use crate::{latency, memory};
 
 /// As in Redis, where a larger pool was found to gain little.
 const POOL: usize = 16;
@@ -83,7 +83,7 @@ impl Keyspace {
     /// Call it when the budget is full.
     #[cold]
     pub fn make_room(&self, config: &Config) -> Room {
-        let room = self.evict_for_a_while(config);
+        let room = self.spikes.time(latency::Event::Eviction, || self.evict_for_a_while(config));
         let is_exhausted = room == Room::NothingToEvict && Policy::of(config).is_some();
         if self.eviction.is_exhausted.load(Relaxed) != is_exhausted {
             self.eviction.is_exhausted.store(is_exhausted, Relaxed);

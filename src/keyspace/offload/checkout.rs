@@ -145,15 +145,16 @@ impl<'a> Locked<'a> {
 }
 
 impl Checkout<'_> {
-    pub fn run(&mut self, job: impl FnOnce(&mut Locked)) {
+    pub fn run<R>(&mut self, job: impl FnOnce(&mut Locked) -> R) -> R {
         let mut keys = Locked::new(self.keyspace, Held::Private(&mut self.shards), self.claims);
         keys.db = self.db;
         keys.caller = self.caller;
         keys.is_hiding = self.is_hiding;
         keys.assume_time(Some(self.now));
         keys.effects = std::mem::take(&mut self.effects);
-        job(&mut keys);
+        let result = job(&mut keys);
         self.effects = std::mem::take(&mut keys.effects);
+        result
     }
 }
 

@@ -6,7 +6,8 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::mpsc::{Sender, channel};
+use std::sync::mpsc::{RecvTimeoutError, Sender, channel, sync_channel};
+use std::time::Duration;
 use std::{io, thread};
 
 use parking_lot::Mutex;
@@ -25,6 +26,27 @@ struct Pool {
     threads: ThreadPool,
     /// It takes all that they allocate.
     meter: Arc<Meter>,
+}
+
+impl Pool {
+    fn run<R: Send>(
+        &self,
+        work: impl FnOnce() -> R + Send,
+        mut watch: impl FnMut() -> Duration,
+    ) -> R {
+        let (sender, receiver) = sync_channel(1);
+        // The scope passes a panic on.
+        let result = self.threads.in_place_scope(|scope| {
+            scope.spawn(move |_| _ = sender.send(work()));
+            loop {
+                match receiver.recv_timeout(watch()) {
+                    Err(RecvTimeoutError::Timeout) => {}
+                    outcome => break outcome,
+                }
+            }
+        });
+        result.expect("the work has ended")
+    }
 }
 
 /// The place of one pool, which is started at its first use.
@@ -121,13 +143,18 @@ impl Workers {
 
     /// Runs `work` on a pool and waits. The connections of the calling thread move to another.
     /// What `work` leaves allocated counts as that thread's.
-    pub fn run<R: Send>(&self, work: impl FnOnce() -> R + Send) -> R {
+    /// Meanwhile it calls `watch`, which says when to call it next.
+    pub fn run<R: Send>(
+        &self,
+        work: impl FnOnce() -> R + Send,
+        watch: impl FnMut() -> Duration,
+    ) -> R {
         lock_order::assert_none_held();
         tokio::task::block_in_place(|| {
             let (index, pool) = self.take_pool();
             let pool = pool.or_else(|| self.start_pool(index));
             let result = match &pool {
-                Some(pool) => pool.threads.install(work),
+                Some(pool) => pool.run(work, watch),
                 None => work(),
             };
             pool.iter().for_each(|pool| pool.meter.hand_over());

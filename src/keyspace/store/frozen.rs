@@ -231,6 +231,10 @@ impl Locked<'_> {
         self.shards().flat_map(|shard| shard.watches.0.values()).map(|keys| keys.len()).sum()
     }
 
+    pub fn own_deadlines(&self) -> usize {
+        self.shards().map(|shard| shard.own.len()).sum()
+    }
+
     pub fn counters(&self) -> Counters {
         let mut total = Counters::default();
         self.shards().for_each(|shard| total.add(shard.counters));

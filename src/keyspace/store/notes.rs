@@ -16,6 +16,10 @@ impl<V: Expiring> Notes<V> {
         self.len == 0
     }
 
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
     pub fn get(&self, db: usize, key: Key) -> Option<&V> {
         self.tables.get(db)?.get(key)
     }

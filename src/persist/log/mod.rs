@@ -12,6 +12,7 @@ mod syncer;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -23,12 +24,16 @@ use super::disk::Disk;
 use super::record::{FRAME_BYTES, seal};
 use crate::config::Settings;
 use crate::keyspace::Keyspace;
+use crate::latency;
 use crate::memory::{Account, Charge};
 
 /// Past this much unwritten, the log is given up and a snapshot takes its place.
 const MAX_PENDING: usize = 64 << 20;
 /// A buffer that a large batch has grown past this is not kept.
 const KEPT_BYTES: usize = 1 << 20;
+
+/// After a sync of this length, `everysec` has not kept its promise.
+const LATE_SYNC: Duration = Duration::from_secs(2);
 
 struct Writer {
     state: State,
@@ -66,6 +71,7 @@ pub struct Log {
     synced: AtomicU64,
     /// The bytes in the logs since the last snapshot.
     pub size: AtomicU64,
+    pub late_syncs: AtomicU64,
     requests: syncer::Requests,
     progressed: Notify,
 }
@@ -86,6 +92,7 @@ impl Log {
             written: AtomicU64::new(0),
             synced: AtomicU64::new(0),
             size: AtomicU64::new(0),
+            late_syncs: AtomicU64::new(0),
             requests: syncer::Requests::default(),
             progressed: Notify::new(),
         }
@@ -155,7 +162,8 @@ impl Log {
         let pending = &mut writer.pending;
         if !pending.is_empty() {
             seal(pending);
-            if let Err(error) = file.append(&*self.disk, pending) {
+            let append = || file.append(&*self.disk, pending);
+            if let Err(error) = self.keyspace.spikes.time(latency::Event::LogWrite, append) {
                 let may_retry = file.undo_append().is_ok() && pending.len() <= MAX_PENDING;
                 let event = if may_retry { Event::WriteFailed } else { Event::FileLost };
                 return self.handle(writer, event(&error));
@@ -202,11 +210,26 @@ impl Log {
         let data = file.data.clone();
         let has_news = writer.last_effect > self.synced.load(Ordering::Acquire);
         drop(writer);
-        match if has_news { self.disk.sync(&data) } else { Ok(()) } {
+        let started = Instant::now();
+        let outcome = if has_news { self.disk.sync(&data) } else { Ok(()) };
+        let took = started.elapsed();
+        self.keyspace.spikes.note(latency::Event::LogSync, took);
+        self.late_syncs.fetch_add(u64::from(took > LATE_SYNC), Ordering::Relaxed);
+        match outcome {
             Ok(()) => _ = self.synced.fetch_max(written, Ordering::AcqRel),
             Err(error) => self.handle(&mut self.writer.lock(), Event::FileLost(&error)),
         }
         self.progressed.notify_waiters();
+    }
+
+    pub fn is_syncing(&self) -> bool {
+        self.syncing.is_locked()
+    }
+
+    /// The effects that no write has taken yet.
+    pub fn waiting_bytes(&self) -> usize {
+        let bytes = self.keyspace.journal.with(|feeds| Some(feeds.log.as_ref()?.bytes.len()));
+        bytes.map_or(0, |bytes| bytes.saturating_sub(FRAME_BYTES))
     }
 
     pub fn turn_off(&self) {

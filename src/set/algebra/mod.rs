@@ -1,5 +1,6 @@
 //! One evaluator for every set expression, from `SINTER a b` to `($1 & $2) - ($3 | $4)`.
 
+mod explain;
 mod operands;
 mod page;
 mod parse;

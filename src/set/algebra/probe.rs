@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 use super::Op;
 use super::plan::{LOOKUP_COST, Node, Plan};
 use crate::set::small::{Intset, Packed, packed};
-use crate::set::{Form, IntsetLimit, Member, Set, SetBuilder};
+use crate::set::{Form, IntsetLimit, Member, Set, SetBuilder, stop_if_cancelled};
 
 /// Up to this many candidates are looked up to spare an intset from becoming a segment.
 const FEW: usize = 32;
@@ -39,6 +39,7 @@ fn candidates(plan: &Plan) -> usize {
 }
 
 pub fn contains(plan: &Plan, sets: &[Option<&Set>], member: Member) -> bool {
+    stop_if_cancelled();
     let has = |term: &Plan| contains(term, sets, member);
     match &plan.node {
         Node::Set(index) => sets[*index].is_some_and(|set| set.contains(member)),

@@ -10,6 +10,7 @@ mod files;
 mod following;
 mod libraries;
 mod migration;
+mod package;
 mod surroundings;
 mod tools;
 

@@ -123,6 +123,7 @@ fn the_prometheus_exporter_scrapes_with_no_error() {
         "redis_db_keys{db=\"db0\"} 1",
         "redis_key_size{db=\"db0\",key=\"s\"} 2",
         "redis_commands_total{cmd=\"sadd\"} 1",
+        "redis_latency_percentiles_usec_count{cmd=\"sadd\"} 1",
     ] {
         assert!(metrics.lines().any(|it| it == line), "{line} in {metrics}");
     }

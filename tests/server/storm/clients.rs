@@ -194,6 +194,8 @@ const OTHERS: &str = "
     STALLY 4 big1 big2 x a WITHOUT $4 TOP #1; STALLY 3 ids1 ids2 b MIN 2 TOP 9; SOVERLAP 4 x y big1 c $1 TOP 2 BY JACCARD;
     SQUERYSTORE c 2 big1 x $1|$2 RANDOM 1## EX 9000; SQUERYSTORE d 2 x y $1|$2 BUCKET 0 # OF 20; SQUERYSTORE e 2 x a $1-$2 EX 9000;
     SQUERYCARD 2 big1 x $1|$2 AMONG 2 m## m#:; SCAN 0 CONTAINS m# COUNT 99; CONFIG SET notify-keyspace-events ASTIV;
+    SQUERYEXPLAIN 3 big1 x ids1 $1-$2|$3; CONFIG SET latency-monitor-threshold #; LATENCY DOCTOR; LATENCY HISTOGRAM; INFO all;
+    CONFIG SET query-timeout 6#000; SLOWLOG GET;
     SADDEX timed 9000 t# u#; SPEXPIRE timed 2# MEMBERS 1 t#;
     SPERSIST timed MEMBERS 1 u#; SUNIONSTORE d timed a; COPY timed e REPLACE; SMOVE timed f u#;
     SET text# v PX 2#; SET text# # EX 9000; INCR text#; GETEX text# PERSIST; MSET text# a text# b;
