@@ -30,7 +30,8 @@ fn take_count(server: &Server, dumps: &mut usize) -> io::Result<f64> {
 fn measure(options: &Options) -> io::Result<Vec<(&'static str, f64)>> {
     let mut counts = Vec::new();
     for shapes in SHAPES.chunk_by(|a, b| a.data == b.data) {
-        let (server, mut dumps) = (Contender::under_callgrind().start(Cores::One, &[]), 0);
+        let (server, mut dumps) =
+            (Contender::under_callgrind(&options.server).start(Cores::One, &[]), 0);
         let size = shapes[0].data.size(options).div_ceil(SHRINK);
         shapes[0].data.load(size, &mut server.connect());
         for shape in shapes {

@@ -42,6 +42,9 @@ pub struct Options {
     #[arg(long, value_delimiter = ',', default_value = "algebra,collections,days,everyday,requests,memory,stalls",
         long_help = format!("Any of: {}, {RIVALS}; or all, which leaves out only maximum", SUITES.map(|suite| suite.0).join(", ")))]
     suite: Vec<String>,
+    /// A redis-set to measure, in place of the one that is built with the benchmark
+    #[arg(long, default_value = env!("CARGO_BIN_EXE_redis-set"), hide_default_value = true)]
+    server: PathBuf,
     /// Hold this server to an instruction set, as its max-instruction-set does
     #[arg(long, default_value = "auto")]
     instruction_set: String,
@@ -122,7 +125,7 @@ fn main() -> std::io::Result<()> {
     if let Some(name) = options.suite.iter().find(|name| !is_known(name)) {
         return Err(std::io::Error::other(format!("there is no suite called {name}; try --help")));
     }
-    let contenders: Vec<Contender> = [Contender::ours(&options.instruction_set)]
+    let contenders: Vec<Contender> = [Contender::ours(&options.server, &options.instruction_set)]
         .into_iter()
         .chain(options.peer.iter().map(|path| Contender::peer(path)))
         .collect();

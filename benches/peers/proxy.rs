@@ -103,7 +103,7 @@ fn split(options: &Options, contender: &Contender, figures: &mut Figures) {
     assign(&old, &format!("a 0-16383 {from}"), "a");
     let keys = 0..options.scaled(1_000_000);
     old.drive(keys.map(|n| format!("SADD key:{n} ann bob cy")), 64);
-    let mut program = Command::new(env!("CARGO_BIN_EXE_redis-set"));
+    let mut program = Command::new(&options.server);
     program.args(["split", &from, &to, "b"]).stdout(Stdio::null());
     let mut child = program.spawn().expect("it starts");
     let (mut writer, write) = (old.connect(), Pipeline::of(["INCR {b}count"]));

@@ -63,18 +63,18 @@ pub struct Contender {
 }
 
 impl Contender {
-    pub fn ours(instruction_set: &str) -> Self {
+    pub fn ours(path: &Path, instruction_set: &str) -> Self {
         Self {
             name: "redis-set".into(),
             is_ours: true,
-            path: env!("CARGO_BIN_EXE_redis-set").into(),
+            path: path.canonicalize().expect("the server is there"),
             flags: vec!["--max-instruction-set".into(), instruction_set.into()],
         }
     }
 
     /// Valgrind has no AVX-512, so the counts are those of AVX2 on any x86.
-    pub fn under_callgrind() -> Self {
-        let ours = Self::ours("avx2");
+    pub fn under_callgrind(path: &Path) -> Self {
+        let ours = Self::ours(path, "avx2");
         let launcher = ["--quiet", "--tool=callgrind", "--callgrind-out-file=callgrind.out"];
         let mut flags = launcher.map(String::from).to_vec();
         flags.push(ours.path.display().to_string());

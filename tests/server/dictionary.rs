@@ -38,7 +38,7 @@ fn sets_join_unasked_if_they_overlap_or_are_combined() {
     let server = Server::with(LOW);
     let mut redis = server.connect();
     redis.add("a", users(0..8000));
-    redis.add("b", users(4000..12_000));
+    redis.add("b", users(2000..10_000));
     redis.add("apart", users(50_000..68_000));
     redis.add("small", users(0..900));
     redis.expect("WATCH a", OK);
@@ -49,11 +49,11 @@ fn sets_join_unasked_if_they_overlap_or_are_combined() {
         [8000, 8000, 0, 0]
     );
     assert_eq!(redis.number("rdb_changes_since_last_save"), changes);
-    assert_eq!(redis.transaction(&["SINTERCARD 2 a b"]), array([4000]));
+    assert_eq!(redis.transaction(&["SINTERCARD 2 a b"]), array([6000]));
     redis.expect("SINTERCARD 2 a apart", 0);
     eventually("the third set", || numbered(&mut redis, "apart") == 18_000);
     redis.expect("SINTER a small", set(users(0..900)));
-    redis.expect("SDIFF b a", set(users(8000..12_000)));
+    redis.expect("SDIFF b a", set(users(8000..10_000)));
     redis.expect("SINTERSTORE few a small", 900);
     assert_eq!(numbered(&mut redis, "few"), 0);
 }

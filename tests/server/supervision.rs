@@ -161,10 +161,10 @@ fn a_queue_of_heavy_work_times_out_too() {
 
 #[test]
 fn the_list_of_clients_and_the_slow_log_tell_running_from_waiting() {
-    let server = Server::with(&[("slowlog-log-slower-than", "150000")]);
+    let server = Server::with(&[("slowlog-log-slower-than", "150000"), ("query-timeout", "3000")]);
     let [mut redis, mut runner, mut waiter, mut doer] = [(); 4].map(|()| server.connect());
     let ids = [&mut runner, &mut waiter].map(|client| client.run("CLIENT ID").int());
-    runner.send(SPIN.replace("redis.call([[SADD]], KEYS[1], [[new]]) ", "").as_str());
+    runner.send(SPIN);
     eventually("the script", || redis.number("heavy_commands") == 1);
     waiter.send("SADD out mine");
     doer.write(&["MULTI", "SCARD out", "EXEC"].map(encode).concat());
@@ -175,7 +175,7 @@ fn the_list_of_clients_and_the_slow_log_tell_running_from_waiting() {
     assert!(waiting.contains(" cmd=sadd ") && waiting.ends_with(" waiting-for=key\n"), "{waiting}");
     assert!(field(&running, "running-ms=") >= 200 && field(&waiting, "waiting-ms=") >= 200);
     assert!(field(&waiting, "running-ms=") < field(&waiting, "waiting-ms="));
-    redis.expect("SCRIPT KILL", OK);
+    runner.expect_next(error(TIMEOUT));
     waiter.expect_next(1);
     (0..3).for_each(|_| _ = doer.read());
     assert!(line_of(&mut redis, ids[1]).ends_with(" running-ms=0 waiting-ms=0 waiting-for=\n"));

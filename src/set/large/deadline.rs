@@ -47,7 +47,7 @@ impl Deadlines {
     }
 
     fn by_name(&self, member: &[u8]) -> Option<Deadline> {
-        (self.named.len() > 0).then(|| self.named.get(Hashed::new(member)).copied())?
+        (!self.named.is_empty()).then(|| self.named.get(Hashed::new(member)).copied())?
     }
 
     /// The stored strings of `large` at `position` whose deadlines it could stand for.

@@ -25,7 +25,7 @@ fn output_of(command: &mut Command) -> String {
 fn install(revision: &str) {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     let mut build = Command::new(root.join("docs/debian/build"));
-    build.arg(root.join("target/release/redis-set")).env("DEB_REVISION", revision);
+    build.arg(root.join("target/installed/bin/redis-set")).env("DEB_REVISION", revision);
     output_of(&mut as_root(&["dpkg", "--install", &output_of(&mut build)]));
 }
 
@@ -58,7 +58,7 @@ impl Drop for Installed {
 }
 
 #[test]
-#[ignore = "needs root, dpkg-dev, and a release build against the system's OpenSSL"]
+#[ignore = "needs root, dpkg-dev, and the build that .ci/release makes"]
 fn the_package_installs_serves_the_examples_upgrades_and_goes() {
     let exists = |path: &str| Path::new(path).exists();
     assert!(
