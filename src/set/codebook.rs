@@ -9,7 +9,7 @@ use super::large::sorted::{Sorted, directory_of};
 use super::large::text::Text;
 use super::pattern::Pattern;
 use super::piles::Piles;
-use super::{Member, Set, algebra};
+use super::{Member, Set, algebra, stop_if_cancelled};
 use crate::collections::{Buf, Directory, Hashed, Span};
 
 /// A set without a codebook looks for a pattern when it has this many strings.
@@ -113,7 +113,7 @@ pub fn text_without<'a>(
 ) -> Directory<Text> {
     let mut strays: Vec<Hashed> = Vec::new();
     let mut texts = Vec::new();
-    for string in strings.filter(|&string| !take(string)) {
+    for string in strings.inspect(stop_now_and_then).filter(|&string| !take(string)) {
         if strays.len() >= PACKED_AT && strays[strays.len() - 1].position() < string.position() {
             Text::pack(&strays, &mut texts);
             strays.clear();
@@ -122,6 +122,14 @@ pub fn text_without<'a>(
     }
     Text::pack(&strays, &mut texts);
     directory_of(texts)
+}
+
+/// Hashes are random, so they spare a counter.
+#[inline]
+fn stop_now_and_then(string: &Hashed) {
+    if string.position().is_multiple_of(1024) {
+        stop_if_cancelled();
+    }
 }
 
 /// Of positions that come in any order.
@@ -166,6 +174,7 @@ impl Large {
         let mut piles = Piles::new(numbered.len());
         numbered.visit(0, |member| {
             member.with_hashed(|string| {
+                stop_now_and_then(&string);
                 if hashes.contains(string.position()) {
                     piles.push_hashed(string, 0);
                 }

@@ -111,6 +111,7 @@ impl Set {
         Self(Form::Large(Arc::new(Large { ints, ..Large::default() })))
     }
 
+    #[inline(always)]
     pub fn len(&self) -> usize {
         match &self.0 {
             Form::Intset(set) => set.len(),

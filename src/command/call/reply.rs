@@ -72,7 +72,10 @@ bulks!(&[u8], Box<[u8]>, &str, String);
 pub fn write_member(member: Member, out: &mut Writer) {
     match member {
         Member::Int(number) => out.bulk_int(number),
-        _ => member.with_bytes(|bytes| out.bulk(bytes)),
+        _ => member.with_bytes(
+            #[inline(always)]
+            |bytes| out.bulk(bytes),
+        ),
     }
 }
 

@@ -92,8 +92,14 @@ fn extent(set: &Set, reading: Reading, scope: Scope) -> (usize, usize) {
 pub fn worst_cost<'a>(sets: impl ExactSizeIterator<Item = Option<&'a Set>>) -> usize {
     let levels = levels(sets.len());
     let cost = |set: Option<&Set>| {
-        let reading = |set: &Set| extent(set, Reading::Text, Scope::ALL).1;
-        set.map_or(0, |set| reading(set) + set.code_count() * SPELLING_COST) + LOOKUP_COST
+        let reading = |set: &Set| match &set.0 {
+            Form::Intset(set) => set.len() * INT_COST,
+            Form::Packed(set) => set.len() * UNPACK_COST,
+            Form::Large(large) => {
+                extent(set, Reading::Text, Scope::ALL).1 + large.code_count() * SPELLING_COST
+            }
+        };
+        set.map_or(0, reading) + LOOKUP_COST
     };
     sets.map(cost).fold(0, usize::saturating_add).saturating_mul(levels)
 }

@@ -1,5 +1,6 @@
 //! Loads into the cache what several lookups will need, so that they wait for memory together.
 
+use arrayvec::ArrayVec;
 use smallvec::SmallVec;
 
 use super::Large;
@@ -127,10 +128,12 @@ pub fn warm_members<'s, 'm>(
 /// A batch of lookups, in which no step is taken twice.
 fn look_up<'a>(
     large: &Large,
-    members: impl Iterator<Item = &'a [u8]>,
+    members: impl ExactSizeIterator<Item = &'a [u8]>,
     answer: &mut impl FnMut(bool),
 ) {
-    let mut buffers = [const { Buffer::new_const() }; 2 * WARM_BATCH];
+    // An array of them would be cleared whole.
+    let mut buffers = ArrayVec::<Buffer, { 2 * WARM_BATCH }>::new();
+    (0..members.len()).for_each(|_| buffers.push(Buffer::new()));
     let stored =
         members.zip(&mut buffers).map(|(bytes, buffer)| Member::Bytes(bytes).stored(buffer));
     let members: Batch<Hashed> = stored.map(Hashed::new).collect();
