@@ -17,14 +17,22 @@ const SHRINK: usize = 10;
 /// clock, which is more the slower the machine is.
 const PARTS: usize = 5;
 
-/// The instructions since the last call, which was number `dumps`.
+/// The instructions since the last call, which was number `dumps`. They are those of the busiest
+/// thread, which has the connections. The others work by the clock.
 fn take_count(server: &Server, dumps: &mut usize) -> io::Result<f64> {
     Command::new("vgdb").arg(format!("--pid={}", server.id())).arg("dump").output()?;
     *dumps += 1;
-    let dump =
-        std::fs::read_to_string(server.folder.path().join(format!("callgrind.out.{dumps}")))?;
-    let total = dump.lines().find_map(|line| line.strip_prefix("totals: ")?.parse().ok());
-    total.ok_or_else(|| io::Error::other("callgrind wrote no total"))
+    let start = format!("callgrind.out.{dumps}-");
+    let mut most = None;
+    for file in std::fs::read_dir(server.folder.path())? {
+        let file = file?;
+        if file.file_name().to_string_lossy().starts_with(&start) {
+            let dump = std::fs::read_to_string(file.path())?;
+            let total = dump.lines().find_map(|line| line.strip_prefix("totals: ")?.parse().ok());
+            most = most.max(total);
+        }
+    }
+    most.map(|total: u64| total as f64).ok_or_else(|| io::Error::other("callgrind wrote no total"))
 }
 
 fn measure(options: &Options) -> io::Result<Vec<(&'static str, f64)>> {

@@ -75,7 +75,12 @@ impl Contender {
     /// Valgrind has no AVX-512, so the counts are those of AVX2 on any x86.
     pub fn under_callgrind(path: &Path) -> Self {
         let ours = Self::ours(path, "avx2");
-        let launcher = ["--quiet", "--tool=callgrind", "--callgrind-out-file=callgrind.out"];
+        let launcher = [
+            "--quiet",
+            "--tool=callgrind",
+            "--separate-threads=yes",
+            "--callgrind-out-file=callgrind.out",
+        ];
         let mut flags = launcher.map(String::from).to_vec();
         flags.push(ours.path.display().to_string());
         flags.extend(ours.flags);
