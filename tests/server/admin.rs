@@ -151,7 +151,7 @@ fn command_describes_the_table() {
     assert_eq!(redis.run("COMMAND").items().len() as i64, redis.run("COMMAND COUNT").int());
     redis.expect(
         "COMMAND LIST FILTERBY PATTERN squery*",
-        set(["squery", "squerycard", "squeryscan", "squerystore"]),
+        set(["squery", "squerycard", "squeryexplain", "squeryscan", "squerystore"]),
     );
     redis.expect("COMMAND GETKEYS SQUERYSTORE d 2 a b $1", array(["d", "a", "b"]));
     redis.expect("COMMAND GETKEYS MSET a 1 b 2", array(["a", "b"]));
