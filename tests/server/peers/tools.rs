@@ -49,7 +49,7 @@ fn redis_cli_builds_its_hints_from_our_table() {
     let screen = String::from_utf8(terminal.output().unwrap().stdout).unwrap();
     let hints = [
         "key [KEEPTTL] seconds member [member ...]",
-        "numkeys key [key ...] expression [BETWEEN min max] [ASC|DESC] [AFTER member] [OFFSET offset] [LIMIT limit|RANDOM count]",
+        "numkeys key [key ...] expression [BETWEEN min max] [BUCKET first last OF count [SEED seed]] [AMONG count member [member ...]] [ASC|DESC] [AFTER member] [OFFSET offset] [LIMIT limit|RANDOM count]",
         "key seconds [NX|XX|GT|LT] MEMBERS nummembers member [member ...]",
     ];
     hints.iter().for_each(|hint| assert!(screen.contains(hint), "{hint} in {screen}"));
