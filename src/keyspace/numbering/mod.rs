@@ -4,6 +4,7 @@
 //! with another, and has stopped growing. A new dictionary is made when the old one lacks too much
 //! or keeps too much. The time between passes, and between dictionaries, follows what they cost.
 
+mod pace;
 mod pass;
 mod survey;
 
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use self::pace::Pace;
 use self::pass::Pass;
 use self::survey::{Name, Survey};
 use super::Keyspace;
@@ -63,17 +65,9 @@ struct State {
     changes: Option<u64>,
     /// When the last pass ended, and how long its survey took.
     last_pass: Option<(Instant, Duration)>,
-    /// When sets were last moved, and how long that took.
-    last_work: Option<(Instant, Duration)>,
+    pace: Pace,
     /// Kept so that this thread frees them, and no connection's.
     retired: Vec<(Arc<Dictionary>, Charge)>,
-}
-
-impl State {
-    /// Whether the time since the last work is enough for it to have taken only `share` of a core.
-    fn has_rested(&self, share: f64) -> bool {
-        self.last_work.is_none_or(|(at, took)| at.elapsed().mul_f64(share.min(1.0)) >= took)
-    }
 }
 
 pub struct Numbering {

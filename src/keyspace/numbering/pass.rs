@@ -21,8 +21,6 @@ const TIDY: f64 = 1.0 / 128.0;
 
 /// The share of a core for moving sets to the dictionary.
 const JOIN_SHARE: f64 = 0.5;
-/// Work that failed counts as this many times as long, so that it is seldom tried again.
-const FAILURE: u32 = 32;
 
 enum Task {
     /// The only set with numbers goes back to text.
@@ -151,8 +149,8 @@ impl<'a> Pass<'a> {
         census.is_pending = task.is_some() || self.is_growing;
         drop(census);
         let Some((task, share)) = task.filter(|_| may_work) else { return };
-        if self.urgency == Urgency::Routine && !self.must_shrink() && !self.state.has_rested(share)
-        {
+        let has_rested = self.state.pace.has_rested(Instant::now(), share);
+        if self.urgency == Urgency::Routine && !self.must_shrink() && !has_rested {
             return;
         }
         let bytes = if keyspace.budget.has_limit() { self.memory_for(&task) } else { 0 };
@@ -170,8 +168,7 @@ impl<'a> Pass<'a> {
             // With no numbers left, new strings stay text.
             Task::Revise => self.revised().is_some_and(|it| self.move_all(Some(&it))),
         };
-        let took = started.elapsed() * if is_done { 1 } else { FAILURE };
-        self.state.last_work = Some((Instant::now(), took));
+        self.state.pace.note_work(started, Instant::now(), is_done);
     }
 
     fn revised(&self) -> Option<Arc<Dictionary>> {
