@@ -1,5 +1,8 @@
 //! Snapshots, the log and replicas.
 
+use std::collections::HashMap;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
@@ -36,6 +39,14 @@ fn extra_memory(server: &Server, work: impl FnOnce()) -> f64 {
     })
 }
 
+/// A file with two names counts once.
+fn bytes_in(folder: &Path) -> u64 {
+    let entries = std::fs::read_dir(folder).into_iter().flatten().flatten();
+    let files = entries.filter_map(|entry| entry.metadata().ok());
+    let sizes: HashMap<u64, u64> = files.map(|file| (file.ino(), file.len())).collect();
+    sizes.values().sum()
+}
+
 pub fn snapshots(options: &Options, contender: &Contender, figures: &mut Figures) {
     for (kind, millions) in [(Kind::Ids, 20), (Kind::Strings, 5)] {
         let (mut server, name) =
@@ -44,9 +55,7 @@ pub fn snapshots(options: &Options, contender: &Contender, figures: &mut Figures
         client.load(&["SADD", "s"], kind.members(0, options.scaled(millions * 1_000_000)));
         let saves = (0..RUNS).map(|_| client.time(&Pipeline::of(["SAVE"])).0);
         figures.add(format!("Save, {name}"), Unit::Seconds, median(saves.collect()));
-        let files = std::fs::read_dir(folder.path()).into_iter().flatten().flatten();
-        let bytes: u64 = files.filter_map(|file| file.metadata().ok()).map(|file| file.len()).sum();
-        figures.add(format!("File, {name}"), Unit::Bytes, bytes as f64);
+        figures.add(format!("File, {name}"), Unit::Bytes, bytes_in(folder.path()) as f64);
         let mut restarts = Vec::new();
         for _ in 0..RUNS {
             drop(server);
