@@ -350,3 +350,28 @@ fn a_replica_resumes_after_its_own_clean_restart_and_only_then() {
         }
     }
 }
+
+#[test]
+fn a_replica_whose_files_were_restored_takes_a_new_copy() {
+    let (primary, data, port) = (Server::start(), folder(), free_port());
+    let mut redis = primary.connect();
+    let leader = primary.port().to_string();
+    let flags = ["--save", "3600 1", "--replicaof", "127.0.0.1", &leader];
+    let dump = data.path().join("dump.rdb");
+    let mut replica = Program::Ours.start_in(data.path(), port, &flags);
+    redis.run("SADD s old");
+    eventually("the link", || redis.run("WAIT 1 100") == 1.into());
+    replica.connect().expect("SAVE", OK);
+    let backup = std::fs::read(&dump).unwrap();
+    redis.run("SADD s new");
+    catch_up(&mut redis, &mut replica.connect());
+    replica.signal(libc::SIGTERM);
+    replica.wait();
+
+    std::fs::remove_file(&dump).unwrap();
+    std::fs::write(&dump, backup).unwrap();
+    let replica = Program::Ours.start_in(data.path(), port, &flags);
+    eventually("the link", || replica.connect().info("master_link_status") == "up");
+    assert_same(&replica.connect().contents(), &primary.connect().contents());
+    assert_eq!(redis.number("sync_full"), 2);
+}
