@@ -1,5 +1,6 @@
 //! What a handler sees: its arguments, its keys, its session and its reply.
 
+mod echo;
 mod error;
 mod help;
 pub mod input;
@@ -10,7 +11,8 @@ mod report;
 
 use std::sync::Arc;
 
-pub use self::error::{CommandError, Echo, TrackingError};
+pub use self::echo::Echo;
+pub use self::error::{CommandError, TrackingError};
 pub use self::help::help;
 use self::input::{Input, Parse};
 pub use self::report::Report;
