@@ -232,7 +232,8 @@ pub fn balance(account: Account) -> usize {
     let bytes = match account {
         // Without the allocator's count, the balance is what has been charged elsewhere, negated.
         Account::Data if !is_counted() => resident() as isize + posted(account),
-        Account::Data => posted(account) - retained::bytes(),
+        // In this order, so that a view which ends between the two does not count as data.
+        Account::Data => -retained::bytes() + posted(account),
         Account::Retained => posted(account) + retained::bytes(),
         _ => posted(account),
     };

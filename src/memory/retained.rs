@@ -2,7 +2,7 @@
 //!
 //! Each copy on write, and each shared value that is dropped, is noted. While a `Retainer` lives,
 //! what has been noted since the oldest one began is not data. That is too much if another key was
-//! the one that shared it, so it never counts for more than the retainers have frozen.
+//! the one that shared it, so it counts for little more than the retainers have frozen.
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -11,6 +11,9 @@ use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 use super::ledger::allocated_here;
+
+/// The size of a view is sampled, and is allowed to be low by one part in this many.
+const ESTIMATE_ERROR: usize = 8;
 
 /// Only differences of it mean anything.
 static NOTED: AtomicIsize = AtomicIsize::new(0);
@@ -86,6 +89,7 @@ impl Retainer {
     }
 
     pub fn add(&mut self, bytes: usize) {
+        let bytes = bytes.saturating_add(bytes / ESTIMATE_ERROR);
         // Without the allocator's count nothing is noted, so there is nothing to bound.
         let bytes = if super::is_counted() { bytes.min(super::used()) as isize } else { 0 };
         self.frozen += bytes;

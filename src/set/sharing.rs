@@ -4,8 +4,9 @@ use super::large::Large;
 use super::large::ints::{Ints, position_of};
 use super::large::line::Line;
 use super::large::sorted::{Sorted, directory_of};
+use super::large::text::Text;
 use super::{Form, IntsetLimit, Member, STRAY_PART, Set, SetBuilder};
-use crate::collections::Directory;
+use crate::collections::{Directory, Segment};
 
 /// Segments that an estimate of size looks at, and that a search for a shared one does.
 const SIZE_SAMPLES: usize = 8;
@@ -28,6 +29,14 @@ pub(super) fn estimate<S: Sorted>(directory: &Directory<S>) -> usize {
     let samples = sample(directory, SIZE_SAMPLES);
     let count = samples.len().max(1);
     samples.map(S::heap_bytes).sum::<usize>() / count * directory.segment_count()
+}
+
+/// By the member, since one segment may have twice as many strings as the next.
+fn estimate_text(texts: &Directory<Text>) -> usize {
+    let bytes: usize = sample(texts, SIZE_SAMPLES).map(Text::heap_bytes).sum();
+    let members: usize = sample(texts, SIZE_SAMPLES).map(Text::len).sum();
+    let slots = texts.segment_count() * size_of::<(u64, Text)>();
+    (bytes as f64 / members.max(1) as f64 * texts.len() as f64) as usize + slots
 }
 
 pub(super) fn shares_any<S: Sorted>(directory: &Directory<S>) -> bool {
@@ -54,7 +63,7 @@ impl Set {
                 let spelled = self.dictionary().map_or(0, |it| it.bytes_of(large.number_count()));
                 let codes = large.numbered.as_ref().filter(|_| large.pattern().is_some());
                 let codes = codes.map_or(0, |codes| estimate(&codes.numbers));
-                large.estimated_integer_bytes() + estimate(&large.texts) + spelled + codes
+                large.estimated_integer_bytes() + estimate_text(&large.texts) + spelled + codes
             }
             _ => self.heap_bytes(),
         }
@@ -82,7 +91,7 @@ impl Set {
     pub fn estimated_own_bytes(&self) -> usize {
         let Some(large) = self.large() else { return self.heap_bytes() };
         let numbers = large.numbered.as_ref().map_or(0, |numbered| estimate(&numbered.numbers));
-        large.estimated_integer_bytes() + estimate(&large.texts) + numbers
+        large.estimated_integer_bytes() + estimate_text(&large.texts) + numbers
     }
 
     fn is_shared_whole(&self) -> bool {

@@ -297,6 +297,10 @@ impl<'a> Dispatcher<'a> {
             Room::Enough | Room::NotNow | Room::NothingToEvict => return Ok(()),
         };
         let all = self.session.flags_run_by(command);
+        // The pass finds its sets by name, and what it misses would evict keys.
+        if matches!(wait, Wait::Dictionary) && all.has(flags::MOVES_KEYS) {
+            return Err(wait);
+        }
         let may_grow =
             all.has(flags::DENY_OOM) || (all.has(flags::SCRIPT) && all.has(flags::RELAYED));
         let may_go_on = keyspace.may_evict(config) && !keyspace.budget.is_past_margin();

@@ -14,7 +14,8 @@ commands! {
     "flushall" "[ASYNC|SYNC]",
         -1, WRITE, Whole in ["keyspace", "dangerous"] => direct!(flush, true);
     /// Makes two databases change places.
-    "swapdb" "index1 index2", 3, WRITE | FAST, Whole in ["keyspace", "dangerous"] => keyed!(swapdb);
+    "swapdb" "index1 index2", 3, WRITE | FAST | MOVES_KEYS,
+        Whole in ["keyspace", "dangerous"] => keyed!(swapdb);
 }
 
 fn flush(call: &mut Call, mut options: Input, all: bool) -> Result<()> {

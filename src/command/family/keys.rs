@@ -17,15 +17,16 @@ commands! {
     /// Tells whether a key holds a set, a string or none.
     "type" "key", 2, READ | FAST, First(Look) => keyed!(type_of);
     /// Gives a key another name, in place of any key of that name.
-    "rename" "key newkey", 3, WRITE, FirstTwo(Take, Replace) =>
+    "rename" "key newkey", 3, WRITE | MOVES_KEYS, FirstTwo(Take, Replace) =>
         keyed!(|keys, names| rename(keys, names, true).map(|_| Done));
     /// Gives a key another name, if that name is free.
-    "renamenx" "key newkey", 3, WRITE | FAST, FirstTwo(Take, Create) => keyed!(rename, false);
+    "renamenx" "key newkey", 3, WRITE | FAST | MOVES_KEYS, FirstTwo(Take, Create) =>
+        keyed!(rename, false);
     /// Copies a key. The copy shares its memory until one of them changes.
     "copy" "source destination [DB db] [REPLACE]", -3, WRITE | DENY_OOM | BUILDS,
         Copy(Read, Replace) => keyed!(copy), cost copy_cost;
     /// Takes a key to another database.
-    "move" "key db", 3, WRITE | FAST, Move(Edit) => keyed!(move_key);
+    "move" "key db", 3, WRITE | FAST | MOVES_KEYS, Move(Edit) => keyed!(move_key);
     /// Looks inside a key.
     "object" "", -2, FAMILY, None => direct!(help, "object");
     /// Gives Redis's name for the way a value is stored.

@@ -89,3 +89,5 @@ pub const WRAPS: Flags = Flags(1 << 32);
 pub const SPLIT: Flags = Flags(1 << 33);
 /// Changes its connection, which behind a proxy is that of many clients.
 pub const BINDS: Flags = Flags(1 << 34);
+/// Gives a value another name or database.
+pub const MOVES_KEYS: Flags = Flags(1 << 35);

@@ -102,7 +102,8 @@ impl Keyspace {
             let policy = match Policy::of(config) {
                 _ if !self.budget.is_full() => return Room::Enough,
                 _ if self.follows_primary() => return Room::NothingToEvict,
-                _ if is_freeing => return Room::Freeing,
+                // A view that has just ended may have left its values to be freed.
+                _ if is_freeing || self.workers.is_freeing() => return Room::Freeing,
                 _ if is_behind => return Room::Numbering,
                 None => return Room::NothingToEvict,
                 Some(_) if started.elapsed() > TIME_SLICE => return Room::MoreToEvict,

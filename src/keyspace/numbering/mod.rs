@@ -149,6 +149,8 @@ impl Keyspace {
         if catches_up && self.budget.has_limit() {
             urgency = Urgency::Now;
         }
+        // A pass skips the sets that a job has checked out, and their text would then evict keys.
+        let closed = (catches_up && self.budget.is_full()).then(|| self.gate.blocking_close());
         numbering.is_running.store(true, SeqCst);
         for _ in 0..if urgency == Urgency::Now { URGENT_PASSES } else { 1 } {
             let meter = Meter::default();
@@ -158,7 +160,9 @@ impl Keyspace {
             }
         }
         numbering.is_running.store(false, SeqCst);
-        numbering.is_behind.fetch_and(!catches_up, SeqCst);
+        if catches_up && (closed.is_some() || !self.budget.is_full()) {
+            numbering.is_behind.store(false, SeqCst);
+        }
         self.waiters.moved.notify_waiters();
     }
 

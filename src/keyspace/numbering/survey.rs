@@ -130,8 +130,10 @@ impl Keyspace {
                 if moving.lag(set)? > self.threshold(LAST_CHANGES) {
                     return set.mark();
                 }
-                // A snapshot or a reply may keep the old form.
-                memory::note_retained(set.estimated_own_bytes());
+                // A snapshot or a reply keeps the old form. What an estimate missed would evict keys.
+                if set.shares_any() {
+                    memory::note_retained(moving.old_bytes);
+                }
                 moving.finish(set);
                 None
             });

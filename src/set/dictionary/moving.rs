@@ -10,6 +10,8 @@ use super::Dictionary;
 use crate::collections::{Directory, Hashed, Segment, make_mut};
 use crate::set::codebook::Codebook;
 use crate::set::large::Large;
+use crate::set::large::ints::Ints;
+use crate::set::large::sorted::Sorted;
 use crate::set::large::text::Text;
 use crate::set::{Form, Member, Set};
 
@@ -32,9 +34,16 @@ pub struct Mark {
 pub struct Move {
     ticket: Arc<()>,
     strings: Large,
+    /// What they took in their old form, without any dictionary.
+    pub old_bytes: usize,
 }
 
 impl Large {
+    fn own_string_bytes(&self) -> usize {
+        let numbers = self.numbered.as_ref().map(|it| it.numbers.heap_bytes(Ints::heap_bytes));
+        self.texts.heap_bytes(Text::heap_bytes) + numbers.unwrap_or(0)
+    }
+
     #[cold]
     pub(in crate::set) fn note_change(&mut self, string: Hashed) {
         self.trail.take_if(|trail| trail.ticket.strong_count() == 0);
@@ -50,7 +59,7 @@ impl Mark {
         let codebook = dictionary.cloned().map(Codebook::Dictionary);
         let Large { numbered, texts, .. } = self.set.translated(codebook.as_ref());
         let strings = Large { numbered, texts, ..Large::default() };
-        Move { ticket: self.ticket, strings }
+        Move { ticket: self.ticket, strings, old_bytes: self.set.own_string_bytes() }
     }
 }
 

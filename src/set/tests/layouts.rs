@@ -96,6 +96,19 @@ fn sets_move_through_the_layouts() {
     assert_same(&set, &["0", "1", "2", "07"].map(Vec::from).into());
 }
 
+/// The ledger counts on that: what a view keeps beyond its estimate would evict keys.
+#[test]
+fn the_size_of_text_is_estimated_closely_however_full_its_segments_are() {
+    let mut set = Set::default();
+    for n in 1..=60_000 {
+        set.insert(Member::Bytes(format!("member{n:06}:").as_bytes()), LIMIT);
+        if n % 1000 == 0 {
+            let ratio = set.estimated_own_bytes() as f64 / set.heap_bytes() as f64;
+            assert!((0.9..1.1).contains(&ratio), "{ratio} at {n} members");
+        }
+    }
+}
+
 #[test]
 fn a_set_knows_what_it_shares() {
     let mut set = Set::default();

@@ -1,6 +1,8 @@
 //! Only data evicts data, and what fitted still fits. These start the real program, since memory is
 //! counted for a whole process.
 
+use std::time::Duration;
+
 use super::*;
 use crate::audiences::payload;
 use crate::replication::{catch_up, follow};
@@ -54,6 +56,59 @@ fn sets_that_fitted_with_the_dictionary_fit_after_a_restart_and_after_a_promotio
         eventually("the dictionary", || redis.number("dictionary_sets") == 12);
         redis.expect("DBSIZE", 13);
     }
+}
+
+/// Restarts from a log of sets that fit only with the dictionary, while a client repeats `commands`.
+fn assert_a_restart_evicts_nothing_beside(commands: &[&str]) {
+    let data = folder();
+    let flags = [&LRU[..], &["--appendonly", "yes", "--enable-debug-command", "yes"]].concat();
+    let mut server = Program::Ours.start_in(data.path(), free_port(), &flags);
+    let mut redis = server.connect();
+    load_nearly_equal_sets(&mut redis);
+    let limit = (redis.number("used_memory_data") + MB / 4).to_string();
+    server.crash();
+
+    let flags = [&flags[..], &["--maxmemory", &limit]].concat();
+    let server = Program::Ours.start_in(data.path(), free_port(), &flags);
+    let mut redis = server.connect();
+    let evicted = std::thread::scope(|scope| {
+        let watcher = scope.spawn(|| {
+            redis.expect("SET new 1", OK);
+            // Housekeeping gets its chances to evict.
+            std::thread::sleep(Duration::from_millis(400));
+            redis.number("evicted_keys")
+        });
+        let mut other = server.connect();
+        while !watcher.is_finished() {
+            let replies = other.pipeline(commands);
+            let is_odd = |it: &&Reply| it.is_error() && !it.text().contains("in progress");
+            assert_eq!(replies.iter().find(is_odd), None);
+        }
+        watcher.join().unwrap()
+    });
+    assert_eq!(evicted, 0);
+}
+
+#[test]
+fn a_restart_evicts_nothing_beside_a_script_that_has_all_keys() {
+    let script = "EVAL_RO 'redis.call([[dbsize]]) for i = 1, 5e6 do end' 0";
+    assert_a_restart_evicts_nothing_beside(&[script; 4]);
+}
+
+#[test]
+fn a_restart_evicts_nothing_beside_a_snapshot_that_keeps_the_text() {
+    assert_a_restart_evicts_nothing_beside(&["DEBUG DISK SLOW", "BGSAVE"]);
+}
+
+#[test]
+fn a_restart_evicts_nothing_beside_a_read_that_keeps_the_text() {
+    let script = "EVAL_RO 'for i = 1, 1e8 do end' 12 s0 s1 s2 s3 s4 s5 s6 s7 s8 s9 s10 s11";
+    assert_a_restart_evicts_nothing_beside(&[script]);
+}
+
+#[test]
+fn a_restart_evicts_nothing_beside_keys_that_move() {
+    assert_a_restart_evicts_nothing_beside(&["SWAPDB 0 1"]);
 }
 
 #[test]
