@@ -172,7 +172,11 @@ impl History {
             let is_last = generations[index + 1..].iter().all(is_empty);
             let mut counting =
                 generations[index + 1..].iter().take_while(|&&it| !is_void(files, it));
-            let header = match records.header(Kind::Log) {
+            let header = match base.is_some() && generation <= first {
+                true => records.landed_log_header(),
+                false => records.header(Kind::Log),
+            };
+            let header = match header {
                 Ok(header) => header,
                 Err(ReadError { fault: Fault::Torn, .. }) if is_last => break,
                 Err(error) => return Err(LoadError { path, error }),

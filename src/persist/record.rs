@@ -6,6 +6,7 @@ use std::io::{self, Read};
 pub const VERSION: u32 = 3;
 pub const HEADER_BYTES: usize = 36;
 pub const FRAME_BYTES: usize = 16;
+const FLAGS_AT: usize = 12;
 
 /// Why a file cannot be read.
 #[derive(Debug, thiserror::Error)]
@@ -67,6 +68,15 @@ fn number<const N: usize>(bytes: &[u8], at: usize) -> u64 {
 fn is_intact(bytes: &[u8]) -> bool {
     let end = bytes.len() - 4;
     u64::from(crc32fast::hash(&bytes[..end])) == number::<4>(bytes, end)
+}
+
+/// Whether the write that sets `continues` has reached that bit, and not the end of the checksum.
+fn is_half_confirmed(header: &[u8]) -> bool {
+    let (fields, checksum) = header.split_at(HEADER_BYTES - 4);
+    let mut before = fields.to_vec();
+    before[FLAGS_AT] &= !1;
+    let [old, new] = [&before[..], fields].map(|bytes| crc32fast::hash(bytes).to_le_bytes());
+    (0..4).any(|cut| checksum[..cut] == new[..cut] && checksum[cut..] == old[cut..])
 }
 
 impl Header {
@@ -139,6 +149,19 @@ impl<R: Read> Records<R> {
     }
 
     pub fn header(&mut self, kind: Kind) -> Result<Header, ReadError> {
+        self.checked_header(kind, is_intact)
+    }
+
+    /// That of a log whose snapshot has landed. Only then is one rewritten, which may have stopped.
+    pub fn landed_log_header(&mut self) -> Result<Header, ReadError> {
+        self.checked_header(Kind::Log, |bytes| is_intact(bytes) || is_half_confirmed(bytes))
+    }
+
+    fn checked_header(
+        &mut self,
+        kind: Kind,
+        is_good: fn(&[u8]) -> bool,
+    ) -> Result<Header, ReadError> {
         let is_whole = self.fill(HEADER_BYTES as u64)?;
         let bytes = &self.buffer;
         if bytes.iter().all(|&byte| byte == 0) {
@@ -150,12 +173,12 @@ impl<R: Read> Records<R> {
             Fault::Newer(number::<4>(bytes, 8) as u32)
         } else if !is_whole {
             Fault::Torn
-        } else if !is_intact(bytes) {
+        } else if !is_good(bytes) {
             Fault::Damaged("its header fails its checksum")
         } else {
             self.end = HEADER_BYTES as u64;
             let (generation, lineage) = (number::<8>(bytes, 16), number::<8>(bytes, 24));
-            return Ok(Header { generation, lineage, continues: bytes[12] & 1 == 1 });
+            return Ok(Header { generation, lineage, continues: bytes[FLAGS_AT] & 1 == 1 });
         };
         Err(self.error(fault))
     }

@@ -318,6 +318,28 @@ fn a_log_that_was_turned_on_live_stops_the_start_if_its_snapshot_is_gone() {
 }
 
 #[test]
+fn a_log_loads_with_its_snapshot_wherever_the_rewrite_of_its_header_stopped() {
+    let data = folder();
+    let writes = ["SADD s a", "CONFIG SET appendonly yes", "SADD s b"];
+    Server::in_folder(data.path(), &[]).connect().pipeline(&writes);
+    let whole = files_in(data.path());
+    let mut old = whole["dump.1.rlog"][..32].to_vec();
+    assert_eq!(std::mem::take(&mut old[12]), 1);
+    old.extend(crc32fast::hash(&old).to_le_bytes());
+    for cut in [12, 13, 18, 32, 33, 34, 35] {
+        let mut files = whole.clone();
+        files.get_mut("dump.1.rlog").unwrap()[cut..36].copy_from_slice(&old[cut..]);
+        let data = folder_of(&files);
+        Server::in_folder(data.path(), LOGGED).connect().expect("SADD s c", 1);
+        Server::in_folder(data.path(), LOGGED).connect().expect("SMEMBERS s", set(["a", "b", "c"]));
+        // Without the snapshot, the bit decides, and so it has to be certain.
+        files.retain(|name, _| name.ends_with(".rlog"));
+        let error = Server::try_in_folder(folder_of(&files).path(), &[]).err();
+        assert_eq!(error.is_some_and(|it| it.contains("checksum")), cut > 12);
+    }
+}
+
+#[test]
 fn check_reports_and_salvages_into_a_copy() {
     let (mut files, ends) = small_files();
     let (good, report) = check(folder_of(&files).path(), &[]);
