@@ -232,8 +232,11 @@ pub fn balance(account: Account) -> usize {
     let bytes = match account {
         // Without the allocator's count, the balance is what has been charged elsewhere, negated.
         Account::Data if !is_counted() => resident() as isize + posted(account),
-        // In this order, so that a view which ends between the two does not count as data.
-        Account::Data => -retained::bytes() + posted(account),
+        Account::Data => {
+            // First, so that a view which ends between the two readings does not count as data.
+            let retained = retained::bytes();
+            posted(account) - retained
+        }
         Account::Retained => posted(account) + retained::bytes(),
         _ => posted(account),
     };

@@ -33,8 +33,11 @@ pub(super) fn estimate<S: Sorted>(directory: &Directory<S>) -> usize {
 
 /// By the member, since one segment may have twice as many strings as the next.
 fn estimate_text(texts: &Directory<Text>) -> usize {
-    let bytes: usize = sample(texts, SIZE_SAMPLES).map(Text::heap_bytes).sum();
-    let members: usize = sample(texts, SIZE_SAMPLES).map(Text::len).sum();
+    let (mut bytes, mut members) = (0, 0);
+    for text in sample(texts, SIZE_SAMPLES) {
+        bytes += text.heap_bytes();
+        members += text.len();
+    }
     let slots = texts.segment_count() * size_of::<(u64, Text)>();
     (bytes as f64 / members.max(1) as f64 * texts.len() as f64) as usize + slots
 }

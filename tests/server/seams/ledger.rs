@@ -18,12 +18,14 @@ fn full_cache(megabytes: usize) -> (Process, Client) {
     (server, redis)
 }
 
-/// Runs `work` while another client keeps giving the server the chance to evict.
-fn beside_a_reader(server: &Process, work: impl FnOnce() + Send) {
+/// Runs `work` while another client repeats `commands`, each of which gives the server the chance to evict.
+fn beside(server: &Process, commands: &[&str], work: impl FnOnce() + Send) {
     std::thread::scope(|scope| {
-        let (worker, mut reader) = (scope.spawn(work), server.connect());
+        let (worker, mut other) = (scope.spawn(work), server.connect());
         while !worker.is_finished() {
-            reader.run("GET key0");
+            let replies = other.pipeline(commands);
+            let is_odd = |it: &&Reply| it.is_error() && !it.text().contains("in progress");
+            assert_eq!(replies.iter().find(is_odd), None);
         }
     });
 }
@@ -71,22 +73,12 @@ fn assert_a_restart_evicts_nothing_beside(commands: &[&str]) {
     let flags = [&flags[..], &["--maxmemory", &limit]].concat();
     let server = Program::Ours.start_in(data.path(), free_port(), &flags);
     let mut redis = server.connect();
-    let evicted = std::thread::scope(|scope| {
-        let watcher = scope.spawn(|| {
-            redis.expect("SET new 1", OK);
-            // Housekeeping gets its chances to evict.
-            std::thread::sleep(Duration::from_millis(400));
-            redis.number("evicted_keys")
-        });
-        let mut other = server.connect();
-        while !watcher.is_finished() {
-            let replies = other.pipeline(commands);
-            let is_odd = |it: &&Reply| it.is_error() && !it.text().contains("in progress");
-            assert_eq!(replies.iter().find(is_odd), None);
-        }
-        watcher.join().unwrap()
+    beside(&server, commands, || {
+        redis.expect("SET new 1", OK);
+        // Housekeeping gets its chances to evict.
+        std::thread::sleep(Duration::from_millis(400));
+        assert_eq!(redis.number("evicted_keys"), 0);
     });
-    assert_eq!(evicted, 0);
 }
 
 #[test]
@@ -149,7 +141,7 @@ fn no_read_or_script_evicts_a_key_for_its_scratch_space_or_its_reply() {
     let others =
         ["SORT_RO ids LIMIT 0 10", "SORT_RO a BY key* ALPHA", "DUMP a", "SRANDMEMBER a 99999"];
     for command in [&wide, table, &echo].into_iter().chain(others) {
-        beside_a_reader(&server, || {
+        beside(&server, &["GET key0"], || {
             assert!(!redis.run(command).is_error() && !redis.transaction(&[command]).is_error());
         });
         assert_eq!(redis.number("evicted_keys"), 0, "{command:.40}");
