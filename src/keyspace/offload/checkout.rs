@@ -107,9 +107,8 @@ impl<'a> Locked<'a> {
     }
 
     fn entry(&self, claim: Claim) -> Option<(Entry, u32)> {
-        let value = self.touch(claim.key)?.clone();
-        let stamp = self.stamp(claim.key)?.get();
-        Some((Entry { value, deadline: self.deadline(claim.key) }, stamp))
+        let (value, slot, stamp) = self.touch_slot(claim.key)?;
+        Some((Entry { value: value.clone(), deadline: slot.deadline() }, stamp.get()))
     }
 
     fn return_keys(&mut self, private: &mut Shard, reserved: &[Watch], pinned: &[Claim]) {

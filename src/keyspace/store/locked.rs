@@ -4,7 +4,7 @@ use std::cell::Cell;
 
 use crate::collections::Stamp;
 use crate::keyspace::{
-    Access, Effects, Event, Guard, Guards, Key, Keyspace, Notice, Reach, Shard, Touch, Value,
+    Access, Effects, Event, Guard, Guards, Key, Keyspace, Notice, Reach, Shard, Slot, Touch, Value,
     Watch, WrongType, shard_index,
 };
 use crate::resp::{Args, OwnedArgs, push_request};
@@ -334,11 +334,18 @@ impl<'a> Locked<'a> {
     /// Like `peek`, and counts as a use of the key.
     #[inline(always)]
     pub fn touch(&self, key: Key) -> Option<&Value> {
+        self.touch_slot(key).map(|(value, ..)| value)
+    }
+
+    /// The same, with all else that the one lookup finds.
+    #[inline(always)]
+    pub(crate) fn touch_slot(&self, key: Key) -> Option<(&Value, &Slot, &Stamp)> {
         let (slot, stamp) = self.shard(key).dbs.get(self.db)?.table.get_stamped(key)?;
         if !self.caller.leaves_no_trace {
             self.keyspace.usage.touch(stamp, Touch::Read);
         }
-        if self.is_hiding { self.visible(key, slot) } else { slot.value() }
+        let value = if self.is_hiding { self.visible(key, slot) } else { slot.value() };
+        Some((value?, slot, stamp))
     }
 
     #[inline(always)]
