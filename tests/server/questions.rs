@@ -156,17 +156,29 @@ fn the_best_overlaps_are_those_of_the_whole_table() {
 #[test]
 fn overlaps_with_many_sets_match_the_model() {
     let (mut redis, mut rng) = (connect(), StdRng::seed_from_u64(1));
-    // Those a multiple of 2^18 apart have the same low bits.
-    let mut draw = |key: i64| -> BTreeSet<i64> {
-        let spread = [1, 1 << 18, 1 << 40][key as usize % 3];
-        (0..900).map(|_| rng.random_range(-900..900) + rng.random_range(0..2) * spread).collect()
+    // Each spread makes arrays of another width. Members 2^18 apart have the same low bits.
+    let mut draw = |key: i64, center: i64| -> BTreeSet<i64> {
+        let spread = [1, 1 << 18, 1 << 40][key as usize / 2 % 3];
+        let count = [900, 900, 900, 9000, 7][key as usize % 5];
+        let member = |_| center + rng.random_range(-900..900) + rng.random_range(0..2) * spread;
+        (0..count).map(member).collect()
     };
-    let models: Vec<_> = (1..40).map(&mut draw).collect();
-    models.iter().enumerate().for_each(|(key, model)| _ = redis.add(&format!("s{key}"), model));
-    let keys: String = (0..39).map(|key| format!(" s{key}")).collect();
-    let rows = redis.run(&format!("SOVERLAP 39{keys} $1")).items();
-    let overlaps = rows.into_iter().map(|row| row.items()[1].int() as usize);
-    assert!(overlaps.eq(models[1..].iter().map(|model| (model & &models[0]).len())));
+    for center in [0, 70_000] {
+        let models: Vec<_> = (2..41).map(|key| draw(key, center)).collect();
+        redis.expect("FLUSHALL", OK);
+        for (key, model) in models.iter().enumerate() {
+            redis.add(&format!("s{key}"), model);
+        }
+        let keys: String = (0..39).map(|key| format!(" s{key}")).collect();
+        let mut overlaps = |options: &str| -> Vec<usize> {
+            let rows = redis.run(&format!("SOVERLAP 39{keys} $1{options}")).items();
+            rows.into_iter().map(|row| row.items()[1].int() as usize).collect()
+        };
+        let mut expected: Vec<_> = models[1..].iter().map(|it| (it & &models[0]).len()).collect();
+        assert_eq!(overlaps(""), expected);
+        expected.sort_by(|a, b| b.cmp(a));
+        assert_eq!(overlaps(" TOP 20"), expected[..20]);
+    }
 }
 
 #[test]
